@@ -1,0 +1,46 @@
+"""The errors that a user can cause, and the wording that they share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class TspError(Exception):
+    """Base class of every error that pyomo_tsp raises on purpose."""
+
+
+class ModelError(TspError):
+    """The model cannot be used as written. The message names the component."""
+
+
+class DomainError(ModelError):
+    """An expression has no finite value or derivative at some plan and scenario."""
+
+
+class LimitError(ModelError):
+    """The work asked for is past a documented size limit."""
+
+
+class DataError(TspError):
+    """Data are broken or ambiguous. The message names the file, row and column."""
+
+
+class OptionError(TspError, ValueError):
+    """An option is unknown or has an invalid value."""
+
+
+class MissingExtraError(TspError, ImportError):
+    """A feature needs an optional package. The message gives the install command."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or nothing if none is near."""
+    by_folded = {other.casefold(): other for other in known}
+    near = get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.5)
+    return f" Did you mean {by_folded[near[0]]!r}?" if near else ""
+
+
+def listing(names: Iterable[object], most: int = 6) -> str:
+    """Names for a message, cut short when there are many."""
+    texts = [str(name) for name in names]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest

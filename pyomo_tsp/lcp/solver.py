@@ -1,0 +1,254 @@
+"""Choose and chain the LCP methods for one matrix."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_tsp.errors import DataError, LimitError
+from pyomo_tsp.lcp import lemke, pivoting, search
+from pyomo_tsp.lcp.basis import SOLVED, UNBOUNDED, UNDECIDED, solve_principal_rows
+from pyomo_tsp.lcp.classes import classify
+from pyomo_tsp.lcp.tableau import prove_empty
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.threads import in_threads, single_blas_thread, thread_count
+
+SWEEPS = 4
+_STATUS_NAMES = np.array(["undecided", "solved", "no solution", "unbounded"])
+
+
+class Solutions(NamedTuple):
+    """One row a scenario. `active` is the basis, and y is zero where there is no solution."""
+
+    y: Array
+    active: Array
+    status: Array
+
+
+class Faces(NamedTuple):
+    """A solution on each complementary face. `zeros` marks the (y, w) that a wide face fixes."""
+
+    row: Array
+    y: Array
+    active: Array
+    zeros: Array
+
+
+class Lcp:
+    """A matrix P, prepared for solving  0 <= y ⊥ P y - q >= 0  for many q."""
+
+    def __init__(self, P: Array) -> None:
+        self.P = np.ascontiguousarray(P, dtype=float)
+        self.size = len(P)
+        self.kind = classify(self.P)
+        self._in_packs = (
+            self.kind.one_value and (P.diagonal() > 0).all() and self.size <= pivoting.MAX_SIZE
+        )
+        self._padded = np.pad(self.P, (0, 1))
+        rows, columns = np.nonzero(self.P)
+        starts = np.searchsorted(rows, np.arange(self.size + 1))
+        self._csr = (starts.astype(np.uint64), columns.astype(np.uint64), self.P[rows, columns])
+
+    def solve(self, q: Array, guess: Array | None = None) -> Solutions:
+        """Any solution for each row of q, starting from the bases in `guess`."""
+        active = q > 0 if guess is None else guess.copy()
+        found = Solutions(np.empty_like(q), active, np.full(len(q), UNDECIDED, np.int8))
+        if self._in_packs:
+            sweeps = SWEEPS if guess is None else 0
+            pivoting.pivot_in_packs(
+                self._padded, self._csr, self.kind.symmetric, sweeps,
+                q, active, found.y, found.status,
+            )  # fmt: skip
+        methods = [self._by_lemke] + [self._by_search] * (self.size <= search.MAX_SIZE)
+        for method in methods:
+            rows = np.flatnonzero(found.status == UNDECIDED)
+            if len(rows):
+                for whole, part in zip(found, method(q[rows], active[rows])):
+                    whole[rows] = part
+        return found
+
+    def cheapest(self, q: Array, cost: Array) -> Solutions:
+        """The solution with the least cost·y for each row."""
+        faces, status = self._search(q, cost, list_all=False)
+        found = Solutions(np.zeros_like(q), np.zeros(q.shape, bool), status)
+        found.y[faces.row], found.active[faces.row] = faces.y, faces.active
+        return found
+
+    def faces(self, q: Array) -> tuple[Faces, Array]:
+        """Every solution, and the status of each row."""
+        return self._search(q, np.zeros_like(q), list_all=True)
+
+    def certificate(self, q: Array) -> Array | None:
+        """A v >= 0 with Pᵀv <= 0 and v·q > 0, if there is one."""
+        P, row_scale, _ = self.equilibrated
+        v = np.empty(self.size)
+        return v * row_scale if prove_empty(P, self._normalise(q[None])[0][0], v) else None
+
+    def solve_bases(self, active: Array, right: Array, transposed: bool = False) -> Array:
+        """For each row, the u with P_AA u_A = right_A (or its transpose) and u = 0 off A."""
+        active, right = np.ascontiguousarray(active), np.ascontiguousarray(right)
+        solution = np.full_like(right, np.nan)
+        if self._in_packs:
+            padded = self._padded.T.copy() if transposed else self._padded
+            pivoting.solve_in_packs(padded, active, right, solution)
+        if np.isnan(solution).any():
+            rows = np.flatnonzero(np.isnan(solution).any(axis=1))
+            P, before, after = self.equilibrated
+            if transposed:
+                P, before, after = P.T.copy(), after, before
+            part = np.empty((len(rows), self.size))
+            solve_principal_rows(P, active[rows], right[rows] * before, part)
+            solution[rows] = part * after
+        return solution
+
+    def require_searchable(self) -> None:
+        if self.size > search.MAX_SIZE:
+            raise LimitError(
+                f"P has {self.size} rows and its class is '{self.kind}', so its LCPs may have "
+                f"several solutions. The exact search for the cheapest is limited to "
+                f"{search.MAX_SIZE} rows. Any size works if P is positive semidefinite or "
+                f"diagonally dominant; solve_lcp(P, q, cheapest=False) finds some solution."
+            )
+
+    @cached_property
+    def equilibrated(self) -> tuple[Array, Array, Array]:
+        """(R P C, R, C), with powers of two on the diagonals so that nothing is rounded."""
+        diagonal = np.abs(self.P.diagonal())
+        rows = 1 / np.sqrt(diagonal) if diagonal.all() else np.ones(self.size)
+        columns = rows.copy()
+        for _ in range(30):
+            scaled = np.abs(self.P) * np.outer(rows, columns)
+            peaks = np.array([scaled.max(axis=1), scaled.max(axis=0)])
+            peaks[peaks == 0] = 1
+            if (np.abs(np.log2(peaks)) < 1).all():
+                break
+            rows, columns = rows / np.sqrt(peaks[0]), columns / np.sqrt(peaks[1])
+        for scale, filled in ((rows, self.P.any(axis=1)), (columns, self.P.any(axis=0))):
+            if filled.any():
+                scale[~filled] = np.median(scale[filled])
+        rows, columns = np.exp2(np.round(np.log2([rows, columns])))
+        return self.P * np.outer(rows, columns), rows, columns
+
+    def _normalise(self, q: Array) -> tuple[Array, Array]:
+        """q for the equilibrated matrix, with entries up to one, and the factors that restore y."""
+        _, rows, columns = self.equilibrated
+        scaled, size = _unit_rows(q * rows)
+        return scaled, size * columns
+
+    def _by_lemke(self, q: Array, active: Array) -> Solutions:
+        scaled, restore = self._normalise(q)
+        y, status = np.empty_like(q), np.empty(len(q), np.int8)
+        patience = 20 + self.size if self.kind.unique else 1
+        lemke.solve_rows(self.equilibrated[0], patience, scaled, active, y, status)
+        return Solutions(np.where(status[:, None] == SOLVED, y * restore, 0), active, status)
+
+    def _by_search(self, q: Array, active: Array) -> Solutions:
+        return self.cheapest(q, np.zeros_like(q))
+
+    def _search(self, q: Array, cost: Array, list_all: bool) -> tuple[Faces, Array]:
+        self.require_searchable()
+        P, _, columns = self.equilibrated
+        scaled, restore = self._normalise(q)
+        status = np.empty(len(q), np.int8)
+        row, y, active, zeros = search.search_rows(
+            P, scaled, _unit_rows(cost * columns)[0], list_all, status
+        )
+        row = row.astype(int)
+        return Faces(row, y * restore[row], active > 0, zeros > 0), status
+
+
+def _unit_rows(rows: Array) -> tuple[Array, Array]:
+    size = np.ldexp(1.0, np.frexp(np.abs(rows).max(axis=1, keepdims=True))[1])
+    return np.ascontiguousarray(rows / size), size
+
+
+@dataclass(frozen=True)
+class LcpSolution:
+    """What `solve_lcp` returns. `y` and `value` are NaN where `solved` is False."""
+
+    y: Array
+    value: Any
+    solved: Any
+    _codes: Any
+
+    @property
+    def status(self) -> Any:
+        """ "solved", "no solution" (proved), "unbounded" (y·q has no least) or "undecided"."""
+        return _STATUS_NAMES[self._codes]
+
+
+def solve_lcp(P: Any, q: Any, *, start: Any = None, cheapest: bool = True) -> LcpSolution:
+    """Solve  0 <= y ⊥ P y - q >= 0,  and among several solutions take the least y·q.
+
+    Parameters
+    ----------
+    P : (m, m) array or sparse matrix
+    q : (m,) or (N, m) array
+    start : LcpSolution, or array shaped like q, optional
+        A nearby solution, whose positive entries are the first basis tried.
+    cheapest : bool
+        If False, any solution will do, and P may be of any size whatever its class.
+
+    Examples
+    --------
+    >>> solution = solve_lcp([[2, 1], [1, 2]], [3, -1])
+    >>> solution.y.tolist(), float(solution.value)
+    ([1.5, 0.0], 4.5)
+    """
+    P, q = _as_numbers("P", P), _as_numbers("q", q)
+    if P.ndim != 2 or P.shape[0] != P.shape[1] or not P.size:
+        raise DataError(f"P must be a square matrix; its shape is {P.shape}.")
+    if q.ndim not in (1, 2) or q.shape[-1] != len(P):
+        raise DataError(f"q must have shape ({len(P)},) or (N, {len(P)}); it has {q.shape}.")
+    _require_finite("P", P)
+    rows = q.reshape(-1, len(P))
+    guess = None
+    if start is not None:
+        guess = _as_numbers("start", start.y if isinstance(start, LcpSolution) else start) > 0
+        if guess.shape not in (q.shape, q.shape[-1:]):
+            raise DataError(f"start must have the shape of q, {q.shape}; it has {guess.shape}.")
+        guess = np.broadcast_to(guess, rows.shape)
+
+    y, value, status = np.empty_like(rows), np.empty(len(rows)), np.empty(len(rows), np.int8)
+
+    def solve_part(part: slice) -> None:
+        if not np.isfinite(rows[part]).all():
+            _require_finite("q", q)
+        if cheapest and not lcp.kind.one_value:
+            found = lcp.cheapest(rows[part], rows[part])
+        else:
+            found = lcp.solve(rows[part], None if guess is None else guess[part])
+        y[part], status[part] = found.y, found.status
+        np.einsum("si,si->s", found.y, rows[part], out=value[part])
+
+    with single_blas_thread():
+        lcp = Lcp(P)
+        list(in_threads(solve_part, _parts(*rows.shape)))
+    solved = (status == SOLVED) | (status == UNBOUNDED)
+    y[~solved], value[~solved], value[status == UNBOUNDED] = np.nan, np.nan, -np.inf
+    pick = 0 if q.ndim == 1 else slice(None)
+    return LcpSolution(y[pick], value[pick], solved[pick], status[pick])
+
+
+def _parts(count: int, m: int) -> list[slice]:
+    """Slices that fit in cache, keep every thread busy, and are worth a thread each."""
+    size = max(min(80_000 // m, -(-count // (2 * thread_count()))), 200_000 // m**2, 16)
+    return [slice(first, first + size) for first in range(0, count, size)]
+
+
+def _as_numbers(name: str, value: Any) -> Array:
+    try:
+        dense = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        if np.iscomplexobj(dense):
+            raise TypeError("it holds complex numbers")
+        return np.require(dense, float, ["C", "W"])
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must be an array of real numbers: {error}.") from None
+
+
+def _require_finite(name: str, values: Array) -> None:
+    if not np.isfinite(values).all():
+        where = np.argwhere(~np.isfinite(values))[0].tolist()
+        raise DataError(f"{name}{where} is {values[tuple(where)]}; every entry must be finite.")

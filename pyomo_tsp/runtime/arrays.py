@@ -1,0 +1,18 @@
+"""Array types for annotations, and the few reductions that NumPy lacks."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def largest(values: Array) -> float:
+    """The largest magnitude, and zero for an empty array."""
+    return float(np.abs(values).max(initial=0.0))
+
+
+def rms(rows: Array) -> Array:
+    """The root mean square of each column."""
+    return np.sqrt(np.square(rows).mean(axis=0))

@@ -1,0 +1,21 @@
+"""Decorators that compile a function with numba."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile on first use, release the GIL, and keep the machine code on disk."""
+    options |= {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        # Neither the package's folder nor the user's cache folder can be written.
+        return numba.njit(**options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A small helper of kernels, compiled into each of its callers."""
+    return numba.njit(inline="always", error_model="numpy")(function)
