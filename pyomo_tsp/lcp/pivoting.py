@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_tsp.lcp.basis import SOLVED
-from pyomo_tsp.lcp.lanes import WIDTH, gather, if_greater, load, magnitude, splat, store
+from pyomo_tsp.runtime.lanes import WIDTH, gather, if_greater, load, magnitude, splat, store
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.kernels import inlined, kernel
 

@@ -1,0 +1,1 @@
+"""The Pyomo components that an analyst declares, and what can be done with them in Pyomo alone."""

@@ -1,0 +1,107 @@
+"""Read the matrix P of a Recourse in any of the forms that it may take."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.core.expr.numvalue import NumericValue
+from scipy import sparse
+
+from pyomo_tsp.errors import ModelError, listing
+
+Rows = list[list[tuple[int, Any]]]
+
+
+def flat(*indices: Any) -> tuple[Any, ...]:
+    """Indices joined into one tuple, as Pyomo joins them."""
+    return tuple(
+        part for index in indices for part in (index if isinstance(index, tuple) else (index,))
+    )
+
+
+def default_indices(matrix: Any, owner: str) -> list[Any]:
+    """The index set to use when none is given."""
+    if isinstance(matrix, pd.DataFrame):
+        return list(matrix.index)
+    if isinstance(matrix, Mapping | IndexedComponent):
+        raise ModelError(f"{owner} needs over=, the set that indexes the rows of its matrix.")
+    return list(range(len(np.atleast_2d(_dense(matrix, owner)))))
+
+
+def nonzeros(matrix: Any, indices: Sequence[Any], owner: str) -> Rows:
+    """For each row, (column, entry) pairs. Mutable Params stay Params, to be read at each solve."""
+    m = len(indices)
+    if isinstance(matrix, Mapping | IndexedComponent):
+        entries = _by_key(matrix, indices, owner)
+    else:
+        if isinstance(matrix, pd.DataFrame):
+            matrix = _aligned(matrix, indices, owner)
+        dense = np.atleast_2d(_dense(matrix, owner))
+        if dense.shape != (m, m):
+            raise ModelError(
+                f"The matrix of {owner} has shape {dense.shape}, but its set has {m} members. "
+                f"It must be square, ({m}, {m})."
+            )
+        where = np.nonzero(dense) if dense.dtype.kind in "fiu" else np.indices((m, m)).reshape(2, -1)
+        entries = list(zip(where[0].tolist(), where[1].tolist(), dense[tuple(where)].tolist()))
+
+    rows: Rows = [[] for _ in indices]
+    for i, j, entry in entries:
+        if isinstance(entry, NumericValue):
+            rows[i].append((j, entry))
+        elif not (isinstance(entry, Real) and np.isfinite(float(entry))):
+            raise ModelError(
+                f"The matrix of {owner} has {entry!r} in row {indices[i]!r}, column "
+                f"{indices[j]!r}. Every entry must be a finite number."
+            )
+        elif entry != 0:
+            rows[i].append((j, float(entry)))
+    return rows
+
+
+def _dense(matrix: Any, owner: str) -> Any:
+    if sparse.issparse(matrix):
+        return matrix.toarray()
+    try:
+        return np.asarray(matrix, None if isinstance(matrix, np.ndarray) else object)
+    except ValueError as error:
+        raise ModelError(f"The matrix of {owner} is not a square array: {error}") from None
+
+
+def _aligned(frame: pd.DataFrame, indices: Sequence[Any], owner: str) -> Any:
+    positions = []
+    for side, labels in (("row", frame.index), ("column", frame.columns)):
+        # A header read from CSV is text even where the index is not.
+        found = {str(label): k for k, label in enumerate(labels)}
+        if len(found) < len(labels):
+            raise ModelError(f"The matrix of {owner} has a {side} label twice.")
+        if missing := [index for index in indices if str(index) not in found]:
+            raise ModelError(
+                f"The matrix of {owner} has no {side} labelled {listing(missing)}. A DataFrame is "
+                f"aligned by label, and its {side}s are {listing(labels)}."
+            )
+        positions.append([found[str(index)] for index in indices])
+    return frame.to_numpy()[np.ix_(*positions)]
+
+
+def _by_key(matrix: Any, indices: Sequence[Any], owner: str) -> list[tuple[int, int, Any]]:
+    keys = {flat(a, b): (i, j) for i, a in enumerate(indices) for j, b in enumerate(indices)}
+    if isinstance(matrix, IndexedComponent):
+        if not any(key in matrix.index_set() for key in keys):
+            raise ModelError(f"The matrix of {owner}, {matrix.name}, is not indexed by its set twice.")
+        return [(*place, matrix[key]) for key, place in keys.items() if key in matrix]
+    given = {}
+    for key, entry in matrix.items():
+        if isinstance(entry, Mapping):
+            given |= {flat(key, column): each for column, each in entry.items()}
+        else:
+            given[flat(*flat(key))] = entry
+    if unknown := [key for key in given if key not in keys]:
+        raise ModelError(
+            f"The matrix of {owner} has the key {listing(unknown)}, which is not a (row, column) "
+            f"pair from its set."
+        )
+    return [(*keys[key], entry) for key, entry in given.items()]

@@ -1,0 +1,121 @@
+"""Sort the components of a model by stage."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pyomo.core import Block, Constraint, Objective, Param, Suffix, Var
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+from pyomo.mpec import Complementarity
+
+from pyomo_tsp.errors import ModelError, listing
+from pyomo_tsp.modeling.block import TwoStageBlockData
+from pyomo_tsp.modeling.random_param import RandomParam
+from pyomo_tsp.modeling.recourse import RecourseData
+from pyomo_tsp.scenarios.layout import Layout
+
+_UNDERSTOOD = (Block, Complementarity, Constraint, Objective, Suffix)
+
+
+class Stages:
+    """The active parts of one program. Other TwoStageBlocks of the same model are left out."""
+
+    def __init__(self, model: Any) -> None:
+        self.block = _find_block(model)
+        self.model = self.block.model() or self.block
+        self.first_vars: list[Any] = []
+        self.first_constraints: list[Any] = []
+        self.second_vars: list[Any] = []
+        self.second_constraints: list[Any] = []
+        self.conditions: list[Any] = []
+        self.recourses: list[Any] = []
+        self.random_params: list[Any] = []
+        self.objectives: list[Any] = []
+        # Pyomo lets active expressions use the Vars of a deactivated block.
+        self.dormant: set[int] = set()
+        self._visit(self.model, second=False, active=True)
+        self.layout = Layout([param.as_group() for param in self.random_params])
+
+    @property
+    def objective(self) -> Any:
+        if not self.objectives:
+            raise ModelError(
+                f"{self.block.name} has no active Objective. Add one: the cost of a single scenario."
+            )
+        if len(self.objectives) > 1:
+            raise ModelError(
+                f"There are several active Objectives: {listing(o.name for o in self.objectives)}. "
+                f"Deactivate all but one."
+            )
+        return self.objectives[0]
+
+    def random_entries(self) -> Iterator[Any]:
+        """In the order of the layout's columns."""
+        return (entry for param in self.random_params for entry in param.entries())
+
+    def _visit(self, block: Any, second: bool, active: bool) -> None:
+        def here(kind: Any, **options: Any) -> list[Any]:
+            return list(block.component_data_objects(kind, descend_into=False, **options))
+
+        variables = here(Var)
+        (self.second_vars if second else self.first_vars).extend(variables)
+        if active:
+            _reject_unsupported(block)
+            conditions = here(Complementarity, active=True)
+            if conditions and not second:
+                raise ModelError(
+                    f"{conditions[0].name} lies outside every Recourse. Complementarity conditions "
+                    f"belong to the second stage: move it, and its variables, into a Recourse."
+                )
+            self.conditions += conditions
+            constraints = self.second_constraints if second else self.first_constraints
+            constraints += here(Constraint, active=True)
+            self.objectives += here(Objective, active=True)
+            params = block.component_objects(Param, descend_into=False)
+            self.random_params += [each for each in params if isinstance(each, RandomParam)]
+        else:
+            self.dormant.update(map(id, variables))
+        for child in here(Block):
+            if isinstance(child, TwoStageBlockData) and not _holds(child, self.block):
+                continue
+            is_recourse = isinstance(child, RecourseData)
+            if is_recourse and not second:
+                self.recourses.append(child)
+            self._visit(child, second or is_recourse, active and child.active)
+
+
+def _holds(outer: Any, inner: Any) -> bool:
+    while inner is not None and inner is not outer:
+        inner = inner.parent_block()
+    return inner is outer
+
+
+def _find_block(model: Any) -> Any:
+    if not isinstance(model, BlockData):
+        raise ModelError(
+            f"Expected a TwoStageBlock or the Pyomo model that holds it; got {type(model).__name__}."
+        )
+    if not model.is_constructed():
+        raise ModelError(f"The model {model.name} is abstract. Call create_instance() first.")
+    if isinstance(model, TwoStageBlockData):
+        return model
+    found = [b for b in model.block_data_objects(active=True) if isinstance(b, TwoStageBlockData)]
+    if not found:
+        raise ModelError(
+            f"The model {model.name} has no active TwoStageBlock. Declare the program on one."
+        )
+    if len(found) > 1:
+        raise ModelError(
+            f"The model has several TwoStageBlocks: {listing(b.name for b in found)}. "
+            f"Pass the one that you mean."
+        )
+    return found[0]
+
+
+def _reject_unsupported(block: Any) -> None:
+    for component in block.component_objects(active=True, descend_into=False):
+        if isinstance(component, ActiveComponent) and component.ctype not in _UNDERSTOOD:
+            raise ModelError(
+                f"{component.name} is a {component.ctype.__name__}, which is not supported. "
+                f"Deactivate it, or restate it with continuous Vars and Constraints."
+            )

@@ -1,0 +1,258 @@
+"""Translate Pyomo expressions into CasADi's, keeping terms linear in the second stage apart."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import casadi as ca
+from pyomo.common.numeric_types import native_types
+from pyomo.core import expr as E
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
+from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
+
+from pyomo_tsp.errors import DomainError, ModelError
+from pyomo_tsp.modeling.random_param import RandomParam
+from pyomo_tsp.modeling.stages import Stages
+
+Scalar = Any  # a float, or a CasADi SX
+
+_FUNCTIONS = {
+    "abs": ca.fabs, "exp": ca.exp, "log": ca.log, "log10": ca.log10, "sqrt": ca.sqrt,
+    "sin": ca.sin, "cos": ca.cos, "tan": ca.tan, "asin": ca.asin, "acos": ca.acos, "atan": ca.atan,
+    "sinh": ca.sinh, "cosh": ca.cosh, "tanh": ca.tanh, "asinh": ca.asinh, "acosh": ca.acosh,
+    "atanh": ca.atanh, "floor": ca.floor, "ceil": ca.ceil,
+}  # fmt: skip
+_PARTIAL = {"log", "log10", "sqrt", "asin", "acos", "acosh", "atanh", "exp", "sinh", "cosh"}
+
+
+def add(a: Scalar, b: Scalar) -> Scalar:
+    return _binary(ca.OP_ADD, operator.add, a, b)
+
+
+def multiply(a: Scalar, b: Scalar) -> Scalar:
+    return _binary(ca.OP_MUL, operator.mul, a, b)
+
+
+def _binary(code: int, on_floats: Callable[..., float], a: Scalar, b: Scalar) -> Scalar:
+    # SX.binary is seven times as fast as the overloaded operators.
+    if a.__class__ is float and b.__class__ is float:
+        return on_floats(a, b)
+    return ca.SX.binary(code, symbolic(a), symbolic(b))
+
+
+def symbolic(value: Scalar) -> ca.SX:
+    return ca.SX(value) if value.__class__ is float else value
+
+
+@dataclass
+class Affine:
+    """Σ coefficients[j] v_j + rest, where v is the second stage and `rest` is free of it."""
+
+    coefficients: dict[int, float]
+    rest: Scalar
+
+    @classmethod
+    def of(cls, value: "Affine | Scalar") -> "Affine":
+        return value if isinstance(value, Affine) else cls({}, value)
+
+    def times(self, factor: float) -> "Affine":
+        scaled = {j: factor * c for j, c in self.coefficients.items() if factor}
+        return Affine(scaled, multiply(factor, self.rest))
+
+    def minus(self, other: "Affine") -> "Affine":
+        return Affine.of(_sum([self, other.times(-1.0)]))
+
+
+@dataclass(frozen=True)
+class Guard:
+    """An operation that has no value for some arguments, and how to name it to the user."""
+
+    text: str
+    owner: str
+    argument: ca.SX
+    value: ca.SX
+
+
+class Translator(StreamBasedExpressionVisitor):
+    """Fixed Vars and Params become the numbers that they hold now."""
+
+    def __init__(self, stages: Stages) -> None:
+        super().__init__()
+        self.second_vars = [var for var in stages.second_vars if not var.fixed]
+        self.v = [ca.SX.sym("v") for _ in self.second_vars]
+        self.x = {id(var): ca.SX.sym("x") for var in stages.first_vars if not var.fixed}
+        self.omega = {id(entry): ca.SX.sym("w") for entry in stages.random_entries()}
+        self.guards: list[Guard] = []
+        self._positions = {id(var): j for j, var in enumerate(self.second_vars)}
+        self._known: dict[int, Any] = self.x | self.omega
+        self._known |= {key: Affine({j: 1.0}, 0.0) for key, j in self._positions.items()}
+        self._nonlinear: dict[int, Any] = {}
+        self._owner, self._linear_only = "", False
+
+    def affine(self, expression: Any, owner: str) -> Affine:
+        """Raises ModelError unless the second stage enters with constant coefficients."""
+        self._owner, self._linear_only = owner, True
+        return Affine.of(self.walk_expression(expression))
+
+    def general(self, expression: Any, owner: str) -> ca.SX:
+        self._owner, self._linear_only = owner, False
+        return symbolic(self.flatten(self.walk_expression(expression)))
+
+    def flatten(self, value: Affine | Scalar) -> Scalar:
+        if not isinstance(value, Affine):
+            return value
+        terms = (multiply(c, self.v[j]) for j, c in value.coefficients.items())
+        return reduce(add, terms, value.rest)
+
+    def initializeWalker(self, expression: Any) -> tuple[bool, Any]:
+        descend, value = self.beforeChild(None, expression, 0)
+        return (True, expression) if descend else (False, value)
+
+    def beforeChild(self, parent: Any, child: Any, position: int) -> tuple[bool, Any]:
+        if child.__class__ in native_types:
+            return False, self._number(child, child)
+        if (known := self._known.get(id(child))) is not None:
+            return False, known
+        if not self._linear_only and id(child) in self._nonlinear:
+            return False, self._nonlinear[id(child)]
+        if child.__class__ is E.MonomialTermExpression and child.arg(0).__class__ is float:
+            j = self._positions.get(id(child.arg(1)))
+            if j is not None and math.isfinite(child.arg(0)):
+                return False, Affine({j: child.arg(0)}, 0.0)
+        if not hasattr(child, "is_expression_type"):
+            return False, self._number(child, child)
+        if child.is_expression_type():
+            return True, None
+        return False, self._leaf(child)
+
+    def exitNode(self, node: Any, values: list[Any]) -> Any:
+        if node.is_named_expression_type():
+            (self._known if self._linear_only else self._nonlinear)[id(node)] = values[0]
+            return values[0]
+        if isinstance(node, E.SumExpression):
+            return _sum(values)
+        if isinstance(node, E.NegationExpression):
+            return self._product(node, -1.0, values[0])
+        if isinstance(node, E.ProductExpression):
+            return self._product(node, *values)
+        if isinstance(node, E.DivisionExpression) and values[1].__class__ is float and values[1]:
+            return self._product(node, values[0], 1 / values[1])
+        if isinstance(node, E.PowExpression) and values[1].__class__ is float and values[1] == 1:
+            return values[0]
+        if isinstance(node, E.Expr_ifExpression) and values[0].__class__ is float:
+            return values[1] if values[0] else values[2]
+        return self._apply(node, [symbolic(self._lifted(value)) for value in values])
+
+    def _product(self, node: Any, a: Any, b: Any) -> Any:
+        if isinstance(b, Affine):
+            a, b = b, a
+        if not isinstance(a, Affine):
+            return multiply(a, b)
+        if b.__class__ is float:
+            return a.times(b)
+        if self._linear_only and not isinstance(b, Affine) and a.coefficients:
+            raise ModelError(
+                f"{self._owner} multiplies the second-stage variable {self._name_in(a)} by a "
+                f"first-stage variable or a RandomParam, in {_text(node)}.\nThe matrix P must not "
+                f"depend on the plan or the scenario; divide the condition by that factor if you can."
+            )
+        return multiply(self._lifted(a), self._lifted(b))
+
+    def _lifted(self, value: Any) -> Scalar:
+        """An operand of a nonlinear operation."""
+        if self._linear_only and isinstance(value, Affine) and value.coefficients:
+            raise NotLinear(
+                f"{self._owner} is not linear in the second-stage variable {self._name_in(value)}."
+                f"\nA second stage must be a linear complementarity problem; nonlinear terms may "
+                f"use first-stage variables and RandomParams only."
+            )
+        return self.flatten(value)
+
+    def _apply(self, node: Any, values: list[ca.SX]) -> Scalar:
+        result, risky = _operation(node, values, self._owner)
+        if result.is_constant() and math.isfinite(float(result)):
+            return float(result)
+        if risky is not None:
+            self.guards.append(Guard(_text(node), self._owner, values[risky], result))
+        return result
+
+    def _leaf(self, leaf: Any) -> float:
+        if leaf.is_variable_type() and not leaf.fixed:
+            raise ModelError(
+                f"{self._owner} uses {leaf.name}, which belongs to another model or to another "
+                f"TwoStageBlock. Fix it, or move it into this program."
+            )
+        component = leaf.parent_component() if leaf.is_component_type() else None
+        if isinstance(component, RandomParam):
+            raise ModelError(
+                f"{self._owner} uses {leaf.name}, which lies in a deactivated block or outside "
+                f"this program. Move it into the TwoStageBlock."
+            )
+        return self._number(leaf(exception=False), leaf)
+
+    def _number(self, value: Any, source: Any) -> float:
+        try:
+            number = float(value)
+        except (TypeError, ValueError):
+            number = math.nan
+        if not math.isfinite(number):
+            what = f"{source}, whose value is {value}" if source is not value else repr(value)
+            raise DomainError(f"{self._owner} uses {what}. It must be a finite number.")
+        return number
+
+    def _name_in(self, value: Affine) -> str:
+        return str(self.second_vars[min(value.coefficients)].name)
+
+
+class NotLinear(ModelError):
+    """The second stage enters an expression otherwise than linearly."""
+
+
+def _sum(values: Sequence[Any]) -> Any:
+    coefficients: dict[int, float] = {}
+    constant, rest = 0.0, 0.0
+    for value in values:
+        if isinstance(value, Affine):
+            for j, c in value.coefficients.items():
+                coefficients[j] = coefficients.get(j, 0.0) + c
+            value = value.rest
+        if value.__class__ is float:
+            constant += value
+        else:
+            rest = add(rest, value)
+    rest = add(rest, constant) if constant else rest
+    coefficients = {j: c for j, c in coefficients.items() if c}
+    return Affine(coefficients, rest) if coefficients else rest
+
+
+def _operation(node: Any, values: list[ca.SX], owner: str) -> tuple[ca.SX, int | None]:
+    """The result, and which operand can make it undefined."""
+    if isinstance(node, E.UnaryFunctionExpression) and node.getname() in _FUNCTIONS:
+        return _FUNCTIONS[node.getname()](values[0]), 0 if node.getname() in _PARTIAL else None
+    if isinstance(node, E.DivisionExpression):
+        return values[0] / values[1], 1
+    if isinstance(node, E.PowExpression):
+        square = values[1].is_constant() and float(values[1]) == 2
+        return ca.SX.binary(ca.OP_POW, *values), None if square else 0
+    if isinstance(node, MaxExpression | MinExpression):
+        return reduce(ca.fmax if isinstance(node, MaxExpression) else ca.fmin, values), None
+    if isinstance(node, E.Expr_ifExpression):
+        return ca.if_else(*values), None
+    if isinstance(node, E.EqualityExpression):
+        return values[0] == values[1], None
+    if isinstance(node, E.InequalityExpression | E.RangedExpression):
+        strict = node.strict if isinstance(node.strict, tuple) else (node.strict,)
+        tests = [a < b if s else a <= b for a, b, s in zip(values, values[1:], strict)]
+        return reduce(ca.logic_and, tests), None
+    raise ModelError(
+        f"{owner} uses {_text(node)}, a {type(node).__name__}, which cannot be differentiated. "
+        f"Write it with arithmetic and Pyomo's intrinsic functions."
+    )
+
+
+def _text(node: Any) -> str:
+    text = str(node)
+    return text if len(text) <= 120 else text[:117] + "..."

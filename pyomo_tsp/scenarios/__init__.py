@@ -1,0 +1,1 @@
+"""Scenarios: drawn from distributions, or taken from a table or a file."""

@@ -1,0 +1,140 @@
+"""Give the many kinds of distribution that a RandomParam accepts one interface."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from pyomo_tsp.errors import DataError, ModelError
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.scenarios.layout import Layout, RandomGroup
+
+_UNIVARIATE = (stats.rv_continuous, stats.rv_discrete)
+_MULTIVARIATE_NORMAL = type(stats.multivariate_normal())
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Fills some columns of a scenario, all of one RandomParam."""
+
+    name: str
+    columns: Array
+    distribution: Any
+
+    @property
+    def invertible(self) -> bool:
+        """Whether it can turn uniform numbers into draws, as Sobol and Latin points need."""
+        return _is_univariate(self.distribution) or isinstance(
+            self.distribution, _MULTIVARIATE_NORMAL
+        )
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        law = self.distribution
+        if hasattr(law, "rvs"):
+            shape = (size, len(self.columns)) if _is_univariate(law) else size
+            return self._checked(partial(law.rvs, size=shape, random_state=rng), size)
+        return self._checked(partial(law, rng, size), size)
+
+    def invert(self, uniform: Array) -> Array:
+        law = self.distribution
+        if _is_univariate(law):
+            return self._checked(partial(law.ppf, uniform), len(uniform))
+        variances, axes = np.linalg.eigh(law.cov)
+        root = (axes * np.sqrt(variances.clip(0)))[:, ::-1]
+        normal = special.ndtri(uniform)
+        return self._checked(lambda: law.mean + normal @ root.T, len(uniform))
+
+    def support(self) -> Array:
+        ends = self.distribution.support() if _is_univariate(self.distribution) else None
+        low, high = (-np.inf, np.inf) if ends is None else ends
+        return np.array([np.broadcast_to(end, self.columns.shape) for end in (low, high)], float)
+
+    def mean(self) -> Array | None:
+        """The exact mean, where it is known and finite."""
+        law = self.distribution
+        if not self.invertible:
+            return None
+        mean = law.mean() if _is_univariate(law) else law.mean
+        return mean if np.isfinite(mean).all() else None
+
+    def _checked(self, produce: Callable[[], Any], size: int) -> Array:
+        width = len(self.columns)
+        try:
+            values = np.asarray(produce(), float)
+        except Exception as error:
+            raise ModelError(
+                f"The distribution of {self.name} failed to draw {size} scenarios of {width} "
+                f"entries: {type(error).__name__}: {error}"
+            ) from error
+        if values.shape[:1] != (size,) or values.size != size * width:
+            raise ModelError(
+                f"The distribution of {self.name} returned shape {values.shape} for {size} "
+                f"scenarios. It must return ({size}, {width}): one row a scenario, one column "
+                f"an entry."
+            )
+        if not np.isfinite(values).all():
+            raise ModelError(
+                f"The distribution of {self.name} returned {values[~np.isfinite(values)][0]}. "
+                f"Every drawn value must be finite; check the distribution's parameters."
+            )
+        return values.reshape(size, width)
+
+
+def is_distribution(candidate: Any) -> bool:
+    """Whether it is a frozen scipy.stats distribution or a callable (rng, size)."""
+    if isinstance(candidate, _UNIVARIATE):
+        # A table of values or a histogram needs no freezing, but a bare stats.norm is a slip.
+        return not _is_built_in(candidate)
+    return hasattr(candidate, "rvs") or callable(candidate)
+
+
+def samplers_of(layout: Layout) -> list[Sampler]:
+    samplers, first = [], 0
+    for group in layout.groups:
+        if group.distribution is None:
+            raise DataError(
+                f"{group.name} has no distribution, so scenarios cannot be drawn. Give it one, "
+                f"or pass a table or a file as the scenarios."
+            )
+        columns = first + np.arange(len(group.subscripts))
+        first += len(columns)
+        if isinstance(group.distribution, list):
+            samplers += _by_family(group, columns)
+        elif len(columns):
+            samplers.append(Sampler(group.name, columns, group.distribution))
+    return samplers
+
+
+def _by_family(group: RandomGroup, columns: Array) -> list[Sampler]:
+    """Merge entries of one scipy family, since a call costs more than a thousand draws."""
+    families: dict[Any, list[int]] = {}
+    for k, law in enumerate(group.distribution):
+        plain = _is_built_in(getattr(law, "dist", None)) and all(
+            np.ndim(value) == 0 for value in (*law.args, *law.kwds.values())
+        )
+        key = (law.dist.name, len(law.args), *sorted(law.kwds)) if plain else k
+        families.setdefault(key, []).append(k)
+
+    samplers = []
+    for members in families.values():
+        laws = [group.distribution[k] for k in members]
+        name, law = group.name + group.subscripts[members[0]], laws[0]
+        if len(laws) > 1:
+            arguments = np.array([each.args for each in laws]).T
+            keywords = {key: np.array([each.kwds[key] for each in laws]) for key in law.kwds}
+            name, law = group.name, law.dist(*arguments, **keywords)
+        samplers.append(Sampler(name, columns[members], law))
+    return samplers
+
+
+def _is_univariate(law: Any) -> bool:
+    return isinstance(getattr(law, "dist", law), _UNIVARIATE)
+
+
+def _is_built_in(family: Any) -> bool:
+    return isinstance(family, _UNIVARIATE) and type(family) is type(
+        getattr(stats, str(family.name), None)
+    )

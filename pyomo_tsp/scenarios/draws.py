@@ -1,0 +1,152 @@
+"""Scenarios drawn from the model's distributions. Each chunk is a function of the seed alone."""
+
+import math
+from enum import IntEnum
+
+import numpy as np
+from scipy.stats import qmc
+
+from pyomo_tsp.errors import LimitError
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.options import one_of
+from pyomo_tsp.scenarios.distributions import samplers_of
+from pyomo_tsp.scenarios.layout import Layout
+from pyomo_tsp.scenarios.source import Chunk, Source, Table
+
+SAMPLERS = ("mc", "lhs", "sobol")
+MAX_COUNT = 10**11
+MAX_STRATIFIED = 2**30
+MAX_VALUES_IN_MEMORY = 500_000_000
+
+
+class Purpose(IntEnum):
+    """Draws for different purposes are independent, even with the same seed."""
+
+    SAMPLE = 0
+    STEPS = 1
+    PRICING = 2
+    CHECKING = 3
+    STARTS = 4
+    REPLICATION = 5  # and upwards
+
+
+def generator(seed: int, *key: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+class Draws(Source):
+    """`count` scenarios. Stratified samplers may be split into independent `replicates`."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        count: int,
+        seed: int,
+        sampler: str = "mc",
+        purpose: int = Purpose.SAMPLE,
+        replicates: int = 1,
+    ) -> None:
+        self.sampler = one_of("sampler", sampler, SAMPLERS)
+        most = MAX_COUNT if sampler == "mc" else MAX_STRATIFIED
+        if count > most:
+            raise LimitError(
+                f"{count:,} scenarios are past the limit of {most:,} for sampler={sampler!r}. "
+                f'method="sqg" without a count draws as many as it needs.'
+            )
+        self.layout, self.count, self.seed, self.purpose = layout, count, seed, int(purpose)
+        self.chunk_size = layout.chunk_size
+        self.replicates = 0 if sampler == "mc" else min(replicates, count)
+        self._samplers = samplers_of(layout)
+        self.notes = [
+            f"{each.name} was drawn by plain Monte Carlo: sampler={sampler!r} needs a "
+            f"distribution with a quantile function."
+            for each in self._samplers
+            if sampler != "mc" and not each.invertible
+        ]
+
+    def chunk(self, number: int) -> Chunk:
+        rows = np.arange(number * self.chunk_size, min((number + 1) * self.chunk_size, self.count))
+        rng = generator(self.seed, self.purpose, 0, number)
+        uniform = None if self.sampler == "mc" else self._uniform(rows, rng)
+        values = np.empty((len(rows), self.layout.width))
+        for each in self._samplers:
+            if uniform is not None and each.invertible:
+                values[:, each.columns] = each.invert(uniform[:, each.columns])
+            else:
+                # A whole chunk is drawn, so that a small sample is the start of a large one.
+                values[:, each.columns] = each.draw(rng, self.chunk_size)[: len(rows)]
+        return Chunk(values, np.full(len(rows), 1 / self.count), rows)
+
+    def subsample(self, size: int) -> Table:
+        size = min(size, self.count)
+        if size * self.layout.width > MAX_VALUES_IN_MEMORY:
+            raise LimitError(
+                f"A table of {size:,} scenarios with {self.layout.width} columns is past the "
+                f"limit of {MAX_VALUES_IN_MEMORY:,} values. Pass the count as scenarios= to "
+                f'method="reduced" or "sqg", which never hold the whole sample.'
+            )
+        values = np.empty((size, self.layout.width))
+        for number, first in enumerate(range(0, size, self.chunk_size)):
+            values[first : first + self.chunk_size] = self.chunk(number).values[: size - first]
+        return Table(values, np.full(size, 1 / size), np.arange(size), self.chunk_size)
+
+    def part(self, numbers: range) -> tuple[Source, range]:
+        return self, numbers
+
+    def support(self) -> Array:
+        """Bounds on every value that could be drawn, as two rows."""
+        ends = np.empty((2, self.layout.width))
+        for each in self._samplers:
+            ends[:, each.columns] = each.support()
+        return ends
+
+    def mean(self) -> Array:
+        """Exact where the distribution knows it, and else the mean of these draws."""
+        known = [(each.columns, each.mean()) for each in self._samplers]
+        mean = np.zeros(self.layout.width)
+        if any(value is None for _, value in known):
+            mean += sum(chunk.weights @ chunk.values for chunk in self.chunks())
+        for columns, value in known:
+            if value is not None:
+                mean[columns] = value
+        return mean
+
+    def _uniform(self, rows: Array, rng: np.random.Generator) -> Array:
+        """Replicate r is the rows with  row * replicates // count == r."""
+        uniform = np.empty((len(rows), self.layout.width))
+        owners = rows * self.replicates // self.count
+        for owner in np.unique(owners).tolist():
+            first, end = (-(-r * self.count // self.replicates) for r in (owner, owner + 1))
+            mine = owners == owner
+            design = generator(self.seed, self.purpose, 1, owner)
+            if self.sampler == "sobol":
+                uniform[mine] = _sobol(rows[mine] - first, self.layout.width, design)
+            else:
+                uniform[mine] = _latin(rows[mine] - first, end - first, uniform.shape[1], design, rng)
+        return uniform.clip(2.0**-53, 1 - 2.0**-53)
+
+
+def _sobol(positions: Array, width: int, design: np.random.Generator) -> Array:
+    engine = qmc.Sobol(width, rng=design)
+    if positions[0]:
+        engine.fast_forward(int(positions[0]))
+    if positions[0] or len(positions) == 1:
+        points = engine.random(len(positions))
+    else:
+        # scipy warns if its first batch is not a power of two, which a chunk cannot help.
+        points = np.vstack([engine.random(1), engine.random(len(positions) - 1)])
+    return points + 2.0**-31
+
+
+def _latin(
+    positions: Array, count: int, width: int, design: np.random.Generator, rng: np.random.Generator
+) -> Array:
+    """Part of a Latin hypercube of `count` points, without a permutation of all of them.
+
+    A stride coprime to `count` gives each chunk its own strata, spread over the whole range.
+    """
+    stride = int(count * 0.6180339887)
+    while math.gcd(stride, count) != 1:
+        stride += 1
+    strata = (positions[:, None] * stride + design.integers(count, size=width)) % count
+    return (rng.permuted(strata, axis=0) + rng.random(strata.shape)) / count
