@@ -63,13 +63,13 @@ def read_conditions(
                 found.requirements.append(Requirement(name, translator.general(body - upper, name), True))
             continue
         for sign, bound in ((1, lower), (-1, upper)):
-            if not _is_absent(bound):
+            if not is_absent(bound):
                 slack = translator.general(sign * (body - bound), name)
                 found.requirements.append(Requirement(name, slack))
     return found
 
 
-def _is_absent(bound: Any) -> bool:
+def is_absent(bound: Any) -> bool:
     return bound is None or (bound.__class__ in native_numeric_types and math.isinf(bound))
 
 
@@ -87,16 +87,16 @@ def _read_side(side: Any, name: str, translator: Translator) -> tuple[int, Affin
         return 2, difference(*side.args), 0.0
     if isinstance(side, E.InequalityExpression):
         low, high = side.args
-        if _is_absent(low) or _is_absent(high):
-            return 0, translator.affine(high if _is_absent(low) else low, name), None
+        if is_absent(low) or is_absent(high):
+            return 0, translator.affine(high if is_absent(low) else low, name), None
         return 1, difference(high, low), None
     if not isinstance(side, E.RangedExpression):
         return 0, translator.affine(side, name), None
     low, body, high = side.args
-    if _is_absent(low) and _is_absent(high):
+    if is_absent(low) and is_absent(high):
         return 0, translator.affine(body, name), None
-    if _is_absent(low) or _is_absent(high):
-        return 1, difference(high, body) if _is_absent(low) else difference(body, low), None
+    if is_absent(low) or is_absent(high):
+        return 1, difference(high, body) if is_absent(low) else difference(body, low), None
     width = difference(high, low)
     if width.coefficients:
         raise ModelError(f"The bounds of the range in {name} must be free of the second stage.")

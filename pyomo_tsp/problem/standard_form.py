@@ -73,7 +73,10 @@ def standardise(conditions: Conditions, used: list[int], translator: Translator)
     free = np.array([c.is_equation for c in coordinates])
     signs = _orientation(M, free)
     M, r = M * signs[:, None], times(np.diag(signs), r)
-    if free.any() and _rank(M[np.ix_(free, free)]) == free.sum() and not free.all():
+    solvable = free.any() and _rank(M[np.ix_(free, free)]) == free.sum()
+    if solvable and free.all():
+        M, r = np.eye(len(M)), times(_inverse(M), r)
+    elif solvable:
         inverse = _inverse(M[np.ix_(free, free)])
         follows = np.eye(len(M))[:, ~free]
         follows[free] = -_product(inverse, M[np.ix_(free, ~free)])
@@ -229,5 +232,3 @@ def _product(a: Array, b: Array) -> Array:
 
 def _column(values: list[Any]) -> ca.SX:
     return ca.vertcat(*map(symbolic, values))
-
-

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
 
 
@@ -46,6 +47,11 @@ def symbols_used(expression: ca.SX, symbols: ca.SX) -> Array:
     return np.array(ca.which_depends(expression, symbols, 1, False), bool)
 
 
-def constant_value(expression: ca.SX) -> Array | None:
-    """The matrix of numbers, if the expression is no more than that."""
-    return np.array(ca.evalf(expression)) if expression.is_constant() else None
+def constant_hessian(expression: ca.SX, symbols: ca.SX) -> Array | None:
+    """The Hessian of a smooth expression, if it depends on no symbol at all."""
+    size = symbols.numel()
+    direction = ca.SX.sym("u", size)
+    product = ca.densify(ca.jtimes(ca.gradient(expression, symbols), symbols, direction))
+    if len(ca.symvar(ca.vertcat(product, direction))) > size:
+        return None
+    return Tape([direction], [product])(np.eye(size))[0]

@@ -38,6 +38,7 @@ class Tape:
     def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
         columns = [ca.sparsity_cast(out, ca.Sparsity.dense(out.nnz())) for out in outputs]
         function = ca.Function("tape", inputs, [ca.vertcat(*columns)])
+        self.sizes = [each.numel() for each in inputs]
         self.ends = np.cumsum([0] + [out.nnz() for out in outputs]).tolist()
         self.slots = function.sz_w() + 1
         count = function.n_instructions()

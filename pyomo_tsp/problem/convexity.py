@@ -1,0 +1,119 @@
+"""Prove a program convex, or say which part could not be proved so."""
+
+from collections.abc import Iterator
+
+import casadi as ca
+import numpy as np
+
+from pyomo_tsp.lcp import is_semidefinite
+from pyomo_tsp.problem import curvature_rules as rules
+from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.roughness import Roughness, roughness
+from pyomo_tsp.problem.symbols import constant_hessian, depends, pick, rows_using, stack
+from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.scenarios.draws import Draws
+from pyomo_tsp.scenarios.source import Source
+
+
+def doubt(problem: Problem, source: Source | None, beyond_sample: bool = False) -> str:
+    """Why the program is not proved convex, or "" if it is.
+
+    With `beyond_sample`, the proof must hold for every scenario that could be drawn.
+    """
+    width = problem.layout.width
+    reason = _doubt(problem, np.tile([[-np.inf], [np.inf]], width))
+    if reason and problem.form.exact and width:
+        if isinstance(source, Draws):
+            reason = _doubt(problem, source.support())
+        if reason and source is not None and not (beyond_sample and isinstance(source, Draws)):
+            reason = _doubt(problem, source.ranges())
+    return reason
+
+
+def doubt_on_region(problem: Problem) -> str:
+    x, _, omega = problem.symbols
+    first = problem.first
+    for sign, bounds in ((1, first.row_upper), (-1, first.row_lower)):
+        rows = np.isfinite(bounds) & ~first.linear
+        ranges = np.zeros((2, omega.numel()))
+        proved = _are_convex(sign * pick(problem.rows, rows), problem, ranges)
+        if not proved.all():
+            return f"the constraint {np.array(first.row_names)[rows][~proved][0]} is not proved convex"
+    return ""
+
+
+def _doubt(problem: Problem, ranges: Array) -> str:
+    form = problem.form
+    x, y, _ = problem.symbols
+    if problem.side_names:
+        return f"the side constraint {problem.side_names[0]} restricts the second stage"
+    if not form.exact:
+        return "the expected cost of the second stage can be nonconvex for this P and this cost"
+    if depends(pick(problem.shortfall, form.variables & ~form.rows), x):
+        return "the plan enters the objective of the second-stage program"
+    proved = _are_convex(pick(problem.shortfall, form.rows), problem, ranges)
+    if not proved.all():
+        name = np.array(problem.lcp_names)[form.rows][~proved][0]
+        return f"the shortfall paired with {name} is not proved convex in the plan"
+    if not _are_convex(ca.substitute(problem.cost, y, ca.SX.zeros(y.numel())), problem, ranges)[0]:
+        shape = "convex" if problem.sense > 0 else "concave"
+        return f"the first-stage part of {problem.objective_name} is not proved {shape}"
+    return doubt_on_region(problem)
+
+
+def _are_convex(column: ca.SX, problem: Problem, ranges: Array) -> Array:
+    x, _, omega = problem.symbols
+    if not (column.numel() and x.numel()):
+        return np.ones(column.numel(), bool)
+    if problem.roughness == Roughness.SMOOTH and not rows_using(column, x, order=2).any():
+        return np.ones(column.numel(), bool)
+    inputs = [
+        list(map(rules.variable, problem.first.lower.tolist(), problem.first.upper.tolist())),
+        list(map(rules.fixed, *ranges.tolist())),
+    ]
+
+    def by_rules(entries: ca.SX) -> Array:
+        shapes = Tape([x, omega], [ca.densify(entries)]).interpret(inputs, rules)
+        return np.array([shape.convex for shape in shapes], bool)
+
+    def by_parts(entry: ca.SX) -> bool:
+        """Quadratic terms by the eigenvalues of their sum, and the rest by the rules."""
+        if (whole := _quadratic(entry, x, omega)) is not None:
+            return is_semidefinite(whole)
+        terms = list(_terms(entry))
+        hessians = [_quadratic(term, x, omega) for term in terms]
+        rest = [term for term, hessian in zip(terms, hessians) if hessian is None]
+        total = sum((each for each in hessians if each is not None), np.zeros((x.numel(),) * 2))
+        return is_semidefinite(total) and bool(by_rules(stack(rest)).all())
+
+    proved = by_rules(column)
+    for k in np.flatnonzero(~proved).tolist():
+        proved[k] = by_parts(column[k])
+        if not proved[k]:
+            break
+    return proved
+
+
+def _quadratic(expression: ca.SX, x: ca.SX, omega: ca.SX) -> Array | None:
+    if roughness(Tape([x, omega], [expression]), (True, False)) > Roughness.SMOOTH:
+        return None
+    return constant_hessian(expression, x)
+
+
+def _terms(expression: ca.SX, most: int = 5000) -> Iterator[ca.SX]:
+    """The terms of the outermost sum, with their constant factors."""
+    pending = [(1.0, expression)]
+    while pending:
+        factor, node = pending.pop()
+        most -= 1
+        operation = node.op() if most > 0 else None
+        if operation in (ca.OP_ADD, ca.OP_SUB):
+            sign = 1 if operation == ca.OP_ADD else -1
+            pending += [(factor, node.dep(0)), (sign * factor, node.dep(1))]
+        elif operation == ca.OP_NEG:
+            pending.append((-factor, node.dep(0)))
+        elif operation == ca.OP_MUL and node.dep(0).is_constant():
+            pending.append((factor * float(node.dep(0)), node.dep(1)))
+        else:
+            yield factor * node

@@ -1,0 +1,111 @@
+"""A two-stage program, read once and free of Pyomo."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_tsp.lcp import Lcp
+from pyomo_tsp.problem.cost_form import CostForm, Selection
+from pyomo_tsp.problem.roughness import Roughness, roughness
+from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.scenarios.layout import Layout
+
+
+@dataclass(frozen=True)
+class FirstStage:
+    """lower <= x <= upper and row_lower <= rows(x) <= row_upper. `start` is NaN where unset."""
+
+    names: list[str]
+    lower: Array
+    upper: Array
+    start: Array
+    row_names: list[str]
+    row_lower: Array
+    row_upper: Array
+    linear: Array
+
+
+@dataclass(frozen=True)
+class Problem:
+    """min E[cost(x, y, ω)]  with  0 <= y ⊥ P y - shortfall(x, ω) >= 0  and  side(x, y, ω) >= 0.
+
+    A maximisation is stored negated, with `sense` -1. Every expression is an output of `function`,
+    which unlike a bare expression can be pickled.
+    """
+
+    name: str
+    objective_name: str
+    sense: int
+    first: FirstStage
+    layout: Layout
+    lcp: Lcp
+    lcp_names: list[str]
+    form: CostForm
+    recourse_names: list[str]
+    side_names: list[str]
+    side_equalities: Array
+    # The text and the owner of each operation that has a limited domain.
+    guard_names: list[tuple[str, str]]
+    function: ca.Function
+
+    @property
+    def n(self) -> int:
+        return len(self.first.names)
+
+    @property
+    def m(self) -> int:
+        return self.lcp.size
+
+    @cached_property
+    def _expressions(self) -> dict[str, ca.SX]:
+        inputs = self.function.sx_in()
+        names = self.function.name_in() + self.function.name_out()
+        return dict(zip(names, inputs + self.function.call(inputs)))
+
+    @property
+    def symbols(self) -> tuple[ca.SX, ca.SX, ca.SX]:
+        return self._expressions["x"], self._expressions["y"], self._expressions["omega"]
+
+    def _output(name: Any) -> Any:  # noqa: N805
+        return property(lambda self: self._expressions[name])
+
+    rows = _output("rows")
+    shortfall = _output("shortfall")
+    cost = _output("cost")
+    relaxed_cost = _output("relaxed_cost")
+    recourse = _output("recourse")
+    side = _output("side")
+    guard_arguments = _output("guard_arguments")
+    guard_values = _output("guard_values")
+    del _output
+
+    @cached_property
+    def roughness(self) -> Roughness:
+        """Of the expressions as the analyst wrote them."""
+        tape = Tape(self.symbols, [self.rows, self.shortfall, self.cost])
+        return roughness(tape, (True, True, False))
+
+    @property
+    def jumps(self) -> bool:
+        """Whether the cost can jump where the best solution of an LCP changes."""
+        return self.form.selection is not Selection.ANY
+
+    @property
+    def smooth(self) -> bool:
+        """Whether each scenario's cost has a continuous gradient."""
+        penalty = self.form.penalty is not None and self.form.multiplier is not None
+        return penalty and self.lcp.kind.definite and self.roughness == Roughness.SMOOTH
+
+    @property
+    def always_compensated(self) -> bool:
+        return self.lcp.kind.always_solvable and not self.side_names
+
+    def default_start(self) -> Array:
+        return np.nan_to_num(self.first.start).clip(self.first.lower, self.first.upper)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -1,0 +1,64 @@
+"""Conditional value at risk."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pyomo_tsp.errors import OptionError
+from pyomo_tsp.runtime.arrays import Array
+
+
+@dataclass(frozen=True)
+class CVaR:
+    """Optimise (1 - weight) E + weight CVaR, where CVaR is the mean of the worst 1 - alpha.
+
+    The worst outcomes are the highest costs, or the lowest profits when maximising. The methods use
+    the formula of Rockafellar and Uryasev,  CVaR = min over t of  t + E[(f - t)₊] / (1 - alpha).
+    """
+
+    alpha: float
+    weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.alpha, Real) and 0 <= self.alpha < 1):
+            raise OptionError(f"CVaR's alpha must lie in [0, 1), as 0.95 does; got {self.alpha!r}.")
+        if not (isinstance(self.weight, Real) and 0 <= self.weight <= 1):
+            raise OptionError(f"CVaR's weight must lie in [0, 1]; got {self.weight!r}.")
+
+    @property
+    def tail_weight(self) -> float:
+        return self.weight / (1 - self.alpha)
+
+    def loss(self, costs: Array, level: float) -> Array:
+        """Its mean is least, and equals the measure, where `level` is the alpha quantile."""
+        excess = np.maximum(costs - level, 0)
+        return (1 - self.weight) * costs + self.weight * level + self.tail_weight * excess
+
+    def slope(self, costs: Array, level: float) -> Array:
+        """The derivative of `loss` in the cost. That in the level is one minus this."""
+        return 1 - self.weight + self.tail_weight * (costs > level)
+
+    def level(self, costs: Array, weights: Array) -> float:
+        return float(quantiles(costs, weights, [self.alpha])[0])
+
+    def measure(self, costs: Array, weights: Array) -> float:
+        return float(weights @ self.loss(costs, self.level(costs, weights)))
+
+
+def quantiles(values: Array, weights: Array, levels: Any) -> Array:
+    if (weights == weights[0]).all():
+        return np.quantile(values, levels, method="inverted_cdf")
+    order = np.argsort(values)
+    order = order[weights[order] > 0]
+    cumulative = weights[order].cumsum()
+    marks = np.asarray(levels) * cumulative[-1] * (1 - 1e-14)
+    return values[order[np.searchsorted(cumulative, marks)]]
+
+
+def check_risk(risk: Any) -> CVaR | None:
+    """None where the measure is the plain mean."""
+    if not (risk is None or isinstance(risk, CVaR)):
+        raise OptionError(f"risk must be None or CVaR(alpha, weight); got {risk!r}.")
+    return risk if risk and risk.alpha > 0 and risk.weight > 0 else None
