@@ -180,7 +180,7 @@ def _as_penalty(
     form = CostForm(
         "φ(x, ω) + y·q" if uniform and _close(weights, np.ones(1)) else "φ(x, ω) + a weighted y·q",
         Selection.ANY if any_will_do else Selection.LINEAR,
-        everything, everything, exact, weights, 2 * weights if uniform and kind.symmetric else None,
+        everything, everything, exact, weights, weights if uniform and kind.symmetric else None,
     )  # fmt: skip
     # A relaxation would gain from y·q by breaking complementarity, and loses from y·Py.
     relaxed = first + ca.dot(y * weights, times(P, y) if (weights > 0).all() else q)

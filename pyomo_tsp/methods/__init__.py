@@ -1,0 +1,1 @@
+"""The solution methods, and the parts that they share."""

@@ -1,0 +1,207 @@
+"""Drive Ipopt over the deterministic equivalent, and believe only exact LCP solves."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_tsp.errors import DomainError, LimitError, OptionError
+from pyomo_tsp.methods.extensive.embedded import Embedded
+from pyomo_tsp.methods.extensive.locate import find_ipopt
+from pyomo_tsp.methods.extensive.program import Bounds, End, Program, too_large
+from pyomo_tsp.methods.feasibility import Uncompensated, compensating, nearest
+from pyomo_tsp.methods.starts import Start, first_start, other_starts, scout, start_count
+from pyomo_tsp.methods.task import Outcome, Status, Task
+from pyomo_tsp.problem.sweep import Sweep
+from pyomo_tsp.problem.verdicts import Infeasible, Unbounded, Verdict
+from pyomo_tsp.runtime.arrays import Array
+
+DEFAULT_SCENARIOS = 1000
+# Bounds on y·w, in units where both are near one.
+OVERLAPS = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9, 1e-11)
+# How closely Ipopt's objective and the exact cost must agree, relative to the cost's size.
+AGREEMENT = 1e-6
+# Up to this many pairs in all, every complementary pattern is tried.
+ENUMERATED_PAIRS = 8
+IPOPT_OPTIONS = {
+    "tol": 1e-9,
+    "max_iter": 1000,
+    # The NLP is scaled already, and its solution must lie inside the true bounds.
+    "nlp_scaling_method": "none",
+    "bound_relax_factor": 0,
+    "bound_push": 1e-4,
+    "bound_frac": 1e-4,
+    "mu_init": 1e-3,
+    "mu_strategy": "adaptive",
+}
+
+
+def run(
+    task: Task,
+    *,
+    ipopt: Any = "auto",
+    ipopt_options: Mapping[str, Any] | None = None,
+    starts: int | None = None,
+) -> Outcome:
+    problem = task.problem
+    if not isinstance(ipopt_options, Mapping | None):
+        raise OptionError(f"ipopt_options must be a dict; got {ipopt_options!r}.")
+    if reason := too_large(problem, task.source.count):
+        other = "fewer scenarios" if problem.side_names else f'method="{"sqg" if problem.jumps else "reduced"}"'
+        raise LimitError(f'The extensive form is too large: {reason}. Use {other}.')
+    executable, count = find_ipopt(ipopt, task.warnings), start_count(task, starts)
+    first = first_start(task)
+    scouted = scout(task, first, count)
+    search = _Search(task, (scouted or [first])[0], executable, IPOPT_OPTIONS | dict(ipopt_options or {}))
+
+    if search.program.convex_form:
+        search.solve_convex((scouted or [first])[0].z)
+        return search.outcome()
+    # Descent in x alone is reliable only where y is a continuous, unconstrained response.
+    reliable = bool(scouted) and not (problem.jumps or problem.side_names)
+    pairs = task.source.count * problem.m
+    extra = 0 if reliable or pairs > 400 else min(count, 8) - 1
+    for start in [*scouted, first, *other_starts(task, first, extra)][: 1 + extra]:
+        search.relax_and_tighten(start.z, OVERLAPS[1:] if reliable else OVERLAPS)
+    if extra and pairs <= ENUMERATED_PAIRS:
+        search.enumerate_patterns(first.z)
+    search.confirm_best()
+    return search.outcome()
+
+
+@dataclass
+class _Candidate:
+    """A plan with its exact cost. `proof` is the run of Ipopt that showed it locally optimal."""
+
+    z: Array
+    value: float
+    proof: End | None = None
+
+
+class _Search:
+    def __init__(self, task: Task, start: Start, executable: Any, options: dict[str, Any]) -> None:
+        self.task, self.sizes = task, start.sizes
+        table = task.source.subsample(task.source.count)
+        self.sweep = Sweep(task.oracle, table, task.clock)
+        self.best: _Candidate | None = None
+        self.last: End | None = None
+        # Cuts may show at once that no plan can compensate every scenario.
+        self._offer(start.z)
+        self.program = Program(task, table, start)
+        self.margin = AGREEMENT * self.program.scale
+        if executable is None:
+            self.ipopt: Any = Embedded(self.program, options)
+        else:
+            from pyomo_tsp.methods.extensive.executable import Executable
+
+            self.ipopt = Executable(self.program, options, executable)
+
+    def solve_convex(self, z: Array) -> None:
+        self._judge(self._solve(self.program.point(z), self.program.bounds()))
+
+    def relax_and_tighten(self, z: Array, overlaps: tuple[float, ...]) -> None:
+        """A relaxed optimum is a local lower bound, so stop once an exact cost comes close to it."""
+        program, point = self.program, self.program.point(z)
+        for overlap in overlaps:
+            end = self._solve(point, program.bounds(overlap))
+            if end.verdict not in ("solved", "failed"):
+                self._judge(end)
+                return
+            point = end.point
+            if self._judge(end) and not self.task.problem.jumps:
+                return
+            if overlap <= 1e-7:
+                # Fixing the pattern lands exactly on a face where the relaxation only nears it.
+                exact = self._solve(point, program.bounds(pattern=program.pattern(point)))
+                gap = program.value(exact.objective - end.objective)
+                near = gap <= (self.margin if overlap > overlaps[-1] else 1000 * self.margin)
+                if self._judge(exact, is_proof=near and end.verdict == "solved"):
+                    return
+
+    def enumerate_patterns(self, z: Array) -> None:
+        program, point = self.program, self.program.point(z)
+        shape = (program.count, self.task.problem.m)
+        for pattern in itertools.product((False, True), repeat=shape[0] * shape[1]):
+            end = self._solve(point, program.bounds(pattern=np.reshape(pattern, shape)))
+            if end.verdict in ("solved", "diverged"):
+                self._judge(end, is_proof=False)
+
+    def confirm_best(self) -> None:
+        """The best plan may be a start, or have a cheaper branch than the one Ipopt was on."""
+        for overlaps in (OVERLAPS[2:], OVERLAPS[3:], OVERLAPS[3:]):
+            stopped = self.last is not None and self.last.verdict == "limit"
+            if self.best and not (self.best.proof or stopped):
+                self.relax_and_tighten(self.best.z, overlaps)
+
+    def outcome(self) -> Outcome:
+        best, last = self.best, self.last
+        assert last
+        said = f"{self.ipopt.name} said: {last.message}"
+        if best and best.proof:
+            return self.task.optimum(best.z, self.program.multipliers(best.proof), best.value)
+        if best:
+            text = f"This is the best plan found, and it is not shown to be optimal; {said}."
+            return Outcome(Status.limit, text, best.z, value=best.value)
+        if last.verdict == "infeasible":
+            raise Infeasible(f"{self._blame(last)} This rests on local searches; {said}.")
+        status = Status.limit if last.verdict == "limit" else Status.failed
+        return Outcome(status, f"No plan was found. {self._blame(last)} Also, {said}.")
+
+    def _solve(self, point: Array, bounds: Bounds) -> End:
+        self.task.clock.check()
+        end: End = self.ipopt.solve(point, bounds)
+        if self.task.clock.remaining:
+            self.last = end
+        self.task.clock.check()
+        return end
+
+    def _judge(self, end: End, is_proof: bool = True) -> bool:
+        """Price the end point exactly. Whether that bears out a success of Ipopt's."""
+        if not np.isfinite(end.point).all():
+            return False
+        found = self._offer(self.program.plan(end.point))
+        if found and end.verdict == "diverged" and found.value < -1e12 * self.program.scale:
+            raise Unbounded("The objective improves without end. Is a bound or a constraint missing?")
+        agrees = found and abs(found.value - self.program.value(end.objective)) <= self.margin
+        if not (found and agrees and is_proof and end.verdict == "solved"):
+            return False
+        assert self.best
+        if found.value <= self.best.value + (0 if self.best.proof else self.margin):
+            self.best = _Candidate(found.z, found.value, end)
+        return True
+
+    def _offer(self, z: Array) -> _Candidate | None:
+        """An interior method stops just short of the bounds, so z is also tried on them."""
+        region, near = self.task.region, 1e-7 * self.sizes
+        snapped = np.where(z - region.lower < near, region.lower, z)
+        snapped = np.where(region.upper - z < near, region.upper, snapped)
+        found = None
+        for point in (snapped, z) if (snapped != z).any() else (z,):
+            try:
+                point, sums = compensating(self.sweep, region, nearest(region, point, self.sizes), self.sizes)
+            except (Uncompensated, DomainError):
+                continue
+            if not found or sums.value < found.value - 1e-9 * sums.magnitude:
+                found = _Candidate(point, sums.value)
+        if found:
+            best = self.best
+            if not best or found.value < best.value - (self.margin if best.proof else 0):
+                self.best = found
+                self.task.incumbent = (found.z, found.value)
+        return found
+
+    def _blame(self, end: End) -> str:
+        problem, table = self.task.problem, self.program.table
+        x = self.program.plan(end.point)[: problem.n]
+        try:
+            response = self.task.oracle.respond(x, table.whole())
+        except (DomainError, Verdict) as error:
+            return str(error)
+        s = int(response.solved.argmin())
+        text = f"At the nearest plan, scenario {table.label(s)} has no compensation"
+        if problem.side_names:
+            broken = self.task.oracle.selector.violations(x, response.y[s], table.values[s])[0]
+            text += f" that meets {problem.side_names[broken.argmax()]}" * bool(broken.any())
+        return text + "."

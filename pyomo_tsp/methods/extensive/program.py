@@ -1,0 +1,169 @@
+"""The deterministic equivalent as one scaled NLP, described by a single scenario's block.
+
+    min Σ_s N p_s cost(z, u_s, ω_s)   with   rows(z) and block(z, u_s, ω_s) between their bounds
+
+z is the plan. u_s holds y, then the slack w = P y - q unless the form is convex, then the excess
+over the level under CVaR. The factor N keeps each scenario's multipliers near one.
+"""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from pyomo_tsp.methods.scaling import cost_size
+from pyomo_tsp.methods.starts import Start
+from pyomo_tsp.methods.task import Task
+from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.symbols import pick, stack, times
+from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.runtime.arrays import Array, rms
+from pyomo_tsp.scenarios.source import Table
+
+MAX_UNKNOWNS = 1_000_000
+MAX_NONZEROS = 30_000_000
+
+
+class Bounds(NamedTuple):
+    lower: Array
+    upper: Array
+    row_lower: Array
+    row_upper: Array
+
+
+class End(NamedTuple):
+    """Where Ipopt stopped. `verdict` is solved, infeasible, diverged, limit or failed."""
+
+    verdict: str
+    message: str
+    point: Array
+    objective: float
+    multipliers: Array
+
+
+def too_large(problem: Problem, count: int) -> str:
+    """Why the NLP for `count` scenarios is past the limits, or ""."""
+    nonzeros = count * (np.count_nonzero(problem.lcp.P) + problem.function.jac_sparsity(1, 0).nnz())
+    for size, limit, unit in (
+        (count * problem.m, MAX_UNKNOWNS, "second-stage variables"),
+        (nonzeros, MAX_NONZEROS, "nonzeros"),
+    ):
+        if size > limit:
+            return f"{count:,} scenarios give {size:,} {unit}, past the limit of {limit:,}"
+    return ""
+
+
+class Program:
+    def __init__(self, task: Task, table: Table, start: Start) -> None:
+        self.task, self.table, self.sizes = task, table, start.sizes
+        self.problem = problem = task.problem
+        self.convex_form, self.count = problem.form.exact, table.count
+        everything = np.ones(problem.m, bool)
+        self._variables = problem.form.variables if self.convex_form else everything
+        self._set_scales(start)
+
+        x, y, self.omega = problem.symbols
+        self.z = ca.SX.sym("z", len(start.z))
+        self.u = ca.SX.sym("u", int(self._variables.sum()) + problem.m * (not self.convex_form) + len(start.z) - problem.n)
+        embed = np.eye(problem.m)[:, self._variables] * self._y_sizes[:, None]
+        unscaled = [pick(self.z * start.sizes, np.arange(len(start.z)) < problem.n), times(embed, self.u[: embed.shape[1]])]
+        slack = (times(problem.lcp.P, y) - problem.shortfall) / self._q_sizes
+        parts = [problem.relaxed_cost / self.scale, slack, problem.side / self._side_sizes, problem.rows / self.row_sizes]
+        cost, slack, side, self.rows = ca.substitute(list(map(ca.densify, parts)), [x, y], unscaled)
+
+        rows = [(side, 0.0, np.where(problem.side_equalities, 0, np.inf))]
+        if self.convex_form:
+            rows.append((pick(slack, problem.form.rows), 0.0, np.inf))
+        else:
+            scaled_y, w = self.u[: problem.m], self.u[problem.m : 2 * problem.m]
+            rows.append((slack - w, 0.0, 0.0))
+        if risk := task.oracle.risk:
+            level, excess = self.z[-1] * start.sizes[-1] / self.scale, self.u[-1]
+            rows.append((excess + level - cost, 0.0, np.inf))
+            cost = (1 - risk.weight) * cost + risk.weight * level + risk.tail_weight * excess
+        if not self.convex_form:
+            rows.append((ca.dot(scaled_y, w), -np.inf, 0.0))
+        self.cost, self.block = cost, stack([row for row, _, _ in rows])
+        self._block_bounds = [
+            np.concatenate([np.broadcast_to(row[k], row[0].numel()) for row in rows]) for k in (1, 2)
+        ]
+        self.weights = table.weights * table.count
+
+    def point(self, z: Array) -> Array:
+        """z with each scenario's exact LCP solution."""
+        oracle, problem = self.task.oracle, self.problem
+        priced = oracle.price(z[: problem.n], self.table.whole())
+        y, q = priced.response.y, priced.response.q
+        parts = [(y / self._y_sizes)[:, self._variables]]
+        if not self.convex_form:
+            parts.append(((y @ problem.lcp.P.T - q) / self._q_sizes).clip(0))
+        if oracle.risk:
+            parts.append((priced.cost - z[-1]).clip(0)[:, None] / self.scale)
+        return np.append(z / self.sizes, np.hstack(parts))
+
+    def plan(self, point: Array) -> Array:
+        return point[: len(self.sizes)] * self.sizes
+
+    def value(self, objective: float) -> float:
+        return objective * self.scale / self.count
+
+    def multipliers(self, end: End) -> Array:
+        return end.multipliers[: len(self.row_sizes)] * self.scale / self.count / self.row_sizes
+
+    def pattern(self, point: Array) -> Array:
+        """For each scenario and pair, whether y rather than w is the positive one."""
+        m, local = self.problem.m, point[len(self.sizes) :].reshape(self.count, -1)
+        return local[:, :m] > local[:, m : 2 * m]
+
+    def bounds(self, overlap: float = np.inf, pattern: Array | None = None) -> Bounds:
+        """With y·w <= overlap in each scenario, or with one of each pair fixed at zero."""
+        problem, region, m = self.problem, self.task.region, self.problem.m
+        lower, upper = np.zeros((self.count, self.u.numel())), np.full((self.count, self.u.numel()), np.inf)
+        if self.convex_form and problem.form.penalty is not None:
+            # The multipliers are 2y, so y >= 0 holds unasked, and asking would be degenerate.
+            lower[:, :m] = -np.inf if problem.lcp.kind.definite else 0
+        if pattern is not None:
+            upper[:, : 2 * m] = np.where(np.hstack([pattern, ~pattern]), np.inf, 0)
+        row_lower, row_upper = (np.tile(ends, (self.count, 1)) for ends in self._block_bounds)
+        if not self.convex_form:
+            row_upper[:, -1] = overlap
+        return Bounds(
+            np.append(region.lower / self.sizes, lower),
+            np.append(region.upper / self.sizes, upper),
+            np.append(problem.first.row_lower / self.row_sizes, row_lower),
+            np.append(problem.first.row_upper / self.row_sizes, row_upper),
+        )
+
+    def _set_scales(self, start: Start) -> None:
+        task, problem = self.task, self.problem
+        probe, x, sizes = self.table.subsample(256).whole(), start.z[: problem.n], start.sizes[: problem.n]
+        priced = task.oracle.price(x, probe)
+        slopes = rms(task.hessian.shortfall_jacobians(x, probe.values[:8]))
+        _, rows, columns = problem.lcp.equilibrated
+        self._q_sizes = _positive(np.maximum(rms(priced.response.q), 0.1 * slopes @ sizes), 1 / rows)
+        # No y is much smaller than the size at which it matters to some row.
+        reach = np.abs(problem.lcp.P) / self._q_sizes[:, None]
+        felt = 1 / np.where(reach.any(axis=0), reach.max(axis=0), np.inf)
+        self._y_sizes = _positive(np.maximum(rms(priced.response.y), felt), columns)
+        curvature = task.hessian(start.z, probe, priced)[: problem.n, : problem.n]
+        magnitude = float(probe.weights @ np.abs(priced.cost))
+
+        symbols = problem.symbols
+        both = ca.vertcat(*symbols[:2])
+        terms = [
+            ca.densify(ca.mtimes(ca.fabs(ca.jacobian(each, both)), np.append(sizes, self._y_sizes)))
+            for each in (problem.side, problem.rows, problem.cost)
+        ]
+        side, first, cost = (
+            np.nan_to_num(each, posinf=0).max(axis=0)
+            for each in Tape(symbols, terms)(x, priced.response.y, probe.values)
+        )
+        self._side_sizes, self.row_sizes = np.where(side > 0, side, 1), np.where(first > 0, first, 1)
+        self.scale = max(cost_size(magnitude, rms(priced.gradient), curvature, sizes), 1e-3 * cost[0])
+        self.scale = self.scale if self.scale > 1e-100 else 1.0
+
+
+def _positive(sizes: Array, units: Array) -> Array:
+    """Zeros replaced by the size that the others suggest, given each one's unit."""
+    known = sizes > 0
+    return np.where(known, sizes, units * (np.median((sizes / units)[known]) if known.any() else 1))

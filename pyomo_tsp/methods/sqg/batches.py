@@ -1,0 +1,104 @@
+"""Draw batches of scenarios, and price a plan on them."""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_tsp.errors import DomainError
+from pyomo_tsp.methods.curvature import probe_size
+from pyomo_tsp.methods.feasibility import CUT_ROUNDS, Uncompensated, nearest
+from pyomo_tsp.methods.sqg.directions import Exact
+from pyomo_tsp.methods.task import Task
+from pyomo_tsp.problem.oracle import Priced
+from pyomo_tsp.problem.sums import sum_up
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.scenarios.draws import MAX_COUNT, Draws, Purpose, generator
+from pyomo_tsp.scenarios.source import Chunk, Source
+from pyomo_tsp.scenarios.stream import Stream
+
+
+class Local(NamedTuple):
+    """The cost near one plan, as the scenarios drawn last show it."""
+
+    probe: Chunk
+    curvature: Array
+    directions: Array
+
+
+class Batches:
+    def __init__(self, task: Task, direction: Exact, z: Array, sizes: Array) -> None:
+        self.task, self.direction, self.drawn = task, direction, 0
+        self._last_good, self._sizes = z, sizes
+        self._recent: deque[Chunk] = deque()
+        self._probe_size, self._held = 2 * probe_size(task), 0
+        source: Source = task.source
+        if isinstance(source, Draws) and task.fresh_draws:
+            source = Draws(source.layout, MAX_COUNT, task.seed, "mc", Purpose.STEPS)
+        elif source.count <= 64 * source.chunk_size:
+            source = source.subsample(source.count)
+        self._stream = Stream(source, generator(task.seed, Purpose.STEPS, 3))
+
+    def sample(self, z: Array, size: int) -> tuple[Array, Array, Array]:
+        """z, the mean direction of a batch there, and the batch's mean cost and magnitude.
+
+        A z that cannot compensate a scenario, or lies outside a domain, is moved first.
+        """
+        risk, xi, values = self.task.oracle.risk, np.zeros(len(z)), np.zeros(2)
+        for chunk in self._stream.batch(size):
+            self.task.clock.check()
+            z, priced = self._price(z, chunk)
+            loss = risk.loss(priced.cost, z[-1]) if risk else priced.cost
+            xi += chunk.weights @ self.direction(z, chunk, priced)
+            values += chunk.weights @ loss, chunk.weights @ np.abs(loss)
+            self._remember(chunk)
+        self.drawn += size
+        return z, xi, values
+
+    def warm_up(self, size: int) -> None:
+        """Draw the scenarios that the first step rule is set by."""
+        for chunk in self._stream.batch(size):
+            self._remember(chunk)
+        self.drawn += size
+
+    def local(self, z: Array) -> Local:
+        values, weights, rows = (np.concatenate(p)[-self._probe_size :] for p in zip(*self._recent))
+        probe = Chunk(values, weights / (weights.sum() or 1), rows)
+        z, priced = self._price(z, probe)
+        hessian = self.task.hessian
+        curvature = hessian(z, probe, priced) + hessian.of_tail(z, probe, priced)
+        return Local(probe, curvature, self.task.oracle.with_risk(z, priced.cost, priced.gradient)[1])
+
+    def _remember(self, chunk: Chunk) -> None:
+        self._recent.append(chunk)
+        self._held += len(chunk.rows)
+        while self._held - len(self._recent[0].rows) >= self._probe_size or len(self._recent) > 256:
+            self._held -= len(self._recent.popleft().rows)
+
+    def _price(self, z: Array, chunk: Chunk) -> tuple[Array, Priced]:
+        oracle, region = self.task.oracle, self.task.region
+        retreats = 0
+        for _ in range(CUT_ROUNDS):
+            try:
+                priced = oracle.price(z[: oracle.problem.n], chunk)
+            except DomainError:
+                if retreats > 8:
+                    raise
+            else:
+                if priced.response.solved.all():
+                    self._last_good = z
+                    return z, priced
+                sums = sum_up(oracle, z, chunk, priced)
+                if sums.cuts:
+                    region.add(sums.cuts)
+                    z = nearest(region, z, self._sizes)
+                    continue
+                if retreats > 8:
+                    break
+            retreats += 1
+            back = (z + self._last_good) / 2 if retreats <= 8 else self._last_good
+            z = nearest(region, back, self._sizes)
+        raise Uncompensated(
+            f"Scenario {self.task.source.label(sums.first_unsolved)} has no compensation at the "
+            f'plans that were tried, and no cut says where to look. Try method="extensive".'
+        )

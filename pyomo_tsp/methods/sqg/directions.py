@@ -1,0 +1,122 @@
+"""The stochastic quasi-gradient ξ of one scenario, in three ways."""
+
+import numpy as np
+
+from pyomo_tsp.errors import DomainError, ModelError
+from pyomo_tsp.methods.scaling import plan_spreads
+from pyomo_tsp.methods.task import Task
+from pyomo_tsp.problem.oracle import Priced
+from pyomo_tsp.problem.roughness import Roughness
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.options import one_of
+from pyomo_tsp.scenarios.draws import Purpose, generator
+from pyomo_tsp.scenarios.source import Chunk
+
+
+class Exact:
+    """ξ = ∂f/∂x + (∂q/∂x)ᵀ λ, with λ from one transposed solve on the active set."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.oracle = task, task.oracle
+
+    def __call__(self, z: Array, chunk: Chunk, priced: Priced) -> Array:
+        return self.oracle.with_risk(z, priced.cost, priced.gradient)[1]
+
+    def prepare(self, z: Array, sizes: Array, probe: Chunk, drawn: int) -> None:
+        """Called before each epoch."""
+
+    def warnings(self) -> list[str]:
+        if not _can_jump(self.task):
+            return []
+        return ["The cost can jump, and this direction does not see jumps: the plan may be biased."]
+
+
+class Paper(Exact):
+    """ξ = φ_x + 2 q P⁻¹ q_x, formula (35). It is exact only if P is symmetric and P⁻¹q >= 0."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        problem = task.problem
+        if problem.form.penalty is None:
+            raise ModelError(
+                f'direction="paper" is for the cost φ + y·q, and {problem.objective_name} has '
+                f"another form. Use the default direction."
+            )
+        if np.linalg.matrix_rank(problem.lcp.equilibrated[0]) < problem.m:
+            raise ModelError(
+                f'direction="paper" needs the inverse of P, and the P of {problem.name} is '
+                f"singular. Use the default direction."
+            )
+        self._weights, self._inverse = problem.form.penalty, np.linalg.inv(problem.lcp.P)
+        self._inexact = self._seen = 0
+
+    def __call__(self, z: Array, chunk: Chunk, priced: Priced) -> Array:
+        x, response = z[: self.task.problem.n], priced.response
+        # ∂f/∂x holds y q_x already.
+        adjoint = 2 * (self._weights * response.q) @ self._inverse - self._weights * response.y
+        gradient = self.oracle.with_adjoint(x, chunk, response, adjoint).gradient
+        exact = self.oracle.adjoint(x, chunk.values, response)
+        wrong = np.abs(adjoint - exact).max(axis=1) > 1e-8 * np.abs(adjoint).max(axis=1)
+        self._inexact, self._seen = self._inexact + int(wrong.sum()), self._seen + len(wrong)
+        return self.oracle.with_risk(z, priced.cost, gradient)[1]
+
+    def warnings(self) -> list[str]:
+        text = (
+            f'direction="paper": formula (35) was inexact in {self._inexact:,} of {self._seen:,} '
+            f"sampled scenarios, where P is not symmetric or P⁻¹q has a negative entry. The plan "
+            f"is not a minimum of the true cost; the default direction is exact."
+        )
+        return [text] * bool(self._inexact)
+
+
+class Smoothed(Exact):
+    """The exact direction, with one random coordinate a scenario corrected for jumps.
+
+    The correction is a central difference in the same scenario, less what the slopes at its two
+    ends explain. It vanishes unless a jump or a kink lies between them, which keeps its variance low.
+    """
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._rng = generator(task.seed, Purpose.STEPS, 2)
+
+    def prepare(self, z: Array, sizes: Array, probe: Chunk, drawn: int) -> None:
+        n = self.task.problem.n
+        spreads = plan_spreads(self.task, z[:n], probe.values)
+        spreads = np.where(spreads > 0, np.minimum(spreads, sizes[:n]), 0.05 * sizes[:n])
+        # Bias grows as h², and variance as 1 / (h draws).
+        self._widths = 0.3 * spreads * max(1, drawn / 1000) ** -0.2
+
+    def __call__(self, z: Array, chunk: Chunk, priced: Priced) -> Array:
+        problem, directions = self.task.problem, super().__call__(z, chunk, priced).copy()
+        n, first = problem.n, problem.first
+        s, j = np.arange(len(chunk.rows)), self._rng.integers(n, size=len(chunk.rows))
+        ends = []
+        for sign in (-1, 1):
+            x = np.tile(z[:n], (len(s), 1))
+            x[s, j] = (z[j] + sign * self._widths[j]).clip(first.lower[j], first.upper[j])
+            try:
+                there = self.oracle.price(x, chunk)
+            except DomainError:
+                return directions
+            loss, gradient = self.oracle.with_risk(z, there.cost, there.gradient)
+            ends.append((x[s, j], loss, gradient[s, j], there.response.solved))
+        (a, low, slope_a, solved_a), (b, high, slope_b, solved_b) = ends
+        usable = solved_a & solved_b & (b > a)
+        unexplained = (high - low) / np.where(usable, b - a, 1) - (slope_a + slope_b) / 2
+        directions[s, j] += n * unexplained * usable
+        return directions
+
+    def warnings(self) -> list[str]:
+        return []
+
+
+def choose_direction(task: Task, name: str) -> Exact:
+    kinds = {"exact": Exact, "paper": Paper, "smoothed": Smoothed}
+    if one_of("direction", name, ["auto", *kinds]) == "auto":
+        name = "smoothed" if _can_jump(task) else "exact"
+    return kinds[name](task)
+
+
+def _can_jump(task: Task) -> bool:
+    return task.problem.jumps or task.problem.roughness == Roughness.STEPPED

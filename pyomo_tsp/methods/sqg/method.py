@@ -1,0 +1,66 @@
+"""SQG's options, budget and status."""
+
+from typing import Any
+
+from pyomo_tsp.methods.feasibility import compensating
+from pyomo_tsp.methods.sqg.directions import choose_direction
+from pyomo_tsp.methods.sqg.iteration import Iteration
+from pyomo_tsp.methods.sqg.step_rules import Adaptive, choose_rule
+from pyomo_tsp.methods.starts import first_start, scout, start_count
+from pyomo_tsp.methods.task import Outcome, Status, Task
+from pyomo_tsp.problem.sweep import Sweep
+from pyomo_tsp.runtime.options import positive_number, whole_number
+
+# The fresh draws on which the plan is priced, when there is no table.
+DEFAULT_SCENARIOS = 100_000
+DEFAULT_TOLERANCE = 1e-4
+FEWEST_DRAWS, MOST_DRAWS, MOST_STEPS = 100_000, 5_000_000, 30_000
+
+
+def run(
+    task: Task,
+    *,
+    draws: int | None = None,
+    batch_size: int | None = None,
+    step: Any = "adaptive",
+    direction: str = "auto",
+    tolerance: float | None = None,
+    starts: int | None = None,
+) -> Outcome:
+    make_rule, quasi_gradient = choose_rule(step), choose_direction(task, direction)
+    if batch_size is not None or make_rule is not Adaptive:
+        batch_size = whole_number("batch_size", 32 if batch_size is None else batch_size)
+    budget = min(MOST_DRAWS, MOST_STEPS * batch_size) if batch_size else MOST_DRAWS
+    fewest = FEWEST_DRAWS
+    if draws is not None:
+        # A budget that comes without a tolerance is there to be spent.
+        budget = fewest = whole_number("draws", draws)
+    if tolerance is not None:
+        tolerance, fewest = positive_number("tolerance", tolerance, zero_allowed=True), 0
+    as_published = make_rule is not Adaptive or direction == "paper"
+    count = start_count(task, 1 if as_published and starts is None else starts)
+
+    start = first_start(task)
+    if not task.problem.n:
+        return Outcome(Status.converged, "There is no free first-stage variable.", start.z)
+    start = next(iter(scout(task, start, count)), start) if count > 1 else start
+    iteration = Iteration(task, start, make_rule(start.sizes), quasi_gradient, batch_size, budget)
+    passes = 0
+    try:
+        while not (iteration.spent or (passes >= 2 and iteration.batches.drawn >= fewest)):
+            iteration.run_epoch()
+            passed = iteration.passes(DEFAULT_TOLERANCE if tolerance is None else tolerance)
+            passes = passes + 1 if passed else 0
+    finally:
+        task.warnings += quasi_gradient.warnings()
+
+    z = iteration.plan
+    if not task.problem.always_compensated:
+        sweep = Sweep(task.oracle, task.source, task.clock)
+        z, _ = compensating(sweep, task.region, z, iteration.sizes)
+    if not passes:
+        text = f"The budget of {budget:,} draws ran out before the stopping test passed."
+        return Outcome(Status.limit, text + " Raise draws or tolerance.", z)
+    text = f"The stopping test passed after {iteration.batches.drawn:,} draws."
+    text += f" The optimum may be a local one, because {task.doubt}." * bool(task.doubt)
+    return Outcome(Status.converged, text, z, iteration.multipliers())

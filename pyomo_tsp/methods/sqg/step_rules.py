@@ -1,0 +1,96 @@
+"""The factors ρ_s and γ_s of iteration (29), and the metric of its projection."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pyomo_tsp.errors import OptionError
+from pyomo_tsp.methods.sqg.epoch import Epoch
+from pyomo_tsp.methods.step import positive_part
+from pyomo_tsp.runtime.arrays import Array, largest, rms
+from pyomo_tsp.runtime.options import positive_number
+
+# The share of a Newton step that one leg takes.
+NEWTON_SHARE = 0.15
+# The `wandering` of iterates that forget their past in a few legs.
+BALANCED = 2.0
+
+
+class Adaptive:
+    """A damped Newton step, bounded by a radius that follows the iterates' own behaviour.
+
+    The metric is H / NEWTON_SHARE + √E[ξξᵀ] / radius. The second term takes over where the cost has
+    kinks instead of curvature. Both change with the units of x exactly as a metric should.
+    """
+
+    def __init__(self, sizes: Array) -> None:
+        self._radius = 0.2 * sizes
+
+    def prepare(self, curvature: Array, directions: Array, sizes: Array, repeats: int) -> None:
+        """Called before each epoch, with recent directions and the number of steps in a leg."""
+        typical = rms(directions)
+        self._typical = np.maximum(typical, 1e-4 * (largest(typical * sizes) or 1.0) / sizes)
+        n, root = len(sizes), np.sqrt(self._radius)
+        unit = directions / self._typical
+        trust = 1 - min(1.0, max(1e-3, (n / len(directions)) ** 2))
+        correlation = trust * unit.T @ unit / len(unit)
+        np.fill_diagonal(correlation, 1)
+        values, vectors = np.linalg.eigh(correlation)
+        spread = (vectors * np.sqrt(values.clip(1e-3))) @ vectors.T
+        weights = np.sqrt(self._typical) / root
+        newton = positive_part(curvature, sizes, mirror=True) / NEWTON_SHARE
+        self.metric = repeats * (newton + spread * np.outer(weights, weights))
+        self._inverse, self._repeats = _inverse(self.metric), repeats
+
+    def __call__(self, s: int, direction: Array) -> Array:
+        # γ: a direction far beyond all recent ones is cut down to a step of a few radii.
+        excess = largest(direction / self._typical) / (10 * self._repeats)
+        return self._inverse @ direction / max(1.0, excess)
+
+    def review(self, epoch: Epoch, sizes: Array, too_short: bool) -> None:
+        factor = (np.nan_to_num(epoch.wandering, nan=BALANCED) / BALANCED).clip(0.25, 10) ** 0.75
+        factor = np.maximum(factor, 1.5) if too_short else factor
+        self._radius = (self._radius * factor).clip(1e-12 * sizes, 10 * sizes)
+
+
+class Textbook:
+    """ρ_s = ρ / (s + 1) or any other sequence, with γ = 1 and the Euclidean projection."""
+
+    def __init__(self, sizes: Array, rho: Callable[[int], float] | None) -> None:
+        self._rho = rho
+        self.metric = np.eye(len(sizes))
+
+    def prepare(self, curvature: Array, directions: Array, sizes: Array, repeats: int) -> None:
+        if self._rho is None:
+            rho = float(np.linalg.norm(sizes) / (np.linalg.norm(rms(directions)) or 1.0))
+            self._rho = lambda s: rho / (s + 1)
+
+    def __call__(self, s: int, direction: Array) -> Array:
+        assert self._rho
+        return positive_number(f"step({s})", self._rho(s)) * direction
+
+    def review(self, epoch: Epoch, sizes: Array, too_short: bool) -> None:
+        pass
+
+
+def choose_rule(step: Any) -> Callable[[Array], Adaptive | Textbook]:
+    if isinstance(step, Real):
+        rho = positive_number("step", step)
+        return lambda sizes: Textbook(sizes, lambda s: rho / (s + 1))
+    if callable(step):
+        return lambda sizes: Textbook(sizes, step)
+    if step == "textbook":
+        return lambda sizes: Textbook(sizes, None)
+    if step == "adaptive":
+        return Adaptive
+    raise OptionError(
+        f'step must be "adaptive", "textbook", a number ρ for the rule ρ/(s+1), or a function of '
+        f"s; got {step!r}."
+    )
+
+
+def _inverse(metric: Array) -> Array:
+    units = np.outer(*[np.sqrt(metric.diagonal())] * 2)
+    return np.linalg.inv(metric / units + 1e-13 * np.eye(len(metric))) / units

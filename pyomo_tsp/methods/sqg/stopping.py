@@ -1,0 +1,44 @@
+"""SQG's stopping test: an estimate of how much the averaged plan could still gain."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_tsp.methods.descent import gap_bound
+from pyomo_tsp.methods.region import Region
+from pyomo_tsp.methods.sqg.epoch import Epoch
+from pyomo_tsp.methods.step import solve_step
+from pyomo_tsp.runtime.arrays import Array, largest
+
+
+class Gap(NamedTuple):
+    # What the iterates lose by scattering around their mean. It bounds what noise costs the plan.
+    scatter: float
+    # What a longer move could gain, given the slopes that were seen. It catches a slow drift.
+    slope: float
+
+    @property
+    def total(self) -> float:
+        return self.scatter + self.slope
+
+
+def estimate_gap(
+    region: Region, plan: Array, epochs: list[Epoch], curvature: Array, sizes: Array, target: float
+) -> Gap:
+    """For a convex cost, the direction ξ at x gives a tangent about ξ·(x - plan) below the plan."""
+    last = epochs[0]
+    scatter = abs(float(np.einsum("si,si->", last.directions, last.offsets))) / len(last.points)
+    offsets = np.vstack([epoch.points for epoch in epochs[:2]]) - plan
+    tangents = np.vstack([epoch.directions for epoch in epochs[:2]])
+    errors = np.abs(np.einsum("si,si->s", tangents, offsets))
+    # Their mean is a tangent too, and `scatter` has counted its error.
+    tangents, errors = np.vstack([mean_direction(epochs), tangents]), np.append(0, errors)
+    reach = 0.1 * sizes
+    floor = max(target, 1e-6 * largest(tangents * reach), 1e-12 * largest(curvature.diagonal() * reach**2))
+    step = solve_step(region, plan, curvature + np.diag(floor / reach**2), tangents, errors, sizes)
+    return Gap(scatter, np.inf if step is None else gap_bound(step, curvature, reach, target) / 2)
+
+
+def mean_direction(epochs: list[Epoch]) -> Array:
+    draws = [epoch.draws for epoch in epochs]
+    return np.average([epoch.directions.mean(axis=0) for epoch in epochs], axis=0, weights=draws)
