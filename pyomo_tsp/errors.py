@@ -41,6 +41,6 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 def listing(names: Iterable[object], most: int = 6) -> str:
     """Names for a message, cut short when there are many."""
-    texts = [str(name) for name in names]
-    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + rest
+    items = list(names)
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + rest

@@ -33,7 +33,9 @@ class Curvature:
             self.exact = task.hessian(z, self.probe, priced)
             self.tail = task.hessian.of_tail(z, self.probe, priced)
             self._certain = positive_part(self.exact, sizes)
-            self._safe = positive_part(self.exact, sizes, mirror=True) if task.doubt else self._certain
+            self._safe = (
+                positive_part(self.exact, sizes, mirror=True) if task.doubt else self._certain
+            )
             self._at = z
 
     def learn(self, move: Array, change: Array) -> None:

@@ -48,7 +48,9 @@ class Descent:
         self._damping = 0.03 * self._first_steepness
         self._smooth = task.problem.smooth and not task.oracle.risk
 
-    def run(self, tolerance: float, most: int, report: Callable[["Descent"], None] | None = None) -> bool:
+    def run(
+        self, tolerance: float, most: int, report: Callable[["Descent"], None] | None = None
+    ) -> bool:
         """Whether the tolerance was met within `most` passes over the scenarios."""
         passed, previous = False, None
         for _ in range(most if len(self.z) else 0):
@@ -58,7 +60,9 @@ class Descent:
             if step is None:
                 self._damping = 10 * max(self._damping, 1e-3 * self._steepness())
                 continue
-            stuck = (step.z == self.z).all() or (previous is not None and (step.z == previous).all())
+            stuck = (step.z == self.z).all() or (
+                previous is not None and (step.z == previous).all()
+            )
             # Curvature can vanish just beyond the centre, so the test must pass again after a step.
             if self.gap <= target and (passed or stuck or gain <= NOISE * self.at.magnitude):
                 if not (self.task.doubt and self._leave_saddle(target)):
@@ -98,7 +102,9 @@ class Descent:
             self.gap, self.multipliers = gap_bound(step, certain, sizes, target), step.multipliers
             # A step too timid to gain anything cannot prove anything either.
             timid = self.gap > target and gain < 0.1 * target and not self.obstacle
-            if not (timid and (self._damping > least or largest(tail.diagonal() * sizes**2) > least)):
+            if not (
+                timid and (self._damping > least or largest(tail.diagonal() * sizes**2) > least)
+            ):
                 return step, gain, target
             self._damping, tail = self._damping / 10, tail / 10
 

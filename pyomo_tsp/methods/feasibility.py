@@ -68,7 +68,9 @@ def _least_violating(region: Region, z: Array, sizes: Array) -> Array:
     rows = [names[k] for k in blamed if k < len(names)]
     cuts = sorted({region.cuts[k - len(names)].row for k in blamed if k >= len(names)})
     proved = region.convex and region.linear[len(names) :].all()
-    caveat = "" if proved else " The constraints are not proved convex, so this rests on local searches."
+    caveat = (
+        "" if proved else " The constraints are not proved convex, so this rests on local searches."
+    )
     if not cuts:
         raise Infeasible(f"No plan meets the bounds and {listing(rows)}.{caveat}")
     scenarios = listing(map(region.source.label, cuts))
@@ -101,12 +103,17 @@ def _by_linear_program(region: Region, z: Array, sizes: Array) -> tuple[Array, l
 def _by_ipopt(region: Region, z: Array, sizes: Array) -> tuple[Array, list[int]]:
     problem = region.problem
     x, _, omega = problem.symbols
-    cuts = [ca.substitute(ca.dot(c.v, problem.shortfall), omega, ca.SX(c.omega)) for c in region.cuts]
+    cuts = [
+        ca.substitute(ca.dot(c.v, problem.shortfall), omega, ca.SX(c.omega)) for c in region.cuts
+    ]
     n, rng = problem.n, np.random.default_rng(0)
     program = {"x": x, "f": ca.sumsqr((x - z[:n]) / sizes[:n]), "g": stack([problem.rows, *cuts])}
     quiet = {"print_level": 0, "sb": "yes", "max_iter": 300, "tol": 1e-10, "bound_relax_factor": 0}
     solver = ca.nlpsol(
-        "nearest", "ipopt", program, {"print_time": False, "show_eval_warnings": False, "ipopt": quiet}
+        "nearest",
+        "ipopt",
+        program,
+        {"print_time": False, "show_eval_warnings": False, "ipopt": quiet},
     )
     for attempt in range(8 if n else 0):
         start = z[:n] + sizes[:n] * rng.normal(size=n) * (0.01 + attempt)

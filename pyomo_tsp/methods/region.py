@@ -1,5 +1,7 @@
 """The plans that are allowed: X, less what feasibility cuts have removed."""
 
+import copy
+
 import casadi as ca
 import numpy as np
 
@@ -24,9 +26,6 @@ class Region:
         self.source, self.size, first = source, oracle.size, problem.first
         self.lower = np.append(first.lower, [-np.inf] * (self.size - problem.n))
         self.upper = np.append(first.upper, [np.inf] * (self.size - problem.n))
-        self.row_lower, self.row_upper = first.row_lower, first.row_upper
-        self.linear = first.linear
-        self.cuts: list[Cut] = []
         self.convex = bool(first.linear.all()) or not doubt_on_region(problem)
 
         x = problem.symbols[0]
@@ -35,7 +34,19 @@ class Region:
         self._rows = Tape([x], [problem.rows, ca.densify(slopes.T)])
         self._bend = self._second_derivatives(ca.dot(weights, problem.rows), [x, weights])
         self._cut_tapes: tuple[Tape, Tape | None] | None = None
+        self._drop_cuts()
+
+    def _drop_cuts(self) -> None:
+        first = self.problem.first
+        self.row_lower, self.row_upper, self.linear = first.row_lower, first.row_upper, first.linear
+        self.cuts: list[Cut] = []
         self._affine: tuple[Array, Array] | None = None
+
+    def without_cuts(self, source: Source) -> "Region":
+        region = copy.copy(self)
+        region.source = source
+        region._drop_cuts()
+        return region
 
     def add(self, cuts: list[Cut]) -> None:
         problem = self.problem

@@ -44,6 +44,8 @@ def _shortfall_and_slopes(task: Task, x: Array, omega: Array) -> tuple[Array, Ar
 def _per_slope(changes: Array, slopes: Array) -> Array:
     """For each column, the lower quartile of change / slope over the rows that have both."""
     usable = (slopes > 0) & (changes[:, None] > 0)
-    ratios = np.sort(np.where(usable, changes[:, None] / np.where(usable, slopes, 1), np.inf), axis=0)
+    ratios = np.sort(
+        np.where(usable, changes[:, None] / np.where(usable, slopes, 1), np.inf), axis=0
+    )
     picked = ratios[usable.sum(axis=0) // 4, np.arange(slopes.shape[1])]
     return np.where(np.isfinite(picked), picked, 0)

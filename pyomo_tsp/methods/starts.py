@@ -38,7 +38,7 @@ def first_start(task: Task) -> Start:
     """The allowed plan nearest to the Vars' values, or failing that one where the cost exists."""
     problem, oracle = task.problem, task.oracle
     probe = task.source.subsample(probe_size(task) if oracle.risk else 64).whole()
-    x = problem.default_start()
+    x = problem.default_start() if task.start is None else task.start
     level = np.ones(oracle.size - problem.n)
     sizes = np.append(plan_sizes(task, x, probe.values), level)
     x = nearest(task.region, np.append(x, level), sizes)[: problem.n]
@@ -111,16 +111,24 @@ def _with_level(task: Task, x: Array) -> Start:
     sizes = plan_sizes(task, x, probe.values)
     if risk is None:
         return Start(x, sizes)
-    return Start(np.append(x, risk.level(costs, probe.weights)), np.append(sizes, largest(costs) or 1.0))
+    return Start(
+        np.append(x, risk.level(costs, probe.weights)), np.append(sizes, largest(costs) or 1.0)
+    )
 
 
 def _scattered(task: Task, x: Array, sizes: Array) -> Iterator[Array]:
     """Latin hypercubes of eight points: between the bounds, or near x where these are far."""
     first, rng = task.problem.first, generator(task.seed, Purpose.STARTS)
     while True:
-        marks = (rng.permuted(np.tile(np.arange(8), (len(x), 1)), axis=1).T + rng.random((8, len(x)))) / 8
+        marks = (
+            rng.permuted(np.tile(np.arange(8), (len(x), 1)), axis=1).T + rng.random((8, len(x)))
+        ) / 8
         for mark, reach in zip(marks, (2, 10, 2, 1, 30, 3, 100, 5)):
-            boxed = first.upper - first.lower < np.inf if reach > 2 else first.upper - first.lower < 100 * sizes
+            boxed = (
+                first.upper - first.lower < np.inf
+                if reach > 2
+                else first.upper - first.lower < 100 * sizes
+            )
             low = np.where(boxed, first.lower, np.maximum(first.lower, x - reach * sizes))
             high = np.where(boxed, first.upper, np.minimum(first.upper, x + reach * sizes))
             yield low + mark * (high - low)

@@ -37,7 +37,9 @@ def positive_part(matrix: Array, sizes: Array, mirror: bool = False) -> Array:
     return (vectors * (np.abs(values) if mirror else values.clip(0))) @ vectors.T / units
 
 
-def project(region: Region, target: Array, metric: Array, near: Array, sizes: Array) -> Array | None:
+def project(
+    region: Region, target: Array, metric: Array, near: Array, sizes: Array
+) -> Array | None:
     """The nearest point of the region in the metric. `near` is where to linearise first."""
     if region.contains(target, sizes):
         return target
@@ -75,11 +77,15 @@ def solve_step(
         d, weights, duals = found
         size = len(d)
         last_good, point = point, (centre + d).clip(region.lower, region.upper)
-        point = np.where(duals[:size] > 0, region.upper, np.where(duals[:size] < 0, region.lower, point))
+        point = np.where(
+            duals[:size] > 0, region.upper, np.where(duals[:size] < 0, region.lower, point)
+        )
         multipliers = np.bincount(owners, duals[size:], count)
         if curved:
             moved = largest((point - last_good) / sizes)
-            settled = not multipliers[~region.linear].any() or moved <= 1e-9 + 1e-6 * largest(d / sizes)
+            settled = not multipliers[~region.linear].any() or moved <= 1e-9 + 1e-6 * largest(
+                d / sizes
+            )
             if not (settled and region.contains(point, sizes)):
                 bend = positive_part(region.bend(point, multipliers), sizes)
                 continue
@@ -130,5 +136,9 @@ def _quadratic_program(
         duals = info["lam"]
         weights = duals[len(norms) :].clip(0) if k > 1 else np.ones(1)
         if flag > 0 and np.isfinite(u).all() and (total := weights.sum()) > 0:
-            return u[:n] * unit * reach, weights / total, duals[: len(norms)] * reach / norms / total
+            return (
+                u[:n] * unit * reach,
+                weights / total,
+                duals[: len(norms)] * reach / norms / total,
+            )
     return None

@@ -85,6 +85,8 @@ class Task:
     # The best feasible plan so far, in case time runs out, and its cost on `source` if known.
     incumbent: tuple[Array, float | None] | None = None
     known_doubt: str | None = None
+    # In place of the Vars' values.
+    start: Array | None = None
 
     def __post_init__(self) -> None:
         self.problem = self.oracle.problem
@@ -92,6 +94,14 @@ class Task:
     @cached_property
     def region(self) -> Region:
         return Region(self.oracle, self.source)
+
+    def on(self, source: Source) -> "Task":
+        """A silent task for other scenarios. What is proved of this one must hold of them too."""
+        history = History(self.clock, self.problem.sense)
+        task = Task(self.oracle, self.hessian, source, self.clock, history, self.seed)
+        task.known_doubt, task.start = self.doubt, self.start
+        task.region = self.region.without_cuts(source)
+        return task
 
     @property
     def doubt(self) -> str:

@@ -18,7 +18,9 @@ MAX_CONDITIONS = 1_000_000
 DEFAULT_SCENARIOS = 100
 
 
-def extensive_form(model: Any, scenarios: Scenarios = None, seed: int = 0, sampler: str = "mc") -> Any:
+def extensive_form(
+    model: Any, scenarios: Scenarios = None, seed: int = 0, sampler: str = "mc"
+) -> Any:
     """A copy of the model with the second stage written out once for each scenario.
 
     Each block ``scenario[s]`` holds a copy of every Recourse, its `probability` and its `cost`.

@@ -45,7 +45,9 @@ def nonzeros(matrix: Any, indices: Sequence[Any], owner: str) -> Rows:
                 f"The matrix of {owner} has shape {dense.shape}, but its set has {m} members. "
                 f"It must be square, ({m}, {m})."
             )
-        where = np.nonzero(dense) if dense.dtype.kind in "fiu" else np.indices((m, m)).reshape(2, -1)
+        where = (
+            np.nonzero(dense) if dense.dtype.kind in "fiu" else np.indices((m, m)).reshape(2, -1)
+        )
         entries = list(zip(where[0].tolist(), where[1].tolist(), dense[tuple(where)].tolist()))
 
     rows: Rows = [[] for _ in indices]
@@ -91,7 +93,9 @@ def _by_key(matrix: Any, indices: Sequence[Any], owner: str) -> list[tuple[int, 
     keys = {flat(a, b): (i, j) for i, a in enumerate(indices) for j, b in enumerate(indices)}
     if isinstance(matrix, IndexedComponent):
         if not any(key in matrix.index_set() for key in keys):
-            raise ModelError(f"The matrix of {owner}, {matrix.name}, is not indexed by its set twice.")
+            raise ModelError(
+                f"The matrix of {owner}, {matrix.name}, is not indexed by its set twice."
+            )
         return [(*place, matrix[key]) for key, place in keys.items() if key in matrix]
     given = {}
     for key, entry in matrix.items():

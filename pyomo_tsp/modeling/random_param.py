@@ -65,10 +65,14 @@ class RandomParam(Param):
         indices, law = list(self.index_set()), self.distribution
         if isinstance(law, Mapping | pd.Series):
             if missing := [index for index in indices if index not in law]:
-                raise ModelError(f"{self.name} has no distribution for the index {listing(missing)}.")
+                raise ModelError(
+                    f"{self.name} has no distribution for the index {listing(missing)}."
+                )
             law = [law[index] for index in indices]
         elif isinstance(law, list):
-            raise ModelError(f"The distributions of {self.name} must be a dict by index, not a list.")
+            raise ModelError(
+                f"The distributions of {self.name} must be a dict by index, not a list."
+            )
         for each in law if isinstance(law, list) else [] if law is None else [law]:
             if not is_distribution(each):
                 raise ModelError(

@@ -60,7 +60,9 @@ def read_conditions(
                 a = translator.affine(body - upper, name)
                 found.equations.append(Pair(name, a, Affine({}, 0.0), 0.0))
             except ModelError:
-                found.requirements.append(Requirement(name, translator.general(body - upper, name), True))
+                found.requirements.append(
+                    Requirement(name, translator.general(body - upper, name), True)
+                )
             continue
         for sign, bound in ((1, lower), (-1, upper)):
             if not is_absent(bound):
@@ -117,7 +119,9 @@ def _read_pair(condition: Any, translator: Translator, found: Conditions) -> Non
     def require(slack: Affine, equality: bool = False) -> None:
         found.requirements.append(Requirement(name, symbolic(translator.flatten(slack)), equality))
 
-    if pair.is_equality or (second[0] == 2 and Pair(name, second[1], first[1], second[2]).is_equality):
+    if pair.is_equality or (
+        second[0] == 2 and Pair(name, second[1], first[1], second[2]).is_equality
+    ):
         # As in pyomo.mpec, an equality holds whatever its partner says.
         found.pairs.append(pair if pair.is_equality else Pair(name, second[1], first[1], 0.0))
         return

@@ -39,7 +39,9 @@ def doubt_on_region(problem: Problem) -> str:
         ranges = np.zeros((2, omega.numel()))
         proved = _are_convex(sign * pick(problem.rows, rows), problem, ranges)
         if not proved.all():
-            return f"the constraint {np.array(first.row_names)[rows][~proved][0]} is not proved convex"
+            return (
+                f"the constraint {np.array(first.row_names)[rows][~proved][0]} is not proved convex"
+            )
     return ""
 
 

@@ -79,7 +79,12 @@ def analyse(
             return Analysis(form, P, q, cost, cost)
 
     linear = hessian is not None and not hessian.any()
-    if kind.unique or determined or not depends(cost, y) or (kind.semidefinite and probe.invariant()):
+    if (
+        kind.unique
+        or determined
+        or not depends(cost, y)
+        or (kind.semidefinite and probe.invariant())
+    ):
         selection = Selection.ANY
     else:
         selection = Selection.LINEAR if linear else Selection.FACES
@@ -92,7 +97,9 @@ def analyse(
         and (np.array(ca.evalf(slope)) >= 0).all()
     )
     text = "linear and rising in y, with P an M-matrix" if least else "general, f(x, y, ω)"
-    return Analysis(CostForm(text, selection, everything, everything, bool(least)), P, q, cost, cost)
+    return Analysis(
+        CostForm(text, selection, everything, everything, bool(least)), P, q, cost, cost
+    )
 
 
 class _Probe:
@@ -196,7 +203,11 @@ def _program_value(P: Array, hessian: Array, alpha: Array, in_cost: Array) -> Co
         colour += votes
     primal = colour > 0
     both = np.outer(primal, primal)
-    if not colour.all() or P[np.ix_(~primal, ~primal)].any() or not _close(P.T, np.where(both, P, -P)):
+    if (
+        not colour.all()
+        or P[np.ix_(~primal, ~primal)].any()
+        or not _close(P.T, np.where(both, P, -P))
+    ):
         return None
 
     diagonal = np.where(P.diagonal() != 0, P.diagonal(), np.nan)
@@ -204,7 +215,9 @@ def _program_value(P: Array, hessian: Array, alpha: Array, in_cost: Array) -> Co
     weights = np.zeros(len(P))
     count, parts = connected_components(P != 0, directed=False)
     for part in range(count):
-        weights[parts == part] = np.median(_filled(np.append(seen[primal & (parts == part)], np.nan), 1))
+        weights[parts == part] = np.median(
+            _filled(np.append(seen[primal & (parts == part)], np.nan), 1)
+        )
     fits = _close(np.nan_to_num(alpha), -weights * primal * np.isfinite(alpha))
     if not (fits and _close(hessian, weights[:, None] * P * both)):
         return None

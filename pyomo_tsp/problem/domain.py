@@ -52,7 +52,9 @@ def undefined(problem: Problem, x: Array, y: Array, omega: Array, row: int) -> U
     involved = [
         f"{name} = {value:.6g}"
         for symbols, labels, point in zip(problem.symbols, names, (x, y, omega))
-        for name, value, used in zip(labels, point, symbols_used(problem.guard_arguments[k], symbols))
+        for name, value, used in zip(
+            labels, point, symbols_used(problem.guard_arguments[k], symbols)
+        )
         if used
     ]
     return Undefined(

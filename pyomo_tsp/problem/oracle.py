@@ -130,4 +130,6 @@ class Oracle:
     def _require_finite(self, values: Array, x: Array, y: Array, chunk: Chunk) -> None:
         if not np.isfinite(values).all():
             s = int(np.isfinite(values).all(axis=1).argmin())
-            raise undefined(self.problem, rows_of(x, s), y[s].copy(), chunk.values[s], int(chunk.rows[s]))
+            raise undefined(
+                self.problem, rows_of(x, s), y[s].copy(), chunk.values[s], int(chunk.rows[s])
+            )

@@ -69,7 +69,12 @@ def read(model: Any) -> Reading:
     _require_bounds(conditions, used, translator)
     standard = standardise(conditions, used, translator)
     guards, requirements = translator.guards, conditions.requirements
-    parts = [[cost], [r.slack for r in requirements], [g.argument for g in guards], [g.value for g in guards]]
+    parts = [
+        [cost],
+        [r.slack for r in requirements],
+        [g.argument for g in guards],
+        [g.value for g in guards],
+    ]
     v = stack([translator.v[j] for j in used])
     cost, side, arguments, values = ca.substitute(list(map(stack, parts)), [v], [standard.v])
 
@@ -101,11 +106,17 @@ def read(model: Any) -> Reading:
         side_equalities=np.array([r.equality for r in requirements], bool),
         guard_names=[(g.text, g.owner) for g in guards],
         function=ca.Function(
-            "problem", symbols, list(map(ca.densify, outputs.values())), ["x", "y", "omega"], [*outputs]
+            "problem",
+            symbols,
+            list(map(ca.densify, outputs.values())),
+            ["x", "y", "omega"],
+            [*outputs],
         ),
     )
     in_plan = {id(var) for var in variables}
-    shown = [var for var in stages.first_vars if id(var) in in_plan or id(var) not in stages.dormant]
+    shown = [
+        var for var in stages.first_vars if id(var) in in_plan or id(var) not in stages.dormant
+    ]
     values = {var.name: var.value for var in shown if id(var) in in_plan or var.value is not None}
     return Reading(problem, stages, variables, values)
 
@@ -140,7 +151,12 @@ def _translated_bound(bound: Any, sign: int, owner: str, translator: Translator)
 
 
 def _first_stage(
-    variables: list[Any], stages: Stages, translator: Translator, x: ca.SX, rows: ca.SX, bounds: Array
+    variables: list[Any],
+    stages: Stages,
+    translator: Translator,
+    x: ca.SX,
+    rows: ca.SX,
+    bounds: Array,
 ) -> FirstStage:
     _require_continuous(variables)
     ends = np.empty((len(variables), 2))
@@ -155,7 +171,9 @@ def _first_stage(
             pair[k] = float(end)
     linear = ~rows_using(rows, x, order=2)
     if roughness(Tape([x], [rows]), (True,)) > Roughness.SMOOTH:
-        linear &= [roughness(Tape([x], [r]), (True,)) == Roughness.SMOOTH for r in ca.vertsplit(rows)]
+        linear &= [
+            roughness(Tape([x], [r]), (True,)) == Roughness.SMOOTH for r in ca.vertsplit(rows)
+        ]
     start = np.array([np.nan if var.value is None else var.value for var in variables], float)
     start[np.isinf(start)] = np.nan
     row_names = [constraint.name for constraint in stages.first_constraints]

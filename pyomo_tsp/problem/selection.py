@@ -45,7 +45,9 @@ class Selector:
             slack = found.y @ lcp.P.T - q
             size = found.y @ np.abs(lcp.P.T) + np.abs(q)
             small = found.y <= 1e-9 * found.y.max(axis=1, keepdims=True)
-            rows = np.flatnonzero((small & (slack <= 1e-9 * size)).any(axis=1) & (found.status == SOLVED))
+            rows = np.flatnonzero(
+                (small & (slack <= 1e-9 * size)).any(axis=1) & (found.status == SOLVED)
+            )
             if len(rows):
                 for whole, part in zip(found, self._best(rows_of(x, rows), q[rows], omega[rows])):
                     whole[rows] = part
@@ -70,16 +72,22 @@ class Selector:
         plans, scenarios = rows_of(x, faces.row), omega[faces.row]
         for k in np.flatnonzero(faces.zeros.any(axis=1)):
             s = faces.row[k]
-            faces.y[k], bounded = self._on_face(rows_of(x, s), faces.y[k], faces.zeros[k], q[s], omega[s])
+            faces.y[k], bounded = self._on_face(
+                rows_of(x, s), faces.y[k], faces.zeros[k], q[s], omega[s]
+            )
             status[s] = status[s] if bounded else UNBOUNDED
         costs = self._values(plans, faces.y, scenarios)[0][:, 0]
-        order = np.lexsort((costs, self.violations(plans, faces.y, scenarios).any(axis=1), faces.row))
+        order = np.lexsort(
+            (costs, self.violations(plans, faces.y, scenarios).any(axis=1), faces.row)
+        )
         best = order[np.unique(faces.row[order], return_index=True)[1]]
         found = Solutions(np.zeros_like(q), np.zeros(q.shape, bool), status)
         found.y[faces.row[best]], found.active[faces.row[best]] = faces.y[best], faces.active[best]
         return found
 
-    def _on_face(self, x: Array, y: Array, zeros: Array, q: Array, omega: Array) -> tuple[Array, bool]:
+    def _on_face(
+        self, x: Array, y: Array, zeros: Array, q: Array, omega: Array
+    ) -> tuple[Array, bool]:
         """Minimise the cost over a face of solutions, from its vertex y."""
         problem = self._problem
         P, row_scale, column_scale = problem.lcp.equilibrated
@@ -115,7 +123,11 @@ class Selector:
             }
 
         walls = bounds[~zeros] @ along
-        inside = {"type": "ineq", "fun": lambda u: room[~zeros].clip(0) + walls @ u, "jac": lambda u: walls}
+        inside = {
+            "type": "ineq",
+            "fun": lambda u: room[~zeros].clip(0) + walls @ u,
+            "jac": lambda u: walls,
+        }
         equal = problem.side_equalities
         end = optimize.minimize(
             lambda u: tuple(part[0] / scales[0] for part in at(u)),

@@ -131,7 +131,9 @@ def _choose_coordinates(
     column = {j: k for k, j in enumerate(used)}
     costs: dict[tuple[int, int], float] = {}
     for i, pair in enumerate(pairs):
-        for rank, side in enumerate((pair.b, pair.a) if pair.width is not None else (pair.a, pair.b)):
+        for rank, side in enumerate(
+            (pair.b, pair.a) if pair.width is not None else (pair.a, pair.b)
+        ):
             for j, c in side.coefficients.items():
                 if j in column:
                     alone = len(side.coefficients) == 1 and not (pair.is_equality and rank)
@@ -189,7 +191,9 @@ def _require_square(graph: Any, pairs: list[Pair], names: list[str]) -> None:
     lonely = [pair.name for pair, k in zip(pairs, partners) if k >= columns]
     spare = [names[k] for k in np.setdiff1d(np.arange(columns), partners)]
     if spare or lonely:
-        faults = [f"No condition is left for the second-stage variable {listing(spare)}."] * bool(spare)
+        faults = [f"No condition is left for the second-stage variable {listing(spare)}."] * bool(
+            spare
+        )
         faults += [f"No second-stage variable is left for {listing(lonely)}."] * bool(lonely)
         raise ModelError(
             f"Unmatched pairs. {' '.join(faults)}\nA Recourse needs one Complementarity for each of "

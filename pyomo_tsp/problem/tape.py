@@ -81,7 +81,9 @@ class Tape:
 
 
 @kernel
-def _run(code: Array, constants: Array, slots: int, inputs: tuple[Array, ...], result: Array) -> None:
+def _run(
+    code: Array, constants: Array, slots: int, inputs: tuple[Array, ...], result: Array
+) -> None:
     # A slot is often both operand and target, which stops the compiler from vectorising by itself.
     work = np.zeros((slots, BLOCK))
     for first in range(0, len(result), BLOCK):

@@ -39,7 +39,9 @@ class Remote:
                 for part in parts
             ]
 
-    def call(self, method: str, arguments: tuple[Any, ...], check: Callable[[], None]) -> Iterator[Any]:
+    def call(
+        self, method: str, arguments: tuple[Any, ...], check: Callable[[], None]
+    ) -> Iterator[Any]:
         """Yield the results in order. `check` runs while waiting, and may raise to give up."""
         frozen = pickle.dumps(arguments)
         futures = self._client.map(_call, self._objects, method=method, frozen=frozen, pure=False)

@@ -74,7 +74,9 @@ class Names:
             return len(self.columns) + 3
         return len({min(found) for found in map(self.candidates, header) if found})
 
-    def match(self, names: Sequence[Any], where: str, noun: str) -> tuple[dict[str, int], list[str]]:
+    def match(
+        self, names: Sequence[Any], where: str, noun: str
+    ) -> tuple[dict[str, int], list[str]]:
         """The position of each canonical column among `names`, and a note on those left over."""
         positions: dict[str, int] = {}
         extra, ambiguous = [], []
@@ -111,7 +113,9 @@ class Names:
                 )
             # pandas renames the second of two equal headers in this way.
             if name.endswith(".1") and self.candidates(name[:-2]) & used.keys():
-                raise DataError(f"{where}: {name[:-2]} is given twice, the second time as {name!r}.")
+                raise DataError(
+                    f"{where}: {name[:-2]} is given twice, the second time as {name!r}."
+                )
         return [f"{where}: ignored the extra {noun}s {listing(map(repr, extra))}."] * bool(extra)
 
     def _require_all(self, found: dict[str, int], extra: list[str], where: str, noun: str) -> None:

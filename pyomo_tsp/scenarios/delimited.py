@@ -126,7 +126,7 @@ def _reader(data: bytes, separator: str, strict: bool) -> Any:
 
 
 def _top(data: bytes, separator: str, count: int = HEADER_ROWS) -> list[list[str]]:
-    
+
     try:
         rows = itertools.islice(_reader(data, separator, strict=False), count)
         return [_rejoin(row, separator) for row in rows]
@@ -179,7 +179,9 @@ def _read_clean(
     except ValueError:
         return None
     # pandas reads a column of TRUE and FALSE as ones and zeros.
-    suspect = any(word in data for word in (b"TRUE", b"True", b"true", b"FALSE", b"False", b"false"))
+    suspect = any(
+        word in data for word in (b"TRUE", b"True", b"true", b"FALSE", b"False", b"false")
+    )
     if cells.shape[1] != len(header) or is_blank(header[-1]) or suspect:
         return None
     return cells.set_axis(cells.index + line + 1)

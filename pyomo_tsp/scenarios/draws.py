@@ -122,7 +122,9 @@ class Draws(Source):
             if self.sampler == "sobol":
                 uniform[mine] = _sobol(rows[mine] - first, self.layout.width, design)
             else:
-                uniform[mine] = _latin(rows[mine] - first, end - first, uniform.shape[1], design, rng)
+                uniform[mine] = _latin(
+                    rows[mine] - first, end - first, uniform.shape[1], design, rng
+                )
         return uniform.clip(2.0**-53, 1 - 2.0**-53)
 
 

@@ -41,12 +41,16 @@ def read_table(
 
     names = Names(layout)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError(f"{origin} is an old or encrypted Excel file. Save it as plain xlsx or CSV.")
+        raise DataError(
+            f"{origin} is an old or encrypted Excel file. Save it as plain xlsx or CSV."
+        )
     if not data.startswith((b"PK\x03\x04", b"PAR1")):
         return to_table(delimited.read_text(data, origin, names, encoding), layout, decimal)
     kind = "an xlsx workbook" if data.startswith(b"PK") else "a Parquet file"
     try:
-        grid = _excel(data, origin, names, sheet) if data.startswith(b"PK") else _parquet(data, origin)
+        grid = (
+            _excel(data, origin, names, sheet) if data.startswith(b"PK") else _parquet(data, origin)
+        )
     except TspError:
         raise
     except Exception as error:

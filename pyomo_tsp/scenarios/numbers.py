@@ -17,7 +17,9 @@ Locate = Callable[[int, int], str]
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{thousands}'’ \u00a0\u202f\u2009])\d{{3}}(?:(?P=gap)\d{{3}})*"
+    grouped = (
+        rf"[1-9]\d{{0,2}}(?P<gap>[{thousands}'’ \u00a0\u202f\u2009])\d{{3}}(?:(?P=gap)\d{{3}})*"
+    )
     return re.compile(
         rf"(?P<sign>[-+−]?)(?=[{decimal}]?\d)(?P<whole>{grouped}|\d*)"
         rf"(?:[{decimal}](?P<fraction>\d*))?(?:[eE](?P<power>[-+]?\d{{1,4}}))?\s*(?P<percent>%?)"
@@ -41,7 +43,9 @@ def to_numbers(
     doubtful: dict[str, str] = {}
     for k, column in enumerate(columns):
         if column.dtype.kind in "fiu":
-            readings.append(np.broadcast_to(column.to_numpy(float, na_value=np.nan), (2, len(column))))
+            readings.append(
+                np.broadcast_to(column.to_numpy(float, na_value=np.nan), (2, len(column)))
+            )
             continue
         cells = column.tolist()
         point, comma = both = np.array([_readings(cell) for cell in cells]).T
@@ -104,7 +108,7 @@ def _settle(evidence: dict[str, str], doubtful: dict[str, str], point_is_usual: 
     if cell:
         raise DataError(
             f"{cell} is ambiguous: it could be read two ways, with a thousands separator or "
-            f'with a decimal mark. Say which mark is the decimal one: read_scenarios(..., '
+            f"with a decimal mark. Say which mark is the decimal one: read_scenarios(..., "
             f'decimal=".") or decimal=",", or --decimal on the command line.'
         )
     return "."

@@ -45,3 +45,10 @@ def resolve(
     if not layout.width:
         return Table(np.empty((1, 0)), np.ones(1), np.zeros(1, int), exact=True)
     return Draws(layout, count, seed, sampler, purpose, replicates)
+
+
+def summary(scenarios: Scenarios) -> Any:
+    """What a saved result records of the argument."""
+    if isinstance(scenarios, str | os.PathLike):
+        return os.fspath(scenarios)
+    return "table" if isinstance(scenarios, pd.DataFrame | Source) else scenarios

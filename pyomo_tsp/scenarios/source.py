@@ -106,4 +106,6 @@ class Table(Source):
         return piece, range(len(numbers))
 
     def labels(self, rows: Array) -> pd.Index:
-        return super().labels(rows) if self.names is None else self.names[rows].set_names("scenario")
+        return (
+            super().labels(rows) if self.names is None else self.names[rows].set_names("scenario")
+        )

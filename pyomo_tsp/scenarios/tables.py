@@ -64,7 +64,9 @@ def to_table(grid: Grid, layout: Layout, decimal: str | None = None) -> Table:
     if roles is None:
         wanted = [positions[name] for name in [*layout.columns, PROBABILITY] if name in positions]
         numbers = grid.numbers(wanted, decimal)
-        labels = _labels(grid.cells.iloc[:, positions[LABEL]]) if LABEL in positions else grid.labels
+        labels = (
+            _labels(grid.cells.iloc[:, positions[LABEL]]) if LABEL in positions else grid.labels
+        )
         chance_cells = np.arange(len(numbers)), positions.get(PROBABILITY, -1)
     else:
         numbers, labels, chance_cells, notes = _widen(grid, roles, names, decimal)

@@ -52,7 +52,11 @@ class _Algebra:
     @classmethod
     def apply(cls, operation: int, a: Any, b: Any) -> Any:
         try:
-            return cls._UNARY[operation](a) if operation in cls._UNARY else cls._BINARY[operation](a, b)
+            return (
+                cls._UNARY[operation](a)
+                if operation in cls._UNARY
+                else cls._BINARY[operation](a, b)
+            )
         except (ValueError, ZeroDivisionError):
             # The plan has been priced on these scenarios, so this is a branch that is not taken.
             return 0.0
@@ -66,7 +70,10 @@ class Executable:
         model.x = pyo.Var(range(shared + program.count * local))
         x = list(model.x.values())
         self._rows = Tape([program.z], [program.rows]).interpret([x], _Algebra)
-        block, costs = Tape([program.z, program.u, program.omega], [program.cost, program.block]), []
+        block, costs = (
+            Tape([program.z, program.u, program.omega], [program.cost, program.block]),
+            [],
+        )
         for s, omega in enumerate(program.table.values.tolist()):
             program.task.clock.check()
             u = x[shared + s * local : shared + (s + 1) * local]
@@ -90,7 +97,9 @@ class Executable:
             problem = Path(folder, "extensive.nl")
             try:
                 with problem.open("w", newline="") as stream:
-                    written = NLWriter().write(model, stream, linear_presolve=False, scale_model=False)
+                    written = NLWriter().write(
+                        model, stream, linear_presolve=False, scale_model=False
+                    )
             except InfeasibleConstraintException:
                 return End("infeasible", "a constant row is violated", point, np.nan, multipliers)
             if not written.variables:

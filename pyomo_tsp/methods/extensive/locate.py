@@ -34,7 +34,9 @@ def environment(executable: Path) -> dict[str, str]:
     """IDAES keeps the libraries that its solvers need beside them."""
     variables = dict(os.environ)
     for name in ("LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH", "PATH"):
-        variables[name] = os.pathsep.join(filter(None, [variables.get(name), str(executable.parent)]))
+        variables[name] = os.pathsep.join(
+            filter(None, [variables.get(name), str(executable.parent)])
+        )
     return variables
 
 

@@ -49,12 +49,18 @@ def run(
     if not isinstance(ipopt_options, Mapping | None):
         raise OptionError(f"ipopt_options must be a dict; got {ipopt_options!r}.")
     if reason := too_large(problem, task.source.count):
-        other = "fewer scenarios" if problem.side_names else f'method="{"sqg" if problem.jumps else "reduced"}"'
-        raise LimitError(f'The extensive form is too large: {reason}. Use {other}.')
+        other = (
+            "fewer scenarios"
+            if problem.side_names
+            else f'method="{"sqg" if problem.jumps else "reduced"}"'
+        )
+        raise LimitError(f"The extensive form is too large: {reason}. Use {other}.")
     executable, count = find_ipopt(ipopt, task.warnings), start_count(task, starts)
     first = first_start(task)
     scouted = scout(task, first, count)
-    search = _Search(task, (scouted or [first])[0], executable, IPOPT_OPTIONS | dict(ipopt_options or {}))
+    search = _Search(
+        task, (scouted or [first])[0], executable, IPOPT_OPTIONS | dict(ipopt_options or {})
+    )
 
     if search.program.convex_form:
         search.solve_convex((scouted or [first])[0].z)
@@ -163,7 +169,9 @@ class _Search:
             return False
         found = self._offer(self.program.plan(end.point))
         if found and end.verdict == "diverged" and found.value < -1e12 * self.program.scale:
-            raise Unbounded("The objective improves without end. Is a bound or a constraint missing?")
+            raise Unbounded(
+                "The objective improves without end. Is a bound or a constraint missing?"
+            )
         agrees = found and abs(found.value - self.program.value(end.objective)) <= self.margin
         if not (found and agrees and is_proof and end.verdict == "solved"):
             return False
@@ -180,7 +188,9 @@ class _Search:
         found = None
         for point in (snapped, z) if (snapped != z).any() else (z,):
             try:
-                point, sums = compensating(self.sweep, region, nearest(region, point, self.sizes), self.sizes)
+                point, sums = compensating(
+                    self.sweep, region, nearest(region, point, self.sizes), self.sizes
+                )
             except (Uncompensated, DomainError):
                 continue
             if not found or sums.value < found.value - 1e-9 * sums.magnitude:

@@ -64,11 +64,25 @@ class Program:
 
         x, y, self.omega = problem.symbols
         self.z = ca.SX.sym("z", len(start.z))
-        self.u = ca.SX.sym("u", int(self._variables.sum()) + problem.m * (not self.convex_form) + len(start.z) - problem.n)
+        self.u = ca.SX.sym(
+            "u",
+            int(self._variables.sum())
+            + problem.m * (not self.convex_form)
+            + len(start.z)
+            - problem.n,
+        )
         embed = np.eye(problem.m)[:, self._variables] * self._y_sizes[:, None]
-        unscaled = [pick(self.z * start.sizes, np.arange(len(start.z)) < problem.n), times(embed, self.u[: embed.shape[1]])]
+        unscaled = [
+            pick(self.z * start.sizes, np.arange(len(start.z)) < problem.n),
+            times(embed, self.u[: embed.shape[1]]),
+        ]
         slack = (times(problem.lcp.P, y) - problem.shortfall) / self._q_sizes
-        parts = [problem.relaxed_cost / self.scale, slack, problem.side / self._side_sizes, problem.rows / self.row_sizes]
+        parts = [
+            problem.relaxed_cost / self.scale,
+            slack,
+            problem.side / self._side_sizes,
+            problem.rows / self.row_sizes,
+        ]
         cost, slack, side, self.rows = ca.substitute(list(map(ca.densify, parts)), [x, y], unscaled)
 
         rows = [(side, 0.0, np.where(problem.side_equalities, 0, np.inf))]
@@ -85,12 +99,13 @@ class Program:
             rows.append((ca.dot(scaled_y, w), -np.inf, 0.0))
         self.cost, self.block = cost, stack([row for row, _, _ in rows])
         self._block_bounds = [
-            np.concatenate([np.broadcast_to(row[k], row[0].numel()) for row in rows]) for k in (1, 2)
+            np.concatenate([np.broadcast_to(row[k], row[0].numel()) for row in rows])
+            for k in (1, 2)
         ]
         self.weights = table.weights * table.count
 
     def point(self, z: Array) -> Array:
-        """z with each scenario's exact LCP solution."""
+        """z with each scenario's exact LCP solution, scaled."""
         oracle, problem = self.task.oracle, self.problem
         priced = oracle.price(z[: problem.n], self.table.whole())
         y, q = priced.response.y, priced.response.q
@@ -118,7 +133,10 @@ class Program:
     def bounds(self, overlap: float = np.inf, pattern: Array | None = None) -> Bounds:
         """With y·w <= overlap in each scenario, or with one of each pair fixed at zero."""
         problem, region, m = self.problem, self.task.region, self.problem.m
-        lower, upper = np.zeros((self.count, self.u.numel())), np.full((self.count, self.u.numel()), np.inf)
+        lower, upper = (
+            np.zeros((self.count, self.u.numel())),
+            np.full((self.count, self.u.numel()), np.inf),
+        )
         if self.convex_form and problem.form.penalty is not None:
             # The multipliers are 2y, so y >= 0 holds unasked, and asking would be degenerate.
             lower[:, :m] = -np.inf if problem.lcp.kind.definite else 0
@@ -136,11 +154,17 @@ class Program:
 
     def _set_scales(self, start: Start) -> None:
         task, problem = self.task, self.problem
-        probe, x, sizes = self.table.subsample(256).whole(), start.z[: problem.n], start.sizes[: problem.n]
+        probe, x, sizes = (
+            self.table.subsample(256).whole(),
+            start.z[: problem.n],
+            start.sizes[: problem.n],
+        )
         priced = task.oracle.price(x, probe)
         slopes = rms(task.hessian.shortfall_jacobians(x, probe.values[:8]))
         _, rows, columns = problem.lcp.equilibrated
-        self._q_sizes = _positive(np.maximum(rms(priced.response.q), 0.1 * slopes @ sizes), 1 / rows)
+        self._q_sizes = _positive(
+            np.maximum(rms(priced.response.q), 0.1 * slopes @ sizes), 1 / rows
+        )
         # No y is much smaller than the size at which it matters to some row.
         reach = np.abs(problem.lcp.P) / self._q_sizes[:, None]
         felt = 1 / np.where(reach.any(axis=0), reach.max(axis=0), np.inf)
@@ -158,8 +182,13 @@ class Program:
             np.nan_to_num(each, posinf=0).max(axis=0)
             for each in Tape(symbols, terms)(x, priced.response.y, probe.values)
         )
-        self._side_sizes, self.row_sizes = np.where(side > 0, side, 1), np.where(first > 0, first, 1)
-        self.scale = max(cost_size(magnitude, rms(priced.gradient), curvature, sizes), 1e-3 * cost[0])
+        self._side_sizes, self.row_sizes = (
+            np.where(side > 0, side, 1),
+            np.where(first > 0, first, 1),
+        )
+        self.scale = max(
+            cost_size(magnitude, rms(priced.gradient), curvature, sizes), 1e-3 * cost[0]
+        )
         self.scale = self.scale if self.scale > 1e-100 else 1.0
 
 

@@ -67,7 +67,9 @@ class Batches:
         z, priced = self._price(z, probe)
         hessian = self.task.hessian
         curvature = hessian(z, probe, priced) + hessian.of_tail(z, probe, priced)
-        return Local(probe, curvature, self.task.oracle.with_risk(z, priced.cost, priced.gradient)[1])
+        return Local(
+            probe, curvature, self.task.oracle.with_risk(z, priced.cost, priced.gradient)[1]
+        )
 
     def _remember(self, chunk: Chunk) -> None:
         self._recent.append(chunk)

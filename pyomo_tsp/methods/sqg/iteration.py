@@ -62,7 +62,9 @@ class Iteration:
         slopes = np.maximum(rms(self._local.directions), rms(last.directions))
         target = max(tolerance, 1e-15) * cost_size(last.magnitude, slopes, curvature, sizes)
         gap = estimate_gap(self.region, self.plan, self._settled, curvature, sizes, target)
-        self.task.history.record(last.value, gap=gap.total, draws=self.batches.drawn, steps=self._steps)
+        self.task.history.record(
+            last.value, gap=gap.total, draws=self.batches.drawn, steps=self._steps
+        )
 
         self.rule.review(last, sizes, too_short=gap.scatter < target / 4 and gap.total > target)
         # Far from the optimum small batches do as well as large ones.

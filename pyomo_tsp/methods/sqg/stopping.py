@@ -34,7 +34,9 @@ def estimate_gap(
     # Their mean is a tangent too, and `scatter` has counted its error.
     tangents, errors = np.vstack([mean_direction(epochs), tangents]), np.append(0, errors)
     reach = 0.1 * sizes
-    floor = max(target, 1e-6 * largest(tangents * reach), 1e-12 * largest(curvature.diagonal() * reach**2))
+    floor = max(
+        target, 1e-6 * largest(tangents * reach), 1e-12 * largest(curvature.diagonal() * reach**2)
+    )
     step = solve_step(region, plan, curvature + np.diag(floor / reach**2), tangents, errors, sizes)
     return Gap(scatter, np.inf if step is None else gap_bound(step, curvature, reach, target) / 2)
 

@@ -1,0 +1,5 @@
+import sys
+
+from pyomo_tsp.cli import main
+
+sys.exit(main())

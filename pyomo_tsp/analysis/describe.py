@@ -1,0 +1,114 @@
+"""Show what was read from a model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_tsp.analysis import storage, text
+from pyomo_tsp.errors import listing
+from pyomo_tsp.methods.choice import METHODS, fastest, objection
+from pyomo_tsp.problem.convexity import doubt
+from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.reader import read
+from pyomo_tsp.runtime.files import PathLike
+from pyomo_tsp.scenarios.resolve import Scenarios, resolve
+
+
+@dataclass(repr=False, eq=False)
+class Description:
+    """What `describe` returns. `methods` says of each method why it applies or does not."""
+
+    name: str
+    variables: list[str]
+    constraints: list[str]
+    random: list[str]
+    P: pd.DataFrame
+    matrix_class: str
+    solutions: str
+    cost: str
+    convex: bool
+    convexity: str
+    methods: dict[str, str]
+    auto: str
+    warnings: list[str]
+
+    def __str__(self) -> str:
+        def counted(names: list[str]) -> str:
+            return f"{len(names):,}: {listing(names, 4)}" if names else "none"
+
+        facts = [
+            ("block", self.name),
+            ("first-stage variables", counted(self.variables)),
+            ("first-stage constraints", counted(self.constraints)),
+            ("random parameters", counted(self.random)),
+            ("complementary pairs", counted(list(self.P.index))),
+            ("class of P", self.matrix_class),
+            ("second stage", self.solutions),
+            ("cost", self.cost),
+            ("convexity", self.convexity),
+            *((f"method {name}", why) for name, why in self.methods.items()),
+            ("method auto", f"chooses {self.auto}"),
+        ]
+        shown = self.P.set_axis(range(1, len(self.P) + 1), axis=1)
+        matrix = shown.to_string(float_format="{:.4g}".format, max_rows=20, max_cols=12)
+        return text.page(facts, [f"P, in  0 <= y ⊥ P y - q >= 0:\n{matrix}"], self.warnings)
+
+    __repr__ = __str__
+
+    def to_json(self, path: PathLike | None = None) -> str:
+        content = vars(self) | {"P": self.P.to_numpy().tolist(), "pairs": list(self.P.index)}
+        return storage.to_json("description", content, path)
+
+
+def describe(model: Any, scenarios: Scenarios = None) -> Description:
+    """Sizes, the extracted P and its class, what is convex, and which methods apply.
+
+    A table as `scenarios` is checked against the model, and its signs may prove convexity.
+    """
+    problem = read(model).problem
+    source = None
+    if scenarios is not None or problem.layout.can_draw:
+        source = resolve(scenarios, problem.layout, 1, 0)
+    reason = doubt(problem, source, beyond_sample=scenarios is None)
+    fixed = source and (scenarios is not None or not problem.layout.width)
+    return Description(
+        name=problem.name,
+        variables=problem.first.names,
+        constraints=problem.first.row_names,
+        random=problem.layout.columns,
+        P=pd.DataFrame(np.array(problem.lcp.P), problem.lcp_names, problem.lcp_names),
+        matrix_class=str(problem.lcp.kind),
+        solutions=_solutions(problem),
+        cost=f"{problem.objective_name}, {'minimised' if problem.sense > 0 else 'maximised'}: {problem.form.text}",
+        convex=not reason,
+        convexity=f"not proved: {reason}" if reason else "proved convex, so an optimum is global",
+        methods={name: _verdict(problem, name) for name in METHODS},
+        auto=fastest(problem, source.count if source and fixed else None),
+        warnings=list(source.notes) if source else [],
+    )
+
+
+def _solutions(problem: Problem) -> str:
+    kind = problem.lcp.kind
+    if kind.unique:
+        return "one solution in every scenario"
+    exists = "always has a solution" if kind.always_solvable else "may have no solution"
+    return f"{exists}; among several, {problem.form.selection.value}"
+
+
+def _verdict(problem: Problem, method: str) -> str:
+    if reason := objection(problem, method):
+        return f"does not apply: {reason}"
+    if method == "extensive":
+        return "applies, " + (
+            "in convex form" if problem.form.exact else "by relaxing and tightening"
+        )
+    if method == "sqg":
+        return "applies, with " + (
+            "a smoothed direction for jumps" if problem.jumps else "exact gradients"
+        )
+    return "applies: the cost is continuous, and " + (
+        "smooth" if problem.smooth else "may have kinks"
+    )

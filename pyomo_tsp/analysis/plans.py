@@ -1,0 +1,63 @@
+"""Take the plan to be judged from the Vars, from a Result or from a file."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_tsp.analysis.storage import as_plan, read_plan
+from pyomo_tsp.errors import DataError, ModelError, OptionError, listing, suggestion
+from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.reader import Reading
+from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.runtime.arrays import Array
+
+
+def plan_to_judge(reading: Reading, plan: Any) -> tuple[Array, list[str]]:
+    """x, and notes on what the given plan says that the model cannot follow."""
+    names = reading.problem.first.names
+    if plan is None:
+        x = reading.problem.first.start
+        if unset := [name for name, value in zip(names, x) if np.isnan(value)]:
+            raise ModelError(
+                f"There is no plan to price: {listing(unset)} has no value. Solve the model first, "
+                f"set the Vars, or pass a saved result as plan= (--plan on the command line)."
+            )
+        return x, []
+
+    origin = os.fspath(plan) if isinstance(plan, str | os.PathLike) else "The plan"
+    if isinstance(plan, str | os.PathLike):
+        values = read_plan(plan)
+    elif isinstance(
+        given := plan if isinstance(plan, pd.Series) else getattr(plan, "x", plan),
+        Mapping | pd.Series,
+    ):
+        values = as_plan(given, origin)
+    else:
+        raise OptionError(
+            f"plan must be a Result, a mapping from names to values or a path; got {plan!r}."
+        )
+    if missing := [name for name in names if name not in values]:
+        hint = suggestion(missing[0], values.index.difference(names)).replace(
+            "Did you mean", "Is it"
+        )
+        raise DataError(f"{origin} has no value for {listing(missing)}.{hint}")
+    rest = values.drop(names)
+    ignored = [name for name, value in rest.items() if reading.values.get(name) != value]
+    note = f"{origin} sets {listing(ignored)}, which this model lacks, fixes or does not use."
+    return values[names].to_numpy(copy=True), [note] * bool(ignored)
+
+
+def breaches(problem: Problem, x: Array) -> list[str]:
+    """A note if the plan lies outside X by more than a solver's usual tolerance."""
+    first = problem.first
+    rows = Tape(problem.symbols[:1], [problem.rows])
+    values = np.append(x, rows(x)[0])
+    moved = rows(x * (1 + 1e-6 * np.eye(len(x))))[0] if len(x) else np.zeros((0, len(first.linear)))
+    slack = 1e-9 + np.append(1e-6 * np.abs(x), np.nansum(np.abs(moved - values[len(x) :]), axis=0))
+    lower, upper = np.append(first.lower, first.row_lower), np.append(first.upper, first.row_upper)
+    broken = ~((values >= lower - slack) & (values <= upper + slack))
+    names = np.array([f"the bounds of {name}" for name in first.names] + first.row_names)
+    return [f"The plan is not feasible: it violates {listing(names[broken])}."] * bool(broken.any())

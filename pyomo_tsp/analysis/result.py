@@ -1,0 +1,105 @@
+"""What `solve` returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
+
+from pyomo_tsp.analysis import text
+from pyomo_tsp.analysis.evaluation import Evaluation
+from pyomo_tsp.analysis.presentation import Presentable
+from pyomo_tsp.errors import TspError
+from pyomo_tsp.methods.task import Status
+from pyomo_tsp.problem.risk import CVaR
+
+_IN_PYOMO = {
+    Status.optimal: (SolverStatus.ok, TerminationCondition.optimal),
+    Status.locally_optimal: (SolverStatus.ok, TerminationCondition.locallyOptimal),
+    Status.converged: (SolverStatus.ok, TerminationCondition.optimal),
+    Status.limit: (SolverStatus.aborted, TerminationCondition.maxIterations),
+    Status.infeasible: (SolverStatus.warning, TerminationCondition.infeasible),
+    Status.unbounded: (SolverStatus.warning, TerminationCondition.unbounded),
+    Status.failed: (SolverStatus.error, TerminationCondition.solverFailure),
+}
+
+
+@dataclass(repr=False, eq=False)
+class Result(Presentable):
+    """The outcome of a solve. Where there is no plan, `x` is empty and `objective` is NaN.
+
+    Attributes
+    ----------
+    status, message : how the solve ended, and why
+    objective : the true cost of `x` on the scenarios, from exact LCP solves
+    x : the plan, indexed by Pyomo names
+    interval : for SQG, a 95% interval for the plan's cost; otherwise None
+    duals : the objective's gain for each unit added to a first-stage constraint's bound
+    uncompensated : the probability of a scenario with no compensation, estimated on fresh draws
+        where the scenarios were drawn
+    history : one row an iteration
+    """
+
+    kind = "result"
+
+    name: str
+    status: Status
+    message: str
+    method: str
+    objective: float
+    x: pd.Series
+    interval: tuple[float, float] | None
+    duals: pd.Series
+    uncompensated: float
+    history: pd.DataFrame
+    warnings: list[str]
+    scenarios: int
+    maximise: bool
+    risk: CVaR | None
+    seed: int
+    options: dict[str, Any]
+    seconds: float
+    _termination: TerminationCondition | None = None
+    _evaluate: Callable[[], Evaluation] | None = field(default=None)
+
+    @property
+    def shadow_prices(self) -> pd.Series:
+        return self.duals
+
+    @cached_property
+    def evaluation(self) -> Evaluation:
+        """The plan on the scenarios of this solve: costs, quantiles and compensations."""
+        if self._evaluate is None:
+            raise TspError(f"There is no plan to evaluate: the status is {self.status}.")
+        return self._evaluate()
+
+    def recourse(self) -> pd.DataFrame:
+        """The second-stage variables, one row a scenario."""
+        return self.evaluation.recourse()
+
+    @property
+    def solver(self) -> Any:
+        """The status in Pyomo's terms, as `check_optimal_termination` reads it."""
+        solver = SolverResults().solver
+        solver.status, condition = _IN_PYOMO[self.status]
+        solver.termination_condition = self._termination or condition
+        solver.name, solver.message, solver.time = f"tsp.{self.method}", self.message, self.seconds
+        return solver
+
+    def __str__(self) -> str:
+        return text.of_result(self)
+
+    def _facts(self) -> text.Facts:
+        return text.result_facts(self)
+
+    def _priced(self) -> Evaluation | None:
+        return self.evaluation if self._evaluate else None
+
+    def _content(self) -> dict[str, Any]:
+        names = (
+            "status message method objective interval x duals uncompensated scenarios maximise "
+            "risk warnings seed options seconds"
+        )
+        return {name: getattr(self, name) for name in names.split()}

@@ -1,0 +1,90 @@
+"""The flags of each command."""
+
+import argparse
+from typing import Any
+
+from pyomo_tsp.methods.choice import METHODS
+from pyomo_tsp.scenarios.draws import SAMPLERS
+from pyomo_tsp.version import __version__
+
+# Flags that go to `solve` under the same name.
+METHOD_FLAGS: dict[str, dict[str, Any]] = {
+    "time_limit": {"type": float, "metavar": "SECONDS", "help": "then return the best plan so far"},
+    "starts": {"type": int, "metavar": "N", "help": "starting points for a nonconvex program"},
+    "tolerance": {"type": float, "help": "reduced, sqg: the relative gap at which to stop"},
+    "draws": {"type": float, "metavar": "N", "help": "sqg: the total budget of draws"},
+    "batch_size": {"type": int, "metavar": "N", "help": "sqg: draws in a step"},
+    "step": {
+        "type": lambda text: number_or_text(text),
+        "help": "sqg: adaptive, textbook or a number",
+    },
+    "direction": {"help": "sqg: auto, exact, smoothed or paper"},
+    "ipopt": {"metavar": "PATH", "help": "extensive: auto, embedded or an executable"},
+}
+
+
+def number_or_text(text: str) -> float | str:
+    try:
+        number = float(text.replace(",", "_") if text.replace(",", "").isdigit() else text)
+    except ValueError:
+        return text
+    return int(number) if number.is_integer() else number
+
+
+def parser() -> argparse.ArgumentParser:
+    root = argparse.ArgumentParser(
+        prog="pyomo-tsp",
+        description="Two-stage stochastic programs with linear complementarity recourse.",
+        epilog="Exit status: 0 solved, 1 not solved, 2 bad input.",
+    )
+    root.add_argument("--version", action="version", version=f"pyomo-tsp {__version__}")
+    commands = root.add_subparsers(dest="command", required=True)
+    for name, purpose in (
+        ("solve", "find the best plan"),
+        ("evaluate", "price a plan"),
+        ("assess", "bound a plan's gap, and value the model and perfect information"),
+        ("describe", "show what is read from a model"),
+    ):
+        # Without abbreviations, a new flag cannot break an old script.
+        _add_flags(
+            commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False), name
+        )
+    return root
+
+
+def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument
+    add("model", metavar="MODEL.py", help="a file that defines create_model() or model")
+    add("data", metavar="DATA.dat", nargs="?", help="the data of an abstract model")
+    add("--scenarios", metavar="N|FILE", type=number_or_text, help="a count to draw, or a table")
+    add(
+        "--decimal", choices=[".", ","], metavar=".|,", help="the table's decimal mark, if in doubt"
+    )
+    add("--encoding", help="the table's encoding, if in doubt")
+    add("--sheet", help="the workbook's sheet, if several fit")
+    add("--json", metavar="FILE|-", help="save the result; with - print it, and nothing else")
+    if name == "describe":
+        return
+    add("--seed", type=int, default=0)
+    add("--sampler", choices=SAMPLERS, default="mc")
+    add("--cvar", type=float, metavar="ALPHA", help="use CVaR, the mean of the worst 1 - ALPHA")
+    add("--cvar-weight", type=float, metavar="W", help="blend it with the mean (default 1)")
+    role = "start from" if name == "solve" else "judge"
+    add("--plan", metavar="RESULT.json", help=f"{role} a saved plan, not the Vars' values")
+    add("--report", metavar="FILE.html", help="write a one-page report")
+    add("--csv", metavar="FILE.csv", help="write each scenario's cost and second stage")
+    if name == "assess":
+        add(
+            "--replications",
+            type=int,
+            default=20,
+            metavar="N",
+            help="samples to solve (default 20)",
+        )
+    else:
+        add("--scheduler", metavar="ADDRESS", help="spread the scenarios over a Dask cluster")
+    if name == "solve":
+        add("--method", choices=["auto", *METHODS], default="auto")
+        add("--tee", action="store_true", help="print a table of iterations")
+        for flag, settings in METHOD_FLAGS.items():
+            add("--" + flag.replace("_", "-"), **settings)

@@ -1,0 +1,136 @@
+"""Run one command."""
+
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+from pyomo_tsp.analysis.assess import assess
+from pyomo_tsp.analysis.describe import describe
+from pyomo_tsp.analysis.evaluate import evaluate
+from pyomo_tsp.analysis.plans import plan_to_judge
+from pyomo_tsp.cli.arguments import METHOD_FLAGS, parser
+from pyomo_tsp.cli.model_file import load_model
+from pyomo_tsp.errors import DataError, OptionError, TspError
+from pyomo_tsp.modeling.stages import Stages
+from pyomo_tsp.problem.reader import read
+from pyomo_tsp.problem.risk import CVaR
+from pyomo_tsp.runtime.extras import require
+from pyomo_tsp.scenarios.files import read_table
+from pyomo_tsp.solving import solve
+
+SOLVED, NOT_SOLVED, BAD_INPUT = range(3)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        return _run(arguments)
+    except TspError as error:
+        print(f"{type(error).__name__}: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+    except BrokenPipeError:
+        # The reader has gone, and Python's last flush must not complain of it.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return NOT_SOLVED
+
+
+def _run(arguments: Namespace) -> int:
+    _check_outputs(arguments)
+    with ExitStack() as stack:
+        if arguments.json == "-":
+            stack.enter_context(_output_to_stderr())
+        answer = _answer(arguments, stack)
+        text = (
+            answer.to_json(None if arguments.json == "-" else arguments.json)
+            if arguments.json
+            else ""
+        )
+        if getattr(arguments, "report", None):
+            answer.report(arguments.report)
+        if getattr(arguments, "csv", None):
+            answer.to_csv(arguments.csv)
+    print(text.rstrip() if arguments.json == "-" else answer, flush=True)
+    if arguments.command == "solve":
+        return SOLVED if answer.status.solved else NOT_SOLVED
+    return NOT_SOLVED if getattr(answer, "unsolved", None) else SOLVED
+
+
+def _answer(arguments: Namespace, stack: ExitStack) -> Any:
+    model, scenarios = load_model(arguments.model, arguments.data), arguments.scenarios
+    hints = arguments.decimal, arguments.encoding, arguments.sheet
+    if isinstance(scenarios, str) and any(hints):
+        scenarios = read_table(scenarios, Stages(model).layout, *hints)
+    if arguments.command == "describe":
+        return describe(model, scenarios)
+
+    options = {"scenarios": scenarios, "seed": arguments.seed, "sampler": arguments.sampler}
+    if arguments.cvar is not None:
+        options["risk"] = CVaR(
+            arguments.cvar, 1.0 if arguments.cvar_weight is None else arguments.cvar_weight
+        )
+    elif arguments.cvar_weight is not None:
+        raise OptionError("--cvar-weight needs --cvar ALPHA.")
+    if getattr(arguments, "scheduler", None):
+        options["client"] = stack.enter_context(_connect(arguments.scheduler))
+    if arguments.command == "evaluate":
+        return evaluate(model, plan=arguments.plan, **options)
+    if arguments.command == "assess":
+        return assess(model, plan=arguments.plan, replications=arguments.replications, **options)
+    if arguments.plan:
+        reading = read(model)
+        reading.load(plan_to_judge(reading, arguments.plan)[0], None)
+    options |= {
+        flag: value for flag in METHOD_FLAGS if (value := getattr(arguments, flag)) is not None
+    }
+    return solve(model, arguments.method, tee=arguments.tee, **options)
+
+
+def _check_outputs(arguments: Namespace) -> None:
+    """Refuse before the work is done, and never write over an input."""
+    inputs = [arguments.model, arguments.data, arguments.scenarios]
+    if arguments.command != "solve":
+        inputs.append(getattr(arguments, "plan", None))
+    taken = [Path(name).resolve() for name in inputs if isinstance(name, str)]
+    for flag in ("json", "report", "csv"):
+        name = getattr(arguments, flag, None)
+        if name is None or (flag, name) == ("json", "-"):
+            continue
+        path = Path(name).resolve()
+        if path in taken:
+            raise DataError(f"--{flag} {name} would overwrite a file that this command uses.")
+        if path.is_dir() or not (path.exists() or os.access(path.parent, os.W_OK)):
+            cause = "it is a folder" if path.is_dir() else "its folder is missing or read-only"
+            raise DataError(f"Cannot write {name}: {cause}.")
+        taken.append(path)
+
+
+def _connect(address: str) -> Any:
+    distributed = require("distributed", "dask", "--scheduler")
+    try:
+        return distributed.Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise OptionError(f"Cannot reach the Dask scheduler at {address}: {error}") from None
+
+
+@contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """Whatever the model file, its subprocesses or a C library print must not mix with the JSON."""
+    sys.stdout.flush()
+    original, saved = sys.stdout, os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        original.flush()
+        os.dup2(saved, 1)
+        os.close(saved)

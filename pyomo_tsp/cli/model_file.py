@@ -1,0 +1,65 @@
+"""Run a model file, and report its mistakes by its own lines."""
+
+import runpy
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pyomo.common.log import LoggingIntercept
+from pyomo.core.base.block import BlockData
+
+from pyomo_tsp.errors import DataError, ModelError, TspError
+
+
+def load_model(path: str, data: str | None) -> Any:
+    for name in filter(None, (path, data)):
+        if not Path(name).is_file():
+            raise DataError(f"Cannot read {name}: there is no such file.")
+    # The model may import its neighbours, as it could if run as a script.
+    sys.path.insert(0, str(Path(path).resolve().parent))
+    with _own_lines(path, path):
+        names = runpy.run_path(path, run_name="pyomo_tsp_model")
+        model = names["create_model"]() if "create_model" in names else names.get("model")
+    if not isinstance(model, BlockData):
+        found = (
+            "neither"
+            if model is None and "create_model" not in names
+            else f"a {type(model).__name__}"
+        )
+        raise ModelError(
+            f"{path} must define create_model() or model, a Pyomo model; it gives {found}."
+        )
+    if model.is_constructed():
+        if data:
+            raise DataError(
+                f"{data} cannot be loaded: the model in {path} is not an AbstractModel."
+            )
+        return model
+    with _own_lines(
+        path, f"{path} with {data}" if data else f"{path}, an abstract model with no .dat file,"
+    ):
+        return model.create_instance(data)
+
+
+@contextmanager
+def _own_lines(path: str, subject: str) -> Iterator[None]:
+    try:
+        # Pyomo logs each failed rule before it raises, which would say everything twice.
+        with LoggingIntercept(module="pyomo") as log:
+            yield
+    except (Exception, SystemExit) as error:
+        folder = Path(path).resolve().parent
+        frames = [
+            frame
+            for frame in traceback.extract_tb(error.__traceback__)
+            if Path(frame.filename).resolve().parent == folder and Path(frame.filename).is_file()
+        ]
+        cause = "".join(traceback.format_exception_only(error)).rstrip()
+        if isinstance(error, TspError):
+            cause = str(error)
+        lines = "".join(traceback.format_list(frames[-5:]))
+        raise ModelError(f"{subject} failed to build:\n{lines}{cause}") from None
+    print(log.getvalue(), end="", file=sys.stderr)

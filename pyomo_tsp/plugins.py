@@ -1,0 +1,75 @@
+"""The names under which Pyomo's SolverFactory and TransformationFactory know this package."""
+
+from typing import Any
+
+from pyomo.common.collections import Bunch
+from pyomo.core import Transformation, TransformationFactory
+from pyomo.opt import SolverFactory
+
+from pyomo_tsp.analysis.result import Result
+from pyomo_tsp.errors import OptionError
+from pyomo_tsp.modeling.extensive_form import expand, extensive_form
+from pyomo_tsp.runtime.options import reject_unknown
+from pyomo_tsp.solving import solve
+from pyomo_tsp.version import __version__
+
+
+@SolverFactory.register("tsp", doc="Two-stage stochastic programs with LCP recourse")
+class Solver:
+    """`solve` takes the keywords of `pyomo_tsp.solve`, and `options` holds defaults for them."""
+
+    method = "auto"
+
+    def __init__(self, options: dict[str, Any] | None = None, **defaults: Any) -> None:
+        self.options = Bunch(**(options or {}), **defaults)
+
+    def solve(self, model: Any, options: dict[str, Any] | None = None, **keywords: Any) -> Result:
+        keywords = {"method": self.method, **self.options, **(options or {}), **keywords}
+        if self.method not in ("auto", keywords["method"]):
+            raise OptionError(f"tsp.{self.method} cannot run method={keywords['method']!r}.")
+        if "timelimit" in keywords:
+            keywords["time_limit"] = keywords.pop("timelimit")
+        return solve(model, **keywords)
+
+    def available(self, exception_flag: bool = True) -> bool:
+        return True
+
+    def license_is_valid(self) -> bool:
+        return True
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(map(int, __version__.split(".")))
+
+    def __enter__(self) -> "Solver":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        pass
+
+
+@SolverFactory.register("tsp.extensive", doc="The deterministic equivalent, by Ipopt")
+class ExtensiveSolver(Solver):
+    method = "extensive"
+
+
+@SolverFactory.register("tsp.sqg", doc="Stochastic quasi-gradients")
+class SqgSolver(Solver):
+    method = "sqg"
+
+
+@SolverFactory.register("tsp.reduced", doc="The sampled problem in the first stage alone")
+class ReducedSolver(Solver):
+    method = "reduced"
+
+
+@TransformationFactory.register("tsp.extensive_form", doc="One copy of the second stage a scenario")
+class ExtensiveForm(Transformation):
+    _OPTIONS = ("scenarios", "seed", "sampler")
+
+    def _apply_to(self, model: Any, **options: Any) -> None:
+        reject_unknown(options, self._OPTIONS, "tsp.extensive_form")
+        expand(model, **options)
+
+    def _create_using(self, model: Any, **options: Any) -> Any:
+        reject_unknown(options, self._OPTIONS, "tsp.extensive_form")
+        return extensive_form(model, **options)
