@@ -10,6 +10,10 @@ from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.scenarios.source import Source
 
 
+# From this many scenarios on, their kinks are small enough to be treated as curvature.
+MANY = 1000
+
+
 def probe_size(task: Task) -> int:
     """How many scenarios to take curvature from. Under CVaR only the tail counts."""
     risk = task.oracle.risk
@@ -19,8 +23,9 @@ def probe_size(task: Task) -> int:
 class Curvature:
     """Exact on a subsample and, where the cost is smooth, corrected by gradients of the whole."""
 
-    def __init__(self, task: Task, source: Source) -> None:
-        self._task = task
+    def __init__(self, task: Task, source: Source, learnt: Array | None = None) -> None:
+        self._task, self.learnt = task, learnt
+        self._many_kinks = source.count >= MANY and not (task.problem.smooth or task.oracle.risk)
         self.probe = source.subsample(probe_size(task)).whole()
         self._is_whole = len(self.probe.rows) == source.count
         self._secants: deque[tuple[Array, Array]] = deque(maxlen=max(4, task.oracle.size // 2))
@@ -31,16 +36,25 @@ class Curvature:
         if self._at is None or largest((z - self._at) / sizes) > (0 if self._is_whole else 3e-3):
             priced = task.oracle.price(z[: task.problem.n], self.probe)
             self.exact = task.hessian(z, self.probe, priced)
-            self.tail = task.hessian.of_tail(z, self.probe, priced)
+            self._tail = task.hessian.of_tail(z, self.probe, priced)
             self._certain = positive_part(self.exact, sizes)
             self._safe = (
                 positive_part(self.exact, sizes, mirror=True) if task.doubt else self._certain
             )
             self._at = z
 
-    def learn(self, move: Array, change: Array) -> None:
+    def learn(self, move: Array, change: Array, sizes: Array) -> None:
+        unexplained = change - self._safe @ move
+        if self._many_kinks and (rise := move @ unexplained) > 0.1 * abs(move @ change):
+            if self.learnt is None:
+                self.learnt = np.diag(rise / np.square(move / sizes).sum() / sizes**2)
+            self.learnt = _bfgs(self.learnt, move, unexplained)
         if self._task.problem.smooth and not (self._is_whole or self._task.oracle.risk):
             self._secants.append((move, change))
+
+    def of_kinks(self) -> Array:
+        """What many small kinks add up to. It is an estimate, good for steps but not for proofs."""
+        return self._tail if self.learnt is None else self._tail + self.learnt
 
     def matrices(self, sizes: Array) -> tuple[Array, Array]:
         """A matrix to step by, and one that does not overstate the curvature."""
@@ -48,11 +62,15 @@ class Curvature:
         latest = largest(self._secants[-1][0] / sizes) if self._secants else 0
         for move, change in self._secants:
             # Long moves of the past average over curvature that no longer applies.
-            if 1e-9 < largest(move / sizes) <= max(latest, 0.01) and (rise := move @ change) > 0:
-                image = corrected @ move
-                if move @ image > 1e-12 * rise:
-                    corrected = corrected - np.outer(image, image) / (move @ image)
-                corrected = corrected + np.outer(change, change) / rise
+            if 1e-9 < largest(move / sizes) <= max(latest, 0.01) and move @ change > 0:
+                corrected = _bfgs(corrected, move, change)
         if corrected is not self._safe:
             corrected = positive_part(corrected, sizes)
         return corrected, self._certain if self._task.doubt else corrected
+
+
+def _bfgs(matrix: Array, move: Array, change: Array) -> Array:
+    image, rise = matrix @ move, move @ change
+    if move @ image > 1e-12 * rise:
+        matrix = matrix - np.outer(image, image) / (move @ image)
+    return matrix + np.outer(change, change) / rise

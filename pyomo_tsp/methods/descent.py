@@ -13,7 +13,7 @@ from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.bundle import Bundle
 from pyomo_tsp.methods.curvature import Curvature
 from pyomo_tsp.methods.feasibility import compensating, nearest
-from pyomo_tsp.methods.scaling import cost_size
+from pyomo_tsp.methods.scaling import cost_size, current_sizes
 from pyomo_tsp.methods.step import Step, project, solve_step
 from pyomo_tsp.methods.task import Task
 from pyomo_tsp.problem.sums import Sums
@@ -36,16 +36,18 @@ def gap_bound(step: Step, curvature: Array, sizes: Array, target: float) -> floa
 class Descent:
     """After `run`, `z` is the best plan, `at` its sums, and `multipliers` those of the rows."""
 
-    def __init__(self, task: Task, sweep: Sweep, z: Array, sizes: Array) -> None:
+    def __init__(self, task: Task, sweep: Sweep, z: Array, sizes: Array, after: "Descent | None" = None) -> None:
+        """`after` is a descent on a subsample, whose knowledge of the curvature carries over."""
         self.task, self.sweep, self.region = task, sweep, task.region
         self.z, self.at = compensating(sweep, self.region, nearest(self.region, z, sizes), sizes)
-        self.sizes, self._first_sizes = np.maximum(sizes, np.abs(self.z)), sizes
+        self._first_sizes = sizes
+        self.sizes = current_sizes(task, sizes, self.z, self.at.magnitude)
         self.multipliers = np.zeros(len(self.region.linear))
         self.gap, self.obstacle = np.inf, ""
-        self._curvature = Curvature(task, sweep.source)
+        self._curvature = Curvature(task, sweep.source, after._curvature.learnt if after else None)
         self._bundle = Bundle(self.z, self.at.value, self.at.gradient)
         self._first_steepness = self._steepness()
-        self._damping = 0.03 * self._first_steepness
+        self._damping: float = after._damping if after else 0.03 * self._first_steepness
         self._smooth = task.problem.smooth and not task.oracle.risk
 
     def run(
@@ -79,7 +81,8 @@ class Descent:
         return not len(self.z)
 
     def _steepness(self) -> float:
-        return largest(self._bundle.gradients * self.sizes) or self.at.magnitude or 1.0
+        slopes = np.maximum(np.abs(self.at.gradient), 1e-3 * np.sqrt(self.at.gradient_squares))
+        return largest(slopes * self.sizes) or self.at.magnitude or 1.0
 
     def _propose(self, tolerance: float) -> tuple[Step | None, float, float]:
         """A step, the gain that the model predicts of it, and the gap that would be small enough."""
@@ -90,7 +93,7 @@ class Descent:
         target = tolerance * scale + 10 * NOISE * at.magnitude
         errors = bundle.errors(0.1 * scale / sizes**2 if self.task.doubt else None)
         least = max(1e-6 * self._steepness(), 1e-13 * largest(newton.diagonal() * sizes**2))
-        tail = self._curvature.tail
+        tail = self._curvature.of_kinks()
         while True:
             self._damping = max(self._damping, least)
             metric = newton + tail + np.diag(self._damping / sizes**2)
@@ -133,7 +136,7 @@ class Descent:
             if self.obstacle:
                 self._damping = max(4 * self._damping, 4 * gain / length)
             return
-        self._curvature.learn(d, there.gradient - self.at.gradient)
+        self._curvature.learn(d, there.gradient - self.at.gradient, self.sizes)
         fall, noise = self.at.value - there.value, NOISE * self.at.magnitude
         if abs(fall) <= 10 * noise:
             # The values cannot tell, but the gradients still can.
@@ -157,7 +160,7 @@ class Descent:
             self._bundle.add(z, there.value, there.gradient, weights, as_centre=True)
         self.z, self.at = z, there
         n, region = self.task.problem.n, self.region
-        self.sizes = np.maximum(self._first_sizes, np.abs(z))
+        self.sizes = current_sizes(self.task, self._first_sizes, z, there.magnitude)
         open_ended = np.isinf(np.where(z > 0, region.upper, region.lower))
         reach = (np.abs(z) / self._first_sizes * open_ended)[:n]
         steep = there.value < -(FAR**4) * self._first_steepness and reach.any()

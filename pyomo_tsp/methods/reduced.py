@@ -21,7 +21,7 @@ def run(
     task: Task,
     *,
     client: Any = None,
-    tolerance: float = 1e-9,
+    tolerance: float = 1e-8,
     max_iterations: int = 2000,
     starts: int | None = None,
 ) -> Outcome:
@@ -37,16 +37,17 @@ def run(
         task.incumbent = (descent.z, descent.at.value if whole else None)
         task.history.record(descent.at.value, gap=descent.gap, scenarios=descent.sweep.source.count)
 
+    before = None
     for size in SUBSAMPLES:
         if 8 * size <= task.source.count:
             # What holds of a subsample alone decides nothing.
             with suppress(Unbounded, Uncompensated, DomainError):
                 part = Sweep(task.oracle, task.source.subsample(size), task.clock)
-                descent = Descent(task, part, *start)
+                descent = Descent(task, part, *start, before)
                 descent.run(0.01 / size, min(most, 100), report)
-                start = Start(descent.z, start.sizes)
+                start, before = Start(descent.z, start.sizes), descent
     try:
-        descent = Descent(task, sweep, *start)
+        descent = Descent(task, sweep, *start, before)
     except DomainError:
         descent = Descent(task, sweep, *first)
 

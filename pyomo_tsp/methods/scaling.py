@@ -24,6 +24,14 @@ def plan_sizes(task: Task, x: Array, omega: Array) -> Array:
     return np.maximum(sizes, np.abs(x))
 
 
+def current_sizes(task: Task, first: Array, z: Array, magnitude: float) -> Array:
+    """Sizes grow with the plan. That of a CVaR's level follows the cost, which may fall far."""
+    sizes = np.maximum(first, np.abs(z))
+    if task.oracle.risk:
+        sizes[-1] = max(magnitude, abs(z[-1]), 1e-9 * first[-1])
+    return sizes
+
+
 def plan_spreads(task: Task, x: Array, omega: Array) -> Array:
     """How far each must move to change the shortfall as much as chance does; zero if unknown."""
     q, slopes = _shortfall_and_slopes(task, x, omega)

@@ -114,7 +114,8 @@ def _quadratic_program(
         return None
     norms[flat] = 1
     low, high = np.where(flat, -np.inf, low / norms), np.where(flat, np.inf, high / norms)
-    reach = max(np.linalg.norm(gradients, axis=1).max(), low.max(), -high.min()) or 1.0
+    lengths = np.linalg.norm(gradients, axis=1)
+    reach = max(lengths[0], 1e-4 * lengths.max(), low.max(), -high.min()) or 1.0
     H, A = metric * np.outer(unit, unit), rows / norms[n:, None]
     low, high, f = low / reach, high / reach, gradients[0] / reach
     if k > 1:

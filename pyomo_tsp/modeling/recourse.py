@@ -5,7 +5,8 @@ from typing import Any
 
 from pyomo.core import Expression, NonNegativeReals, Set, Var
 from pyomo.core.base.block import Block, BlockData
-from pyomo.core.base.indexed_component import UnindexedComponent_index, UnindexedComponent_set
+from pyomo.core.base.global_set import UnindexedComponent_index
+from pyomo.core.base.indexed_component import UnindexedComponent_set
 from pyomo.core.base.set import SetData
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from pyomo.mpec import Complementarity, complements

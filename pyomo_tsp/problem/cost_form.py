@@ -73,10 +73,11 @@ def analyse(
 
     if hessian is not None and fit is not None:
         weights = _penalty_weights(P, hessian, fit)
+        form = kind.semidefinite and _program_value(P, hessian, fit, symbols_used(cost, y))
+        if form and not (kind.symmetric and weights is not None):
+            return Analysis(form, P, q, cost, cost)
         if weights is not None and weights.any():
             return _as_penalty(P, kind, q, cost, y, weights)
-        if kind.semidefinite and (form := _program_value(P, hessian, fit, symbols_used(cost, y))):
-            return Analysis(form, P, q, cost, cost)
 
     linear = hessian is not None and not hessian.any()
     if (

@@ -11,6 +11,7 @@ from pyomo_tsp.methods.feasibility import CUT_ROUNDS, Uncompensated, nearest
 from pyomo_tsp.methods.sqg.directions import Exact
 from pyomo_tsp.methods.task import Task
 from pyomo_tsp.problem.oracle import Priced
+from pyomo_tsp.problem.risk import quantiles
 from pyomo_tsp.problem.sums import sum_up
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.draws import MAX_COUNT, Draws, Purpose, generator
@@ -24,6 +25,8 @@ class Local(NamedTuple):
     probe: Chunk
     curvature: Array
     directions: Array
+    # A better level for CVaR, where the plan's is far from the quantile.
+    level: float | None
 
 
 class Batches:
@@ -53,6 +56,10 @@ class Batches:
             values += chunk.weights @ loss, chunk.weights @ np.abs(loss)
             self._remember(chunk)
         self.drawn += size
+        if risk:
+            # With the level far too low, every scenario counts 1 / (1 - alpha) times over.
+            usual = 2 * risk.weight + 6 * risk.tail_weight / size
+            xi *= usual / max(usual, -xi[-1])
         return z, xi, values
 
     def warm_up(self, size: int) -> None:
@@ -65,11 +72,16 @@ class Batches:
         values, weights, rows = (np.concatenate(p)[-self._probe_size :] for p in zip(*self._recent))
         probe = Chunk(values, weights / (weights.sum() or 1), rows)
         z, priced = self._price(z, probe)
-        hessian = self.task.hessian
+        hessian, risk, level = self.task.hessian, self.task.oracle.risk, None
+        if risk and len(np.unique(rows)) * (1 - risk.alpha) >= 4:
+            tails = np.array([0.25, 4]) * (1 - risk.alpha)
+            high, low = quantiles(priced.cost, probe.weights, (1 - tails).clip(0))
+            if not low <= z[-1] <= high:
+                level = risk.level(priced.cost, probe.weights)
+                z = np.append(z[:-1], level)
         curvature = hessian(z, probe, priced) + hessian.of_tail(z, probe, priced)
         return Local(
-            probe, curvature, self.task.oracle.with_risk(z, priced.cost, priced.gradient)[1]
-        )
+            probe, curvature, self.task.oracle.with_risk(z, priced.cost, priced.gradient)[1], level)
 
     def _remember(self, chunk: Chunk) -> None:
         self._recent.append(chunk)

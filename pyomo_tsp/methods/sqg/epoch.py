@@ -34,11 +34,14 @@ class Epoch:
     def wandering(self) -> Array:
         """Spread over step size, squared; NaN for a coordinate that did not move.
 
-        It is about 0.25 for a zigzag, 8 for a random walk and 200 for a straight line.
+        It is about 0.25 for a zigzag, 8 for a random walk and 200 for a straight line. A sawtooth of
+        rare kicks and slow returns would pass for a drift, so uneven steps lower it.
         """
-        steps = np.square(np.diff(self.points, axis=0)).sum(axis=0)
-        moved = steps > 1e-24 * np.square(self.mean)
-        return np.square(self.offsets).sum(axis=0) / np.where(moved, steps, np.nan)
+        steps = np.square(np.diff(self.points, axis=0))
+        total = steps.sum(axis=0)
+        total[total <= 1e-24 * np.square(self.mean)] = np.nan
+        evenness = 4 / len(self.points) / np.square(steps / total).sum(axis=0).clip(1e-9)
+        return np.minimum(evenness, 1) * np.square(self.offsets).sum(axis=0) / total
 
     @property
     def travelling(self) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_tsp.methods.descent import Descent
 from pyomo_tsp.methods.feasibility import nearest
-from pyomo_tsp.methods.scaling import cost_size
+from pyomo_tsp.methods.scaling import cost_size, current_sizes
 from pyomo_tsp.methods.sqg.batches import Batches
 from pyomo_tsp.methods.sqg.directions import Exact
 from pyomo_tsp.methods.sqg.epoch import LEGS, Epoch, settled
@@ -30,7 +30,10 @@ class Iteration:
         self.batches = Batches(task, direction, *start)
         self.batches.warm_up(min(32, -(-budget // 8)))
         self.spent = self.batches.drawn >= budget
-        self._batch_size, self._budget, self._leg_draws = batch_size, budget, batch_size or 2
+        self._batch_size, self._budget = batch_size, budget
+        # Under CVaR a batch should see the tail.
+        risk = task.oracle.risk
+        self._leg_draws = batch_size or max(2, min(int(1 / (1 - risk.alpha)) if risk else 0, budget // 5000))
         self._epochs: list[Epoch] = []
         self._steps, self._far = 0, 1e3
         self._local = self.batches.local(self.z)
@@ -58,6 +61,8 @@ class Iteration:
         """Apply the stopping test to the plan, and adapt the next epoch to what it finds."""
         last, sizes = self._epochs[-1], self.sizes
         self._local = self.batches.local(self.plan)
+        if self._local.level is not None:
+            self.z = np.append(self.plan[:-1], self._local.level)
         curvature = positive_part(self._local.curvature, sizes)
         slopes = np.maximum(rms(self._local.directions), rms(last.directions))
         target = max(tolerance, 1e-15) * cost_size(last.magnitude, slopes, curvature, sizes)
@@ -97,13 +102,13 @@ class Iteration:
         self._settled = settled(self._epochs, self.rule.metric)
         centre = self._settled[0].mean
         offsets, draws = zip(*((epoch.mean - centre, epoch.draws) for epoch in self._settled))
-        self.sizes = np.maximum(self._first_sizes, np.abs(centre))
+        self.sizes = current_sizes(self.task, self._first_sizes, centre, self._settled[0].magnitude)
         self.plan = nearest(self.region, centre + np.average(offsets, 0, draws), self.sizes)
         self.task.incumbent = (self.plan, None)
 
     def _check_bounded(self) -> None:
         """Where the iterates have run far, a descent on a sample raises Unbounded if they should."""
-        if (reach := largest(self.plan / self._first_sizes)) > self._far:
+        if (reach := largest((self.plan / self._first_sizes)[: self.task.problem.n])) > self._far:
             self._far = 1e3 * reach
             sweep = Sweep(self.task.oracle, self.task.source.subsample(4096), self.task.clock)
             Descent(self.task, sweep, self.plan, self._first_sizes).run(1e-6, 100)

@@ -16,43 +16,47 @@ from pyomo_tsp.runtime.options import positive_number
 NEWTON_SHARE = 0.15
 # The `wandering` of iterates that forget their past in a few legs.
 BALANCED = 2.0
+# A typical step in the first epoch, and at most, as a share of the variable's size.
+FIRST, LONGEST = 0.2, 10.0
 
 
 class Adaptive:
-    """A damped Newton step, bounded by a radius that follows the iterates' own behaviour.
+    """A damped Newton step, stiffened where the iterates zigzag and loosened where they drift.
 
-    The metric is H / NEWTON_SHARE + √E[ξξᵀ] / radius. The second term takes over where the cost has
-    kinks instead of curvature. Both change with the units of x exactly as a metric should.
+    The metric is H / NEWTON_SHARE + S. S takes over where the cost has kinks instead of curvature:
+    its diagonal is adapted after each epoch, and its shape follows the directions' correlation.
+    Both terms change with the units of x exactly as a metric should.
     """
 
     def __init__(self, sizes: Array) -> None:
-        self._radius = 0.2 * sizes
+        self._stiffness = np.zeros(len(sizes))
 
     def prepare(self, curvature: Array, directions: Array, sizes: Array, repeats: int) -> None:
         """Called before each epoch, with recent directions and the number of steps in a leg."""
         typical = rms(directions)
         self._typical = np.maximum(typical, 1e-4 * (largest(typical * sizes) or 1.0) / sizes)
-        n, root = len(sizes), np.sqrt(self._radius)
+        reach = LONGEST if self._stiffness.any() else FIRST
+        self._stiffness = np.maximum(self._stiffness, self._typical / (reach * sizes))
+        n = len(sizes)
         unit = directions / self._typical
         trust = 1 - min(1.0, max(1e-3, (n / len(directions)) ** 2))
         correlation = trust * unit.T @ unit / len(unit)
         np.fill_diagonal(correlation, 1)
         values, vectors = np.linalg.eigh(correlation)
         spread = (vectors * np.sqrt(values.clip(1e-3))) @ vectors.T
-        weights = np.sqrt(self._typical) / root
+        weights = np.sqrt(self._stiffness)
         newton = positive_part(curvature, sizes, mirror=True) / NEWTON_SHARE
         self.metric = repeats * (newton + spread * np.outer(weights, weights))
         self._inverse, self._repeats = _inverse(self.metric), repeats
 
     def __call__(self, s: int, direction: Array) -> Array:
-        # γ: a direction far beyond all recent ones is cut down to a step of a few radii.
+        # γ: a direction far beyond all recent ones is cut down to ten times their size.
         excess = largest(direction / self._typical) / (10 * self._repeats)
         return self._inverse @ direction / max(1.0, excess)
 
     def review(self, epoch: Epoch, sizes: Array, too_short: bool) -> None:
-        factor = (np.nan_to_num(epoch.wandering, nan=BALANCED) / BALANCED).clip(0.25, 10) ** 0.75
-        factor = np.maximum(factor, 1.5) if too_short else factor
-        self._radius = (self._radius * factor).clip(1e-12 * sizes, 10 * sizes)
+        factor = (np.nan_to_num(epoch.wandering, nan=BALANCED) / BALANCED).clip(0.2, 40) ** 0.75
+        self._stiffness /= np.maximum(factor, 1.5) if too_short else factor
 
 
 class Textbook:
