@@ -44,6 +44,10 @@ class Planning:
     def shortfall(self, x: np.ndarray) -> np.ndarray:
         return self.demand - (self.yields * x) @ self.T.T
 
+    def supply(self) -> np.ndarray:
+        """The matrices T diag(a) of all scenarios, one below the other."""
+        return (self.T * self.yields[:, None, :]).reshape(-1, self.T.shape[1])
+
     def table(self, unit: float = 1.0) -> pd.DataFrame:
         m, n = self.T.shape
         names = [f"demand[{i}]" for i in range(m)] + [f"yields[{j}]" for j in range(n)]

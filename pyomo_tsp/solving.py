@@ -45,7 +45,7 @@ def solve(
     time_limit: float | None = None,
     load_solutions: bool = True,
     *,
-    sampler: str = "mc",
+    sampler: str | None = None,
     risk: CVaR | None = None,
     **options: Any,
 ) -> Result:
@@ -61,6 +61,7 @@ def solve(
     tee : print a table of iterations
     time_limit : seconds, after which the best plan so far is returned with status "limit"
     sampler : "mc", "lhs" or "sobol"
+        By default a given count is drawn by "mc", and a default count by "lhs" where it can be.
     risk : CVaR, optional
     **options : `starts` for any method, and
         reduced: client, tolerance, max_iterations;
@@ -84,7 +85,7 @@ def solve(
             count = METHODS[method].DEFAULT_SCENARIOS if open_ended else source.count
             purpose = Purpose.PRICING if fresh else Purpose.SAMPLE
             replicates = REPLICATES if method == "sqg" else 1
-            source = Draws(problem.layout, count, source.seed, sampler, purpose, replicates)
+            source = Draws(problem.layout, count, source.seed, source.sampler, purpose, replicates)
 
         oracle, history = Oracle(problem, risk), History(clock, problem.sense, tee)
         task = Task(
@@ -104,11 +105,7 @@ def solve(
                     method, outcome = optimise_somehow(task, method, options)
                 else:
                     outcome = optimise(task, method, options)
-            settings = {
-                "scenarios": summary(scenarios),
-                "sampler": sampler,
-                "time_limit": time_limit,
-            }
+            settings = summary(scenarios, source) | {"time_limit": time_limit}
             result = _conclude(reading, task, method, outcome, settings | options)
 
     if load_solutions and outcome.z is not None:

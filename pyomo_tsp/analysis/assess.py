@@ -40,7 +40,7 @@ def assess(
     seed: int = 0,
     *,
     replications: int = 20,
-    sampler: str = "mc",
+    sampler: str | None = None,
     risk: CVaR | None = None,
     plan: Any = None,
     **unknown: Any,
@@ -60,15 +60,15 @@ def assess(
     layout = reading.problem.layout
     x, notes = plan_to_judge(reading, plan)
     default = 100 if objection(reading.problem, "reduced") else 5000
-    source = resolve(scenarios, layout, default, seed, sampler, Purpose.PRICING)
+    source = resolve(scenarios, layout, default, seed, sampler or "mc", Purpose.PRICING)
     samples = [source]
     if isinstance(source, Draws):
         purposes = range(Purpose.REPLICATION, Purpose.REPLICATION + replications)
-        samples = [Draws(layout, source.count, seed, sampler, purpose) for purpose in purposes]
+        samples = [Draws(layout, source.count, source.seed, source.sampler, purpose) for purpose in purposes]
     with single_blas_thread(), naming_scenarios(source):
         judged = Assessment(reading, x, source, samples, risk, int(seed))
     judged.warnings[:0] = notes
-    options = {"scenarios": summary(scenarios), "sampler": sampler, "replications": replications}
+    options = summary(scenarios, source) | {"replications": replications}
     judged.settings = {"seed": seed, "options": options}
     return judged
 

@@ -23,7 +23,7 @@ def evaluate(
     scenarios: Scenarios = None,
     seed: int = 0,
     *,
-    sampler: str = "mc",
+    sampler: str | None = None,
     risk: CVaR | None = None,
     plan: Any = None,
     client: Any = None,
@@ -36,7 +36,7 @@ def evaluate(
     model : a TwoStageBlock, or the model that holds it
     scenarios : a count to draw, a DataFrame or a file's path
         By default 100,000 draws, independent of those that `solve` takes with the same seed.
-    sampler : "mc", "lhs" or "sobol"
+    sampler : "mc", "lhs" or "sobol", with the default of `solve`
     risk : CVaR, optional
     plan : a Result, a mapping from names to values or a saved result's path, optional
         Priced in place of the Vars' values.
@@ -57,6 +57,6 @@ def evaluate(
     priced.warnings += notes + breaches(problem, x)
     priced.settings = {
         "seed": seed,
-        "options": {"scenarios": summary(scenarios), "sampler": sampler},
+        "options": summary(scenarios, source),
     }
     return priced

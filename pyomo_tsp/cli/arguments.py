@@ -66,7 +66,7 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
     if name == "describe":
         return
     add("--seed", type=int, default=0)
-    add("--sampler", choices=SAMPLERS, default="mc")
+    add("--sampler", choices=SAMPLERS, help="how scenarios are drawn")
     add("--cvar", type=float, metavar="ALPHA", help="use CVaR, the mean of the worst 1 - ALPHA")
     add("--cvar-weight", type=float, metavar="W", help="blend it with the mean (default 1)")
     role = "start from" if name == "solve" else "judge"

@@ -121,7 +121,7 @@ def _by_ipopt(region: Region, z: Array, sizes: Array) -> tuple[Array, list[int]]
             x0=start, lbx=region.lower[:n], ubx=region.upper[:n],
             lbg=region.row_lower, ubg=region.row_upper,
         )  # fmt: skip
-        found = np.append(np.ravel(end["x"]), z[n:]).clip(region.lower, region.upper)
+        found = np.append(end["x"].nonzeros(), z[n:]).clip(region.lower, region.upper)
         polished = project(region, found, np.diag(sizes**-2.0), found, sizes)
         if region.contains(found := found if polished is None else polished, sizes, 1e-8):
             return found, []

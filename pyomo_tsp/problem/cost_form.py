@@ -95,7 +95,7 @@ def analyse(
         and kind.unique
         and (P - np.diag(P.diagonal()) <= 0).all()
         and slope.is_constant()
-        and (np.array(ca.evalf(slope)) >= 0).all()
+        and (ca.evalf(slope).full() >= 0).all()
     )
     text = "linear and rising in y, with P an M-matrix" if least else "general, f(x, y, ω)"
     return Analysis(

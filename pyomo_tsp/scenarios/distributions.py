@@ -31,6 +31,13 @@ class Sampler:
             self.distribution, _MULTIVARIATE_NORMAL
         )
 
+    @property
+    def quick_to_invert(self) -> bool:
+        """scipy inverts a family that has no quantile formula by a search for every draw."""
+        family = type(getattr(self.distribution, "dist", self.distribution))
+        searches = [getattr(kind, "_ppf", None) for kind in _UNIVARIATE]
+        return self.invertible and getattr(family, "_ppf", self) not in searches
+
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         law = self.distribution
         if hasattr(law, "rvs"):

@@ -2,6 +2,7 @@
 
 import math
 from enum import IntEnum
+from functools import lru_cache
 
 import numpy as np
 from scipy.stats import qmc
@@ -118,26 +119,34 @@ class Draws(Source):
         for owner in np.unique(owners).tolist():
             first, end = (-(-r * self.count // self.replicates) for r in (owner, owner + 1))
             mine = owners == owner
-            design = generator(self.seed, self.purpose, 1, owner)
+            key = (self.seed, self.purpose, 1, owner)
             if self.sampler == "sobol":
-                uniform[mine] = _sobol(rows[mine] - first, self.layout.width, design)
+                uniform[mine] = _sobol(rows[mine] - first, end - first, self.layout.width, key)
             else:
                 uniform[mine] = _latin(
-                    rows[mine] - first, end - first, uniform.shape[1], design, rng
+                    rows[mine] - first, end - first, uniform.shape[1], generator(*key), rng
                 )
         return uniform.clip(2.0**-53, 1 - 2.0**-53)
 
 
-def _sobol(positions: Array, width: int, design: np.random.Generator) -> Array:
-    engine = qmc.Sobol(width, rng=design)
-    if positions[0]:
-        engine.fast_forward(int(positions[0]))
-    if positions[0] or len(positions) == 1:
-        points = engine.random(len(positions))
-    else:
-        # scipy warns if its first batch is not a power of two, which a chunk cannot help.
-        points = np.vstack([engine.random(1), engine.random(len(positions) - 1)])
-    return points + 2.0**-31
+def _sobol(positions: Array, count: int, width: int, key: tuple[int, ...]) -> Array:
+    """Any points of a scrambled sequence. scipy can reach one only by stepping through all before."""
+    origin, directions = _sobol_basis((count - 1).bit_length(), width, key)
+    points, gray = np.tile(origin, (len(positions), 1)), positions ^ (positions >> 1)
+    for bit, direction in enumerate(directions):
+        points ^= (gray >> bit & 1).astype(np.uint32)[:, None] * direction
+    return (points + 0.5) / MAX_STRATIFIED
+
+
+@lru_cache(maxsize=64)
+def _sobol_basis(bits: int, width: int, key: tuple[int, ...]) -> tuple[Array, list[Array]]:
+    """Point k is the origin XOR the directions in k's Gray code, which is 2^b for k = 2^(b+1) - 1."""
+    engine, points = qmc.Sobol(width, rng=generator(*key)), []
+    for bit in range(bits + 1):
+        if skip := 2**bit - 1 - engine.num_generated:
+            engine.fast_forward(skip)
+        points.append((engine.random(1)[0] * MAX_STRATIFIED).astype(np.uint32))
+    return points[0], [point ^ points[0] for point in points[1:]]
 
 
 def _latin(

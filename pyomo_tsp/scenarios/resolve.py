@@ -9,6 +9,7 @@ import pandas as pd
 
 from pyomo_tsp.errors import OptionError
 from pyomo_tsp.runtime.options import one_of, whole_number
+from pyomo_tsp.scenarios.distributions import samplers_of
 from pyomo_tsp.scenarios.draws import SAMPLERS, Draws, Purpose
 from pyomo_tsp.scenarios.files import read_table
 from pyomo_tsp.scenarios.layout import Layout
@@ -24,11 +25,12 @@ def resolve(
     layout: Layout,
     default_count: int,
     seed: int,
-    sampler: str = "mc",
+    sampler: str | None = "mc",
     purpose: Purpose = Purpose.SAMPLE,
     replicates: int = 1,
 ) -> Source:
-    one_of("sampler", sampler, SAMPLERS)
+    """With no `sampler`, a count is drawn by "mc", and the default count by "lhs" where it can be."""
+    one_of("sampler", "mc" if sampler is None else sampler, SAMPLERS)
     seed = whole_number("seed", seed, least=0)
     if isinstance(scenarios, Source):
         return scenarios
@@ -44,11 +46,16 @@ def resolve(
     count = default_count if scenarios is None else whole_number("scenarios", scenarios)
     if not layout.width:
         return Table(np.empty((1, 0)), np.ones(1), np.zeros(1, int), exact=True)
+    if sampler is None:
+        stratify = scenarios is None and all(each.quick_to_invert for each in samplers_of(layout))
+        sampler = "lhs" if stratify else "mc"
     return Draws(layout, count, seed, sampler, purpose, replicates)
 
 
-def summary(scenarios: Scenarios) -> Any:
-    """What a saved result records of the argument."""
+def summary(scenarios: Scenarios, source: Source) -> dict[str, Any]:
+    """What a saved result records of where its scenarios came from."""
+    if isinstance(source, Draws):
+        return {"scenarios": scenarios, "sampler": source.sampler}
     if isinstance(scenarios, str | os.PathLike):
-        return os.fspath(scenarios)
-    return "table" if isinstance(scenarios, pd.DataFrame | Source) else scenarios
+        return {"scenarios": os.fspath(scenarios)}
+    return {"scenarios": "table" if isinstance(scenarios, pd.DataFrame | Source) else scenarios}

@@ -1,0 +1,80 @@
+"""Small models for the tests, and answers found without the package."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+from scipy import stats
+
+import pyomo_tsp as tsp
+
+METHODS = ["reduced", "extensive", "sqg"]
+# Relative accuracy that each method is held to.
+ACCURACY = {"reduced": 1e-7, "extensive": 1e-6, "sqg": 1e-3}
+
+
+def block():
+    m = pyo.ConcreteModel()
+    m.plan = tsp.TwoStageBlock()
+    return m, m.plan
+
+
+def mpec(P, q, f, bounds, sense=pyo.minimize, law=None, width=1):
+    """q(x, d) and f(x, y, d) take lists of Pyomo components."""
+    m, b = block()
+    b.x = pyo.Var(range(len(bounds)), bounds=lambda b, j: bounds[j])
+    if law is not None:
+        b.d = tsp.RandomParam(range(width), distribution=None if law == "table" else law)
+    x, d = list(b.x.values()), [b.d[i] for i in range(width)] if law is not None else []
+    rows = q(x, d)
+    b.recourse = tsp.Recourse(over=range(len(P)), matrix=P, residual=lambda b, i: rows[i])
+    y = list(b.recourse.y.values())
+    cost = f(x, y, d) if f.__code__.co_argcount == 3 else f(x) + b.recourse.penalty
+    b.cost = pyo.Objective(expr=cost, sense=sense)
+    return m
+
+
+def stocking(P, prices, law="table", upper=None):
+    """min prices·x + E[y·q] with q = d - x."""
+    return mpec(
+        P,
+        lambda x, d: [a - b for a, b in zip(d, x)],
+        lambda x: sum(c * v for c, v in zip(prices, x)),
+        [(0, upper)] * len(P),
+        law=law,
+        width=len(P),
+    )
+
+
+def table(rows, **extra):
+    rows = np.reshape(rows, (len(rows), -1))
+    return pd.DataFrame(rows, columns=[f"d[{i}]" for i in range(rows.shape[1])]).assign(**extra)
+
+
+def set_plan(model, values):
+    for var, value in zip(model.plan.x.values(), values):
+        var.set_value(float(value), skip_validation=True)
+
+
+def all_solutions(P, q):
+    """Every solution on a regular basis, by enumeration."""
+    P, q = np.asarray(P, float), np.asarray(q, float)
+    for pattern in itertools.product([False, True], repeat=len(q)):
+        A, y = np.array(pattern), np.zeros(len(q))
+        if A.any():
+            if abs(np.linalg.det(P[np.ix_(A, A)])) < 1e-9:
+                continue
+            y[A] = np.linalg.solve(P[np.ix_(A, A)], q[A])
+        if y.min() >= -1e-10 and (P @ y - q).min() >= -1e-10:
+            yield y
+
+
+def least_value(P, q):
+    return min((y @ q for y in all_solutions(P, q)), default=np.inf)
+
+
+def one_product_cost(x):
+    """x + E[(d - x)₊²] / 10 for d normal(100, 20)."""
+    z = (x - 100) / 20
+    return x + 40 * ((1 + z * z) * stats.norm.sf(z) - z * stats.norm.pdf(z))
