@@ -165,11 +165,7 @@ class Descent:
         reach = (np.abs(z) / self._first_sizes * open_ended)[:n]
         steep = there.value < -(FAR**4) * self._first_steepness and reach.any()
         if steep or (largest(reach) > FAR and fall > 1e-4 * self._first_steepness):
-            name = self.task.problem.first.names[int(reach.argmax())]
-            raise Unbounded(
-                f"The objective improves without end as {name} moves past "
-                f"{z[reach.argmax()]:.3g}. Is a bound or a constraint missing?"
-            )
+            raise Unbounded.along(self.task.problem.first.names, z, reach)
 
     def _leave_saddle(self, target: float) -> bool:
         """A zero slope may also mark a ridge, so try a few short moves."""

@@ -144,6 +144,7 @@ class _Probe:
         if len(q) < 4:
             return False
         a, b = slope @ null, q @ null
+        b[np.abs(b) <= 1e-12 * np.abs(q) @ np.abs(null)] = 0
         factors = [0.0, *([np.median(a[b != 0] / b[b != 0])] if b.any() else [])]
         return any(
             (np.abs(a - k * b) <= 1e-9 * (np.abs(slope) + np.abs(k * q)) @ np.abs(null)).all()

@@ -43,7 +43,7 @@ class Hessian:
             weights = weights * oracle.risk.slope(priced.cost, z[-1])
         adjoint = oracle.adjoint(x, chunk.values, response)
         total = np.zeros((oracle.size, oracle.size))
-        relevant = np.flatnonzero(weights)
+        relevant = np.flatnonzero(weights * n)
         for first in range(0, len(relevant), self._piece):
             s = relevant[first : first + self._piece]
             point = (x, response.y[s], chunk.values[s], adjoint[s])

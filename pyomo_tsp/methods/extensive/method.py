@@ -169,9 +169,8 @@ class _Search:
             return False
         found = self._offer(self.program.plan(end.point))
         if found and end.verdict == "diverged" and found.value < -1e12 * self.program.scale:
-            raise Unbounded(
-                "The objective improves without end. Is a bound or a constraint missing?"
-            )
+            reach = np.abs(found.z / self.sizes)[: self.task.problem.n]
+            raise Unbounded.along(self.task.problem.first.names, found.z, reach)
         agrees = found and abs(found.value - self.program.value(end.objective)) <= self.margin
         if not (found and agrees and is_proof and end.verdict == "solved"):
             return False

@@ -8,7 +8,7 @@ from pyomo_tsp.methods.scaling import cost_size, current_sizes
 from pyomo_tsp.methods.sqg.batches import Batches
 from pyomo_tsp.methods.sqg.directions import Exact
 from pyomo_tsp.methods.sqg.epoch import LEGS, Epoch, settled
-from pyomo_tsp.methods.sqg.step_rules import NEWTON_SHARE, Adaptive, Textbook
+from pyomo_tsp.methods.sqg.step_rules import Adaptive, Textbook
 from pyomo_tsp.methods.sqg.stopping import estimate_gap, mean_direction
 from pyomo_tsp.methods.starts import Start
 from pyomo_tsp.methods.step import positive_part, project, solve_step
@@ -34,6 +34,7 @@ class Iteration:
         # Under CVaR a batch should see the tail.
         risk = task.oracle.risk
         self._leg_draws = batch_size or max(2, min(int(1 / (1 - risk.alpha)) if risk else 0, budget // 5000))
+        self.multipliers: Array | None = None
         self._epochs: list[Epoch] = []
         self._steps, self._far = 0, 1e3
         self._local = self.batches.local(self.z)
@@ -78,11 +79,6 @@ class Iteration:
         self._check_bounded()
         return gap.total <= target and len(last.points) >= LEGS // 2 and not last.travelling
 
-    def multipliers(self) -> Array | None:
-        slope, metric = mean_direction(self._settled)[None], NEWTON_SHARE * self.rule.metric
-        step = solve_step(self.region, self.plan, metric, slope, np.zeros(1), self.sizes)
-        return None if step is None else step.multipliers
-
     def _next_epoch(self) -> tuple[int, int, int]:
         """Legs, steps in a leg, and draws in a step. The last epoch takes all that is left."""
         left = self._budget - self.batches.drawn
@@ -104,6 +100,13 @@ class Iteration:
         offsets, draws = zip(*((epoch.mean - centre, epoch.draws) for epoch in self._settled))
         self.sizes = current_sizes(self.task, self._first_sizes, centre, self._settled[0].magnitude)
         self.plan = nearest(self.region, centre + np.average(offsets, 0, draws), self.sizes)
+        # Noise lifts single iterates off a constraint that binds, so their mean lies inside it.
+        # One undamped step along the mean direction puts it back.
+        slope, metric = mean_direction(self._settled)[None], self.rule.curvature
+        step = solve_step(self.region, self.plan, metric, slope, np.zeros(1), self.sizes)
+        self.multipliers = None if step is None else step.multipliers
+        if step is not None and not self._settled[0].travelling:
+            self.plan = step.z
         self.task.incumbent = (self.plan, None)
 
     def _check_bounded(self) -> None:

@@ -63,4 +63,4 @@ def run(
         return Outcome(Status.limit, text + " Raise draws or tolerance.", z)
     text = f"The stopping test passed after {iteration.batches.drawn:,} draws."
     text += f" The optimum may be a local one, because {task.doubt}." * bool(task.doubt)
-    return Outcome(Status.converged, text, z, iteration.multipliers())
+    return Outcome(Status.converged, text, z, iteration.multipliers)

@@ -47,6 +47,8 @@ class Adaptive:
         weights = np.sqrt(self._stiffness)
         newton = positive_part(curvature, sizes, mirror=True) / NEWTON_SHARE
         self.metric = repeats * (newton + spread * np.outer(weights, weights))
+        # What the steps take the curvature to be.
+        self.curvature = NEWTON_SHARE * self.metric / repeats
         self._inverse, self._repeats = _inverse(self.metric), repeats
 
     def __call__(self, s: int, direction: Array) -> Array:
@@ -73,7 +75,9 @@ class Textbook:
 
     def __call__(self, s: int, direction: Array) -> Array:
         assert self._rho
-        return positive_number(f"step({s})", self._rho(s)) * direction
+        rho = positive_number(f"step({s})", self._rho(s))
+        self.curvature = self.metric / rho
+        return rho * direction
 
     def review(self, epoch: Epoch, sizes: Array, too_short: bool) -> None:
         pass

@@ -1,0 +1,27 @@
+"""python -m benchmarks [NAME ...] prints a Markdown table. With no names it runs them all."""
+
+import sys
+
+from benchmarks import curves, scale, speed
+from benchmarks.families import Planning
+
+ALL = (
+    speed.lcp, speed.reduced, speed.extensive, scale.accuracy, scale.growth, scale.memory,
+    scale.first_solve, scale.reading, scale.cluster, curves.plot,
+)  # fmt: skip
+
+
+def main(names: list[str]) -> None:
+    known = {benchmark.__name__: benchmark for benchmark in ALL}
+    if not set(names) <= known.keys():
+        raise SystemExit(f"Choose from: {', '.join(known)}")
+    for kind in ("symmetric", "nonsymmetric"):
+        speed.solving(Planning.make(3, 3, 20, kind), "extensive", 1)
+    print("| what | ours | peer | ratio | target | met |\n|---|---|---|---|---|---|")
+    for name in names or known:
+        for row in known[name]():
+            print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

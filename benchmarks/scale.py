@@ -1,0 +1,107 @@
+"""How accuracy, time and memory grow."""
+
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import pyomo_tsp as tsp
+from benchmarks.families import Planning
+from benchmarks.measure import Row, in_new_process, require_agreement, seconds, timed
+
+PRELUDE = "import pyomo_tsp as tsp\nfrom benchmarks.families import Planning\n"
+
+
+def accuracy() -> Iterator[Row]:
+    """True gaps are measured on 2^18 Sobol points, and averaged over 20 seeds."""
+    for kind, unit in (("symmetric", 1), ("symmetric", 1e4), ("symmetric", 1e-4), ("network", 1)):
+        model = Planning.make(10, 10, 1, kind).model(unit)
+        solve = partial(tsp.solve, model, load_solutions=False)
+        truth = tsp.sample(model, 2**18, seed=99, sampler="sobol")
+        best = solve(scenarios=truth).objective
+        ours, peer = (
+            np.mean([tsp.evaluate(model, truth, plan=solve(seed=s, **how)).mean / best - 1 for s in range(20)])
+            for how in ({"method": "sqg", "draws": 20_000}, {"scenarios": 20_000})
+        )
+        what = f"SQG's gap after 20,000 draws, {kind}, units {unit:g}"
+        yield Row(what, f"{ours:.1e}", f"{peer:.1e}", f"{ours / peer:.1f}x", "at most 4x", ours <= 4 * peer)
+
+
+def growth() -> Iterator[Row]:
+    solve = partial(tsp.solve, Planning.make(10, 10, 1).model(), load_solutions=False)
+    for method, option, size in (("reduced", "scenarios", 100_000), ("sqg", "draws", 100_000), ("extensive", "scenarios", 500)):
+        small, large = (timed(partial(solve, method, **{option: n}), 2)[0] for n in (size, 10 * size))
+        what = f"`{method}`, {10 * size:,} against {size:,} {option}"
+        yield Row(what, seconds(large), seconds(small), f"{large / small:.1f}x", "at most 12x", large <= 12 * small)
+
+
+def _alone(size: str, call: str) -> dict:
+    return in_new_process(
+        f"{PRELUDE}model = Planning.make({size}).model()\nstart = time.perf_counter()\n"
+        f"out['status'] = tsp.solve(model, {call}).status\nout['s'] = time.perf_counter() - start"
+    )
+
+
+def memory() -> Iterator[Row]:
+    for call in ("'reduced', 10**7", "'sqg', draws=10**7"):
+        out = _alone("10, 10, 1", call)
+        what = f"10 million drawn scenarios, `{call.split(',')[0][1:-1]}`"
+        yield Row(what, f"{seconds(out['s'])}, {out['mb']:.0f} MB", "", out["status"], "under 1 GB", out["mb"] < 1000)
+    out = _alone("200, 200, 1, 'network'", "'reduced', 10_000")
+    ours = f"{seconds(out['s'])}, {out['mb']:.0f} MB"
+    yield Row("`reduced`, 200, 200, 10000, network", ours, "", out["status"], "solved", out["status"] == "optimal")
+
+
+def first_solve() -> Iterator[Row]:
+    for method in ("reduced", "extensive", "sqg"):
+        runs = [
+            in_new_process(
+                "start = time.perf_counter()\n"
+                "import casadi, numba, pandas, pyomo.environ, scipy.stats\n"
+                f"out['import'] = time.perf_counter() - start\n{PRELUDE}"
+                "model = Planning.make(10, 10, 1).model()\nstart = time.perf_counter()\n"
+                f"tsp.solve(model, {method!r}, 100)\nout['s'] = time.perf_counter() - start"
+            )
+            for _ in range(3)
+        ]
+        ours, peer = (min(run[key] for run in runs) for key in ("s", "import"))
+        what = f"first solve in a new process, `{method}`"
+        yield Row(what, seconds(ours), seconds(peer), f"{ours / peer:.2f}x", "at most 1x", ours <= peer)
+
+
+def reading() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        for style in ({}, {"sep": ";", "decimal": ","}):
+            runs = []
+            for count in (30_000, 300_000):
+                path = Path(folder, "table.csv")
+                Planning.make(10, 10, count).table().round(4).to_csv(path, index=False, **style)
+                runs.append(
+                    in_new_process(
+                        f"{PRELUDE}model = Planning.make(10, 10, 1).model()\n"
+                        f"start = time.perf_counter()\ntsp.read_scenarios({str(path)!r}, model)\n"
+                        f"out['s'] = time.perf_counter() - start"
+                    )
+                )
+            small, large = (f"{seconds(run['s'])}, {run['mb']:.0f} MB" for run in runs)
+            ratio = runs[1]["s"] / runs[0]["s"]
+            what = f"reading 300,000 against 30,000 rows of 20, {'decimal commas' if style else 'plain CSV'}"
+            yield Row(what, large, small, f"{ratio:.1f}x", "about 10x", ratio <= 13)
+
+
+def cluster() -> Iterator[Row]:
+    """Two worker processes on the same cores as the two threads: what Dask itself costs."""
+    from distributed import Client, LocalCluster
+
+    solve = partial(tsp.solve, Planning.make(10, 10, 1).model(), load_solutions=False)
+    workers = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with workers, Client(workers) as client:
+        solve(scenarios=100_000, client=client)
+        for count in (100_000, 1_000_000, 10_000_000):
+            ours, remote = timed(partial(solve, scenarios=count, client=client))
+            peer, local = timed(partial(solve, scenarios=count))
+            require_agreement(remote.objective, local.objective, 1e-9)
+            what = f"two Dask workers against two threads, N = {count:,}"
+            yield Row(what, seconds(ours), seconds(peer), f"{ours / peer:.1f}x", "the same answer", True)
