@@ -18,7 +18,13 @@ PATIENCE = 8.0
 
 
 def plot() -> Iterator[Row]:
-    colours = {"pyomo.mpec by hand": "#777777", "Clarabel": "#222222", "extensive": "#c44e1b", "sqg": "#2e7d4f", "reduced": "#2a6f97"}
+    colours = {
+        "pyomo.mpec by hand": "#777777",
+        "Clarabel": "#222222",
+        "extensive": "#c44e1b",
+        "sqg": "#2e7d4f",
+        "reduced": "#2a6f97",
+    }
     curves: dict[str, list[float]] = {name: [] for name in colours}
     for count in COUNTS:
         case = Planning.make(10, 10, count)
@@ -31,7 +37,9 @@ def plot() -> Iterator[Row]:
     axes = figure.subplots()
     for name, times in curves.items():
         style = "o-" if name in ("extensive", "sqg", "reduced") else "s--"
-        axes.loglog(COUNTS[: len(times)], times, style, color=colours[name], markersize=4, label=name)
+        axes.loglog(
+            COUNTS[: len(times)], times, style, color=colours[name], markersize=4, label=name
+        )
     axes.set(xlabel="scenarios", ylabel="seconds", title="10 products, 10 markets, symmetric P")
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#e8ecef")

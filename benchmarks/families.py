@@ -1,6 +1,6 @@
 """Planning problems of any size: n products serve m markets under random yield and demand.
 
-    min c·x + E[y·q],   q = d - T (a x),   0 <= y ⊥ P y - q >= 0,   0 <= x <= 60,   Σx <= 36 n
+min c·x + E[y·q],   q = d - T (a x),   0 <= y ⊥ P y - q >= 0,   0 <= x <= 60,   Σx <= 36 n
 """
 
 from dataclasses import dataclass
@@ -60,7 +60,9 @@ class Planning:
         model.plan = b = tsp.TwoStageBlock()
         b.x = pyo.Var(range(n), bounds=(0, CAPACITY * unit))
         b.budget = pyo.Constraint(expr=sum(b.x.values()) <= BUDGET_EACH * n * unit)
-        b.demand = tsp.RandomParam(range(m), distribution=stats.lognorm(0.25, scale=self.median * unit))
+        b.demand = tsp.RandomParam(
+            range(m), distribution=stats.lognorm(0.25, scale=self.median * unit)
+        )
         b.yields = tsp.RandomParam(range(n), distribution=stats.uniform(0.8, 0.2))
 
         def shortfall(b: pyo.Block, i: int) -> pyo.Expression:

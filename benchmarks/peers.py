@@ -26,8 +26,13 @@ def clarabel_qp(
     limits = np.concatenate([-demand.ravel(), [budget], upper, np.zeros(n + demand.size)])
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    linear, cones = np.append(prices, np.zeros(demand.size)), [clarabel.NonnegativeConeT(len(limits))]
-    end = clarabel.DefaultSolver(hessian.tocsc(), linear, rows.tocsc(), limits, cones, settings).solve()
+    linear, cones = (
+        np.append(prices, np.zeros(demand.size)),
+        [clarabel.NonnegativeConeT(len(limits))],
+    )
+    end = clarabel.DefaultSolver(
+        hessian.tocsc(), linear, rows.tocsc(), limits, cones, settings
+    ).solve()
     assert str(end.status) == "Solved", end.status
     return end.obj_val
 
@@ -35,7 +40,9 @@ def clarabel_qp(
 def clarabel_planning(case: Planning) -> float:
     n = len(case.c)
     upper = np.full(n, CAPACITY)
-    return clarabel_qp(case.P, case.demand, case.supply(), case.c, np.zeros(n), upper, BUDGET_EACH * n)
+    return clarabel_qp(
+        case.P, case.demand, case.supply(), case.c, np.zeros(n), upper, BUDGET_EACH * n
+    )
 
 
 def hand_written_mpec(case: Planning, executable: str, seconds: float) -> tuple[Any, np.ndarray]:
@@ -51,7 +58,9 @@ def hand_written_mpec(case: Planning, executable: str, seconds: float) -> tuple[
         return case.demand[s, i] - sum(case.T[i, j] * case.yields[s, j] * x[j] for j in served)
 
     def clears(_: Any, s: int, i: int) -> Any:
-        return complements(y[s, i] >= 0, sum(case.P[i, k] * y[s, k] for k in range(m)) - q(s, i) >= 0)
+        return complements(
+            y[s, i] >= 0, sum(case.P[i, k] * y[s, k] for k in range(m)) - q(s, i) >= 0
+        )
 
     model.lcp = Complementarity(range(count), range(m), rule=clears)
     penalty = sum(y[s, i] * q(s, i) for s, i in y) / count

@@ -22,19 +22,44 @@ def accuracy() -> Iterator[Row]:
         truth = tsp.sample(model, 2**18, seed=99, sampler="sobol")
         best = solve(scenarios=truth).objective
         ours, peer = (
-            np.mean([tsp.evaluate(model, truth, plan=solve(seed=s, **how)).mean / best - 1 for s in range(20)])
+            np.mean(
+                [
+                    tsp.evaluate(model, truth, plan=solve(seed=s, **how)).mean / best - 1
+                    for s in range(20)
+                ]
+            )
             for how in ({"method": "sqg", "draws": 20_000}, {"scenarios": 20_000})
         )
         what = f"SQG's gap after 20,000 draws, {kind}, units {unit:g}"
-        yield Row(what, f"{ours:.1e}", f"{peer:.1e}", f"{ours / peer:.1f}x", "at most 4x", ours <= 4 * peer)
+        yield Row(
+            what,
+            f"{ours:.1e}",
+            f"{peer:.1e}",
+            f"{ours / peer:.1f}x",
+            "at most 4x",
+            ours <= 4 * peer,
+        )
 
 
 def growth() -> Iterator[Row]:
     solve = partial(tsp.solve, Planning.make(10, 10, 1).model(), load_solutions=False)
-    for method, option, size in (("reduced", "scenarios", 100_000), ("sqg", "draws", 100_000), ("extensive", "scenarios", 500)):
-        small, large = (timed(partial(solve, method, **{option: n}), 2)[0] for n in (size, 10 * size))
+    for method, option, size in (
+        ("reduced", "scenarios", 100_000),
+        ("sqg", "draws", 100_000),
+        ("extensive", "scenarios", 500),
+    ):
+        small, large = (
+            timed(partial(solve, method, **{option: n}), 2)[0] for n in (size, 10 * size)
+        )
         what = f"`{method}`, {10 * size:,} against {size:,} {option}"
-        yield Row(what, seconds(large), seconds(small), f"{large / small:.1f}x", "at most 12x", large <= 12 * small)
+        yield Row(
+            what,
+            seconds(large),
+            seconds(small),
+            f"{large / small:.1f}x",
+            "at most 12x",
+            large <= 12 * small,
+        )
 
 
 def _alone(size: str, call: str) -> dict:
@@ -48,10 +73,24 @@ def memory() -> Iterator[Row]:
     for call in ("'reduced', 10**7", "'sqg', draws=10**7"):
         out = _alone("10, 10, 1", call)
         what = f"10 million drawn scenarios, `{call.split(',')[0][1:-1]}`"
-        yield Row(what, f"{seconds(out['s'])}, {out['mb']:.0f} MB", "", out["status"], "under 1 GB", out["mb"] < 1000)
+        yield Row(
+            what,
+            f"{seconds(out['s'])}, {out['mb']:.0f} MB",
+            "",
+            out["status"],
+            "under 1 GB",
+            out["mb"] < 1000,
+        )
     out = _alone("200, 200, 1, 'network'", "'reduced', 10_000")
     ours = f"{seconds(out['s'])}, {out['mb']:.0f} MB"
-    yield Row("`reduced`, 200, 200, 10000, network", ours, "", out["status"], "solved", out["status"] == "optimal")
+    yield Row(
+        "`reduced`, 200, 200, 10000, network",
+        ours,
+        "",
+        out["status"],
+        "solved",
+        out["status"] == "optimal",
+    )
 
 
 def first_solve() -> Iterator[Row]:
@@ -68,7 +107,9 @@ def first_solve() -> Iterator[Row]:
         ]
         ours, peer = (min(run[key] for run in runs) for key in ("s", "import"))
         what = f"first solve in a new process, `{method}`"
-        yield Row(what, seconds(ours), seconds(peer), f"{ours / peer:.2f}x", "at most 1x", ours <= peer)
+        yield Row(
+            what, seconds(ours), seconds(peer), f"{ours / peer:.2f}x", "at most 1x", ours <= peer
+        )
 
 
 def reading() -> Iterator[Row]:
@@ -96,7 +137,9 @@ def cluster() -> Iterator[Row]:
     from distributed import Client, LocalCluster
 
     solve = partial(tsp.solve, Planning.make(10, 10, 1).model(), load_solutions=False)
-    workers = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    workers = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
     with workers, Client(workers) as client:
         solve(scenarios=100_000, client=client)
         for count in (100_000, 1_000_000, 10_000_000):
@@ -104,4 +147,6 @@ def cluster() -> Iterator[Row]:
             peer, local = timed(partial(solve, scenarios=count))
             require_agreement(remote.objective, local.objective, 1e-9)
             what = f"two Dask workers against two threads, N = {count:,}"
-            yield Row(what, seconds(ours), seconds(peer), f"{ours / peer:.1f}x", "the same answer", True)
+            yield Row(
+                what, seconds(ours), seconds(peer), f"{ours / peer:.1f}x", "the same answer", True
+            )

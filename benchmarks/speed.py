@@ -23,7 +23,9 @@ def _lemke_values(P: np.ndarray, q: np.ndarray) -> np.ndarray:
 
 def solving(case: Planning, method: str, repeats: int = 3) -> tuple[float, tsp.Result]:
     model, table = case.model(), case.table()
-    return timed(lambda: tsp.solve(model, method, table, load_solutions=False, **_ipopt(method)), repeats)
+    return timed(
+        lambda: tsp.solve(model, method, table, load_solutions=False, **_ipopt(method)), repeats
+    )
 
 
 def _ipopt(method: str) -> dict[str, str]:
@@ -54,10 +56,15 @@ def lcp() -> Iterator[Row]:
 def reduced() -> Iterator[Row]:
     for size in ((10, 10, 20_000), (20, 50, 4000), (20, 50, 4000, "network")):
         case = Planning.make(*size)
-        (ours, result), (peer, expected) = solving(case, "reduced"), timed(partial(clarabel_planning, case))
+        (ours, result), (peer, expected) = (
+            solving(case, "reduced"),
+            timed(partial(clarabel_planning, case)),
+        )
         require_agreement(result.objective, expected)
         what = f"`reduced`, {', '.join(map(str, size))}"
-        yield Row(what, seconds(ours), seconds(peer), f"{peer / ours:.0f}x", "100x", peer >= 100 * ours)
+        yield Row(
+            what, seconds(ours), seconds(peer), f"{peer / ours:.0f}x", "100x", peer >= 100 * ours
+        )
 
 
 def extensive() -> Iterator[Row]:

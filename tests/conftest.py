@@ -8,7 +8,11 @@ from hypothesis import HealthCheck, settings
 
 # The first example of a run may compile a kernel, so there is no deadline.
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 

@@ -52,11 +52,17 @@ def test_gradient_and_hessian_match_finite_differences(seed, symmetric, penalty)
     hessian = Hessian(oracle)(x, chunk, priced)
     for j, step in enumerate(1e-6 * np.eye(3)):
         up, down = oracle.price(x + step, chunk), oracle.price(x - step, chunk)
-        assert priced.gradient[:, j] == pytest.approx((up.cost - down.cost) / 2e-6, rel=1e-5, abs=1e-6)
-        assert hessian[j] == pytest.approx((up.gradient - down.gradient).mean(axis=0) / 2e-6, rel=1e-5, abs=1e-6)
+        assert priced.gradient[:, j] == pytest.approx(
+            (up.cost - down.cost) / 2e-6, rel=1e-5, abs=1e-6
+        )
+        assert hessian[j] == pytest.approx(
+            (up.gradient - down.gradient).mean(axis=0) / 2e-6, rel=1e-5, abs=1e-6
+        )
 
 
-INTRINSICS = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh atanh floor ceil".split()
+INTRINSICS = (
+    ["exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "atanh", "floor", "ceil"]
+)
 
 
 @pytest.mark.parametrize(
@@ -72,7 +78,13 @@ INTRINSICS = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh
     ],
 )
 def test_every_function_agrees_with_pyomo(function):
-    m = mpec([[1]], lambda x, d: [-1], lambda x, y, d: function(x[0] * d[0]) + y[0], [(0, 1)], law="table")
+    m = mpec(
+        [[1]],
+        lambda x, d: [-1],
+        lambda x, y, d: function(x[0] * d[0]) + y[0],
+        [(0, 1)],
+        law="table",
+    )
     m.plan.d[0], m.plan.recourse.y[0] = 0.8, 0
 
     def by_pyomo(x):
@@ -97,8 +109,15 @@ def test_what_the_rules_call_convex_is_convex(seed):
     x, w = ca.SX.sym("x", 2), ca.SX.sym("w")
     pool = [x[0], x[1], w, ca.SX(rng.choice([-2.0, 0.5, 3.0]))]
     for _ in range(rng.integers(1, 6)):
-        a, b = pool[-1 if rng.random() < 0.6 else rng.integers(len(pool))], pool[rng.integers(len(pool))]
-        pool.append(rng.choice(UNARY)(a) if rng.random() < 0.5 else rng.choice(BINARY)(*[a, b][:: rng.choice([1, -1])]))
+        a, b = (
+            pool[-1 if rng.random() < 0.6 else rng.integers(len(pool))],
+            pool[rng.integers(len(pool))],
+        )
+        pool.append(
+            rng.choice(UNARY)(a)
+            if rng.random() < 0.5
+            else rng.choice(BINARY)(*[a, b][:: rng.choice([1, -1])])
+        )
     low = rng.choice([-3.0, -1.0, 0.0, 0.5], 3)
     tape = Tape([x, w], [ca.densify(pool[-1])])
     inputs = [[rules.variable(a, a + 2) for a in low[:2]], [rules.fixed(low[2], low[2] + 2)]]
@@ -127,7 +146,13 @@ def test_what_the_rules_call_convex_is_convex(seed):
     ],
 )
 def test_convexity_of_whole_models(first, convex):
-    m = mpec([[1]], lambda x, d: [d[0] - x[0]], lambda x, y, d: first(x, d) + y[0] ** 2, [(0, 5)] * 2, law=stats.uniform(1, 1))
+    m = mpec(
+        [[1]],
+        lambda x, d: [d[0] - x[0]],
+        lambda x, y, d: first(x, d) + y[0] ** 2,
+        [(0, 5)] * 2,
+        law=stats.uniform(1, 1),
+    )
     assert tsp.describe(m).convex == convex
 
 
@@ -147,5 +172,12 @@ def test_the_penalty_is_recognised_however_it_is_written(second, convex):
     def q(x, d):
         return [d[0] - x[0], d[1] - x[1]]
 
-    m = mpec([[2, 1], [1, 2]], q, lambda x, y, d: x[0] + second(y, q(x, d)), [(0, 5)] * 2, law="table", width=2)
+    m = mpec(
+        [[2, 1], [1, 2]],
+        q,
+        lambda x, y, d: x[0] + second(y, q(x, d)),
+        [(0, 5)] * 2,
+        law="table",
+        width=2,
+    )
     assert ("convex form" in tsp.describe(m).methods["extensive"]) == convex

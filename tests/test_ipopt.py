@@ -35,7 +35,9 @@ def script(path, text):
     ],
 )
 def test_an_executable_agrees_with_the_embedded_ipopt(pounce, make, scenarios, risk):
-    inside, outside = (tsp.solve(make(), "extensive", scenarios, ipopt=i, risk=risk) for i in ("embedded", pounce))
+    inside, outside = (
+        tsp.solve(make(), "extensive", scenarios, ipopt=i, risk=risk) for i in ("embedded", pounce)
+    )
     assert inside.status.solved and outside.status == inside.status
     assert outside.objective == pytest.approx(inside.objective, rel=1e-7)
     assert outside.duals.tolist() == pytest.approx(inside.duals.tolist(), rel=1e-3, abs=1e-6)
@@ -67,8 +69,14 @@ def test_an_executable_that_crashes(tmp_path):
 
 
 def test_time_limit_ends_the_executable(tmp_path):
-    slow = script(tmp_path / "ipopt", f'[ "$1" = -v ] && echo Ipopt && exit 0; echo $$ > {tmp_path}/pid; exec sleep 600')
-    assert tsp.solve(one_product.create_model(), "extensive", 20, ipopt=slow, time_limit=2).status == "limit"
+    slow = script(
+        tmp_path / "ipopt",
+        f'[ "$1" = -v ] && echo Ipopt && exit 0; echo $$ > {tmp_path}/pid; exec sleep 600',
+    )
+    assert (
+        tsp.solve(one_product.create_model(), "extensive", 20, ipopt=slow, time_limit=2).status
+        == "limit"
+    )
     with pytest.raises(ProcessLookupError):
         os.kill(int(Path(tmp_path, "pid").read_text()), 0)
 

@@ -30,7 +30,11 @@ def matrix(kind, m, rng):
 def assert_solves(P, q, y):
     w, size = P @ y - q, np.abs(P) @ y + np.abs(q)
     tolerance = 1e-8 * size.max()
-    assert y.min() >= 0 and w.min() >= -tolerance and np.abs(w[y > 1e-9 * y.max()]).max(initial=0) <= tolerance
+    assert (
+        y.min() >= 0
+        and w.min() >= -tolerance
+        and np.abs(w[y > 1e-9 * y.max()]).max(initial=0) <= tolerance
+    )
 
 
 @pytest.mark.parametrize(
@@ -83,7 +87,9 @@ def test_degenerate_problems_match_linear_programs(m, seed):
     P, q = rng.integers(-1, 3, (m, m)).astype(float), rng.integers(-1, 2, m).astype(float)
     found = tsp.solve_lcp(P, q)
     assert found.status != "undecided"
-    assert (found.value if found.solved else np.inf) == pytest.approx(least_by_linear_programs(P, q), abs=1e-9)
+    assert (found.value if found.solved else np.inf) == pytest.approx(
+        least_by_linear_programs(P, q), abs=1e-9
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -96,7 +102,9 @@ def test_units_of_each_row_do_not_matter(kind, m, seed):
     assert scaled.value == pytest.approx(plain.value, rel=1e-6, abs=1e-9, nan_ok=True)
 
 
-@pytest.mark.parametrize(("a", "b"), [(1, 1), (1e-10, 1e-10), (1e10, 1e10), (1e10, 1e-10), (1e-10, 1e10)])
+@pytest.mark.parametrize(
+    ("a", "b"), [(1, 1), (1e-10, 1e-10), (1e10, 1e10), (1e10, 1e-10), (1e-10, 1e10)]
+)
 def test_public_problems(data, a, b):
     files = sorted((data / "lcp").glob("*.json"))
     assert len(files) == 25
@@ -107,7 +115,11 @@ def test_public_problems(data, a, b):
         assert found.status == ("solved" if case["solvable"] else "no solution"), file.name
         if case["solvable"]:
             assert_solves(P, q, found.y * a / b)
-            least = case["value_computed"] if case["value_same_for_all_solutions"] else least_value(P, q)
+            least = (
+                case["value_computed"]
+                if case["value_same_for_all_solutions"]
+                else least_value(P, q)
+            )
             assert found.value * a / b**2 == pytest.approx(least, rel=1e-8, abs=1e-12), file.name
 
 
@@ -161,7 +173,12 @@ def test_search_size_is_limited():
 
 @pytest.mark.parametrize(
     ("P", "q", "words"),
-    [([[1, 2]], [1], "square"), ([[1]], [1, 2], "shape"), ([[1]], [np.nan], "finite"), ("a", [1], "real")],
+    [
+        ([[1, 2]], [1], "square"),
+        ([[1]], [1, 2], "shape"),
+        ([[1]], [np.nan], "finite"),
+        ("a", [1], "real"),
+    ],
 )
 def test_bad_arrays(P, q, words):
     with pytest.raises(tsp.DataError, match=words):

@@ -8,7 +8,16 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from builders import ACCURACY, METHODS, least_value, mpec, one_product_cost, set_plan, stocking, table
+from builders import (
+    ACCURACY,
+    METHODS,
+    least_value,
+    mpec,
+    one_product_cost,
+    set_plan,
+    stocking,
+    table,
+)
 from scipy import optimize, sparse, stats
 
 import pyomo_tsp as tsp
@@ -49,7 +58,10 @@ def test_units_do_not_matter(method, unit):
 def test_flagship_on_measured_hours(data):
     m, file = power_procurement.create_model(), data / "new-england" / "demand-2020-2023.csv"
     hours = tsp.read_scenarios(file, m).sample(1000, random_state=0)
-    demand, median, price = hours.iloc[:, 1:].to_numpy(), *np.array(list(power_procurement.ZONES.values())).T[:2]
+    demand, median, price = (
+        hours.iloc[:, 1:].to_numpy(),
+        *np.array(list(power_procurement.ZONES.values())).T[:2],
+    )
     expected = clarabel_qp(
         tsp.describe(m).P.to_numpy(), demand, np.tile(np.eye(8), (1000, 1)),
         price, 0.2 * price / median, 2 * median, 15_500,
@@ -89,9 +101,13 @@ def test_textbook_steps(step):
     assert result.x.iloc[0] == pytest.approx(106.9, abs=0.7)
 
 
-@pytest.mark.parametrize(("draws", "batch_size"), [(1, None), (7, 100), (100, None), (3000, 1), (3000, 16)])
+@pytest.mark.parametrize(
+    ("draws", "batch_size"), [(1, None), (7, 100), (100, None), (3000, 1), (3000, 16)]
+)
 def test_sqg_keeps_to_its_budget(draws, batch_size):
-    result = tsp.solve(one_product.create_model(), "sqg", draws=draws, batch_size=batch_size, tolerance=1e-12)
+    result = tsp.solve(
+        one_product.create_model(), "sqg", draws=draws, batch_size=batch_size, tolerance=1e-12
+    )
     assert result.status == "limit" and max(result.history.get("draws", []), default=0) <= draws
     assert result.objective == pytest.approx(one_product_cost(result.x.iloc[0]), rel=1e-3)
     assert draws < 3000 or result.objective < 118.4
@@ -123,7 +139,9 @@ def test_kinked_costs_match_a_linear_program(count):
     case = Planning.make(6, 6, count)
     case.P = np.eye(6)
     m = case.model()
-    m.plan.cost.set_value(sum(case.c[j] * m.plan.x[j] for j in range(6)) + 9 * sum(m.plan.recourse.y.values()))
+    m.plan.cost.set_value(
+        sum(case.c[j] * m.plan.x[j] for j in range(6)) + 9 * sum(m.plan.recourse.y.values())
+    )
     supply = sparse.hstack([case.supply(), sparse.eye(6 * count)])
     rows = sparse.vstack([-supply, np.append(np.ones(6), np.zeros(6 * count))[None]])
     expected = optimize.linprog(
@@ -147,7 +165,9 @@ def test_nonlinear_model_matches_a_direct_search(method):
         return running + np.mean([least_value(source.RUSH_SUPPLY, row) for row in q])
 
     power = {"type": "ineq", "fun": lambda x: 45**2 - x @ x}
-    expected = optimize.minimize(cost, [20, 20, 20], bounds=[(0, 80)] * 3, constraints=power, tol=1e-11).fun
+    expected = optimize.minimize(
+        cost, [20, 20, 20], bounds=[(0, 80)] * 3, constraints=power, tol=1e-11
+    ).fun
     result = tsp.solve(m, method, scenarios)
     assert result.objective == pytest.approx(cost(result.x.to_numpy()), rel=1e-12)
     assert result.objective == pytest.approx(expected, rel=ACCURACY[method])
@@ -186,7 +206,14 @@ def test_a_region_with_kinks(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_maximising_with_probabilities(method):
-    m = mpec([[1]], lambda x, d: [d[0] - x[0]], lambda x, y, d: -x[0] - y[0] ** 2, [(0, None)], pyo.maximize, "table")
+    m = mpec(
+        [[1]],
+        lambda x, d: [d[0] - x[0]],
+        lambda x, y, d: -x[0] - y[0] ** 2,
+        [(0, None)],
+        pyo.maximize,
+        "table",
+    )
     result = tsp.solve(m, method, table([0, 10], probability=[0.75, 0.25]))
     assert result.status in ("optimal", "converged")
     assert result.objective == pytest.approx(-9, rel=ACCURACY[method])
@@ -220,7 +247,12 @@ def test_all_variables_fixed(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_roots_at_a_bound_of_zero(method):
-    m = mpec([[1]], lambda x, d: [4 - pyo.sqrt(x[0])], lambda x: x[0] - pyo.log(x[1]) + x[1], [(0, None)] * 2)
+    m = mpec(
+        [[1]],
+        lambda x, d: [4 - pyo.sqrt(x[0])],
+        lambda x: x[0] - pyo.log(x[1]) + x[1],
+        [(0, None)] * 2,
+    )
     result = tsp.solve(m, method)
     assert result.objective == pytest.approx(9, rel=ACCURACY[method])
 
@@ -255,11 +287,17 @@ def test_the_seed_fixes_the_answer_whatever_the_threads(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_domain_error_names_expression_and_scenario(method):
     m = mpec([[1]], lambda x, d: [pyo.log(d[0]) - x[0]], lambda x: x[0], [(0, 5)], law="table")
-    with pytest.raises(tsp.ModelError, match=r"log\(plan.d\[0\]\) in plan.recourse.*scenario dry.*-2"):
+    with pytest.raises(
+        tsp.ModelError, match=r"log\(plan.d\[0\]\) in plan.recourse.*scenario dry.*-2"
+    ):
         tsp.solve(m, method, table([3, -2, 4], scenario=["wet", "dry", "mild"]))
 
 
-LONG = {"reduced": {"scenarios": 10**9}, "extensive": {"scenarios": 30_000}, "sqg": {"draws": 10**10}}
+LONG = {
+    "reduced": {"scenarios": 10**9},
+    "extensive": {"scenarios": 30_000},
+    "sqg": {"draws": 10**10},
+}
 
 
 def assert_feasible_plan_at_limit(result, words):
@@ -302,7 +340,10 @@ def test_ctrl_c(method):
         ({"seed": -1}, "seed"),
         ({"risk": 0.9}, "CVaR"),
         ({"client": "nowhere"}, "Client"),
-        ({"method": "extensive", "ipopt_options": {"nonsense": 1}, "ipopt": "embedded"}, "nonsense"),
+        (
+            {"method": "extensive", "ipopt_options": {"nonsense": 1}, "ipopt": "embedded"},
+            "nonsense",
+        ),
     ],
 )
 def test_bad_options(options, words):

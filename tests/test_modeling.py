@@ -92,7 +92,9 @@ def abstract():
         b.x = pyo.Var(zones)
         b.inner = pyo.Block()
         b.inner.d = tsp.RandomParam(zones, distribution=stats.norm(10, 1))
-        b.inner.recourse = tsp.Recourse(over=zones, matrix=b.model().P, residual=lambda i, k: i.d[k] - b.x[k])
+        b.inner.recourse = tsp.Recourse(
+            over=zones, matrix=b.model().P, residual=lambda i, k: i.d[k] - b.x[k]
+        )
         b.cost = pyo.Objective(expr=sum(b.x.values()) + b.inner.recourse.penalty)
 
     m.plan = tsp.TwoStageBlock(rule=fill)
@@ -214,7 +216,9 @@ def test_extensive_form_is_plain_pyomo(pounce):
     for zone in m.zones:
         flat.plan.buy[zone].value = m.plan.buy[zone].value
         for s in "xyz":
-            flat.scenario[s].recourse.y[zone].value = result.recourse().loc[s, f"plan.recourse.y[{zone}]"]
+            flat.scenario[s].recourse.y[zone].value = result.recourse().loc[
+                s, f"plan.recourse.y[{zone}]"
+            ]
     assert pyo.value(flat.expected_cost) == pytest.approx(result.objective, rel=1e-12)
 
 

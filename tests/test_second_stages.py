@@ -55,7 +55,9 @@ def within(low, body, high):
     ],
 )  # fmt: skip
 def test_forms_of_conditions(conditions, expected, flip):
-    m = with_conditions(lambda y, x: [p[::-1] if flip else p for p in conditions(y, x)], len(expected))
+    m = with_conditions(
+        lambda y, x: [p[::-1] if flip else p for p in conditions(y, x)], len(expected)
+    )
     assert tsp.evaluate(m).recourse().iloc[0].tolist() == pytest.approx(expected)
 
 
@@ -65,7 +67,10 @@ def test_mixed_problems_solve_their_quadratic_program(seed, count):
     rng = np.random.default_rng(seed)
     A, c = rng.normal(size=(count, count)), rng.normal(size=count)
     H = A @ A.T + np.eye(count)
-    bounds = [[(-0.3, None), (None, 0.2), (-0.2, 0.4), (None, None)][k] for k in rng.integers(4, size=count)]
+    bounds = [
+        [(-0.3, None), (None, 0.2), (-0.2, 0.4), (None, None)][k]
+        for k in rng.integers(4, size=count)
+    ]
 
     def conditions(y, x):
         for i, (low, high) in enumerate(bounds):
@@ -80,7 +85,11 @@ def test_mixed_problems_solve_their_quadratic_program(seed, count):
 
     m = with_conditions(conditions, count)
     expected = optimize.minimize(
-        lambda y: (y @ H @ y / 2 + 2 * c @ y, H @ y + 2 * c), np.zeros(count), jac=True, bounds=bounds, tol=1e-15
+        lambda y: (y @ H @ y / 2 + 2 * c @ y, H @ y + 2 * c),
+        np.zeros(count),
+        jac=True,
+        bounds=bounds,
+        tol=1e-15,
     ).x
     assert tsp.evaluate(m).recourse().iloc[0].tolist() == pytest.approx(expected, abs=1e-6)
     assert tsp.describe(m).auto == "reduced"
@@ -102,7 +111,9 @@ def test_several_blocks_and_deactivated_parts():
 
 def test_a_plain_equation_may_define_a_variable():
     m = with_conditions(lambda y, x: [(y[0] >= 0, y[1] >= 0)], 2, lambda y, x: x + y[0] ** 2)
-    m.plan.recourse.slack = pyo.Constraint(expr=m.plan.recourse.y[1] == m.plan.recourse.y[0] + m.plan.x - 5)
+    m.plan.recourse.slack = pyo.Constraint(
+        expr=m.plan.recourse.y[1] == m.plan.recourse.y[0] + m.plan.x - 5
+    )
     assert tsp.solve(m, "reduced").x.iloc[0] == pytest.approx(4.5)
 
 
@@ -144,7 +155,13 @@ def test_cuts_find_the_best_plan_that_compensates_every_scenario(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_curved_cuts(method):
-    m = mpec(NETWORK, lambda x, d: [d[0] - pyo.sqrt(v) for v in x], lambda x: 9 * (x[0] + x[1]), [(0, None)] * 2, law="table")
+    m = mpec(
+        NETWORK,
+        lambda x, d: [d[0] - pyo.sqrt(v) for v in x],
+        lambda x: 9 * (x[0] + x[1]),
+        [(0, None)] * 2,
+        law="table",
+    )
     result = tsp.solve(m, method, table([1, 3]))
     assert result.objective == pytest.approx(162, rel=ACCURACY[method])
 
@@ -161,9 +178,14 @@ def test_the_chance_of_no_compensation_is_estimated(method):
     m = stocking(NETWORK, [2, 2], stats.norm(10, 2))
     result = tsp.solve(m, method, 30)
     exact = stats.norm(20, 8**0.5).sf(result.x.sum())
-    assert result.uncompensated == pytest.approx(exact, abs=0.002) and "probability" in result.warnings[0]
+    assert (
+        result.uncompensated == pytest.approx(exact, abs=0.002)
+        and "probability" in result.warnings[0]
+    )
     priced = tsp.evaluate(m, 20_000)
-    assert priced.mean == np.inf and len(priced.unsolved) / 20_000 == pytest.approx(exact, abs=0.005)
+    assert priced.mean == np.inf and len(priced.unsolved) / 20_000 == pytest.approx(
+        exact, abs=0.005
+    )
     assert priced.recourse().loc[priced.unsolved].isna().all(axis=None)
 
 
@@ -174,14 +196,19 @@ def test_costs_that_jump_get_an_unbiased_direction():
 
     result, cost = solved()
     assert (result.method, result.status) == ("sqg", "converged")
-    assert result.x.tolist() == pytest.approx([8.94, 8.36], abs=0.12) and cost == pytest.approx(56.305, abs=0.01)
+    assert result.x.tolist() == pytest.approx([8.94, 8.36], abs=0.12) and cost == pytest.approx(
+        56.305, abs=0.01
+    )
     result, cost = solved(method="sqg", direction="exact")
     assert cost == pytest.approx(56.47, abs=0.02) and "biased" in result.warnings[0]
     with pytest.raises(tsp.ModelError, match="can jump"):
         solved(method="reduced")
 
 
-@pytest.mark.parametrize(("cost", "expected"), [(lambda y: y[0], 0), (lambda y: -y[0], -1), (lambda y: (y[0] - 0.3) ** 2, 1 / 900)])
+@pytest.mark.parametrize(
+    ("cost", "expected"),
+    [(lambda y: y[0], 0), (lambda y: -y[0], -1), (lambda y: (y[0] - 0.3) ** 2, 1 / 900)],
+)
 def test_the_solution_that_is_best_for_the_objective(cost, expected):
     m = mpec([[1, 2], [2, 1]], lambda x, d: [x[0], 1], lambda x, y, d: cost(y), [(1, 1)])
     set_plan(m, [1])
@@ -189,7 +216,12 @@ def test_the_solution_that_is_best_for_the_objective(cost, expected):
 
 
 def test_the_best_point_of_a_whole_face():
-    m = mpec([[1, 1], [1, 1]], lambda x, d: [x[0], x[0]], lambda x, y, d: (y[0] - 1) ** 2 + y[1] ** 2, [(0, 9)])
+    m = mpec(
+        [[1, 1], [1, 1]],
+        lambda x, d: [x[0], x[0]],
+        lambda x, y, d: (y[0] - 1) ** 2 + y[1] ** 2,
+        [(0, 9)],
+    )
     set_plan(m, [3])
     assert tsp.evaluate(m).recourse().iloc[0].tolist() == pytest.approx([2, 1])
 
@@ -239,11 +271,15 @@ def random_mpec(seed):
     rng = np.random.default_rng(seed)
     n, m = rng.integers(1, 3), rng.integers(1, 5)
     A, K = rng.integers(-2, 3, (2, m, m)).astype(float)
-    P = [A @ A.T + np.eye(m) + K - K.T, A[:, :1] @ A[:, :1].T + K - K.T, np.abs(A) + np.eye(m), A][seed % 4]
+    P = [A @ A.T + np.eye(m) + K - K.T, A[:, :1] @ A[:, :1].T + K - K.T, np.abs(A) + np.eye(m), A][
+        seed % 4
+    ]
     T, q0, aim = rng.integers(-3, 4, (m, n)), rng.integers(-4, 5, m), rng.uniform(-2, 6, n + m)
     model = mpec(
         P,
-        lambda x, d: [float(q0[i]) + sum(float(T[i, j]) * x[j] for j in range(n)) for i in range(m)],
+        lambda x, d: [
+            float(q0[i]) + sum(float(T[i, j]) * x[j] for j in range(n)) for i in range(m)
+        ],
         lambda x, y, d: sum((v - a) ** 2 for v, a in zip(x + y, aim)),
         [(-5, 5)] * n,
     )
@@ -263,8 +299,13 @@ def nearest_point(aim, rows, low, high):
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     limits = np.append(-low, high[finite])
-    A, cones = sparse.csc_matrix(np.vstack([-rows, rows[finite]])), [clarabel.NonnegativeConeT(len(limits))]
-    end = clarabel.DefaultSolver(2 * sparse.eye(len(aim), format="csc"), -2 * aim, A, limits, cones, settings).solve()
+    A, cones = (
+        sparse.csc_matrix(np.vstack([-rows, rows[finite]])),
+        [clarabel.NonnegativeConeT(len(limits))],
+    )
+    end = clarabel.DefaultSolver(
+        2 * sparse.eye(len(aim), format="csc"), -2 * aim, A, limits, cones, settings
+    ).solve()
     return end.obj_val + aim @ aim if "Solved" in str(end.status) else np.inf
 
 

@@ -64,7 +64,10 @@ def assess(
     samples = [source]
     if isinstance(source, Draws):
         purposes = range(Purpose.REPLICATION, Purpose.REPLICATION + replications)
-        samples = [Draws(layout, source.count, source.seed, source.sampler, purpose) for purpose in purposes]
+        samples = [
+            Draws(layout, source.count, source.seed, source.sampler, purpose)
+            for purpose in purposes
+        ]
     with single_blas_thread(), naming_scenarios(source):
         judged = Assessment(reading, x, source, samples, risk, int(seed))
     judged.warnings[:0] = notes

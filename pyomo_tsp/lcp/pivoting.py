@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_tsp.lcp.basis import SOLVED
-from pyomo_tsp.runtime.lanes import WIDTH, gather, if_greater, load, magnitude, splat, store
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.kernels import inlined, kernel
+from pyomo_tsp.runtime.lanes import WIDTH, gather, if_greater, load, magnitude, splat, store
 
 # The factors of eight scenarios take 64 m² bytes.
 MAX_SIZE = 1000

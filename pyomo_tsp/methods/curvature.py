@@ -9,7 +9,6 @@ from pyomo_tsp.methods.task import Task
 from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.scenarios.source import Source
 
-
 # From this many scenarios on, their kinks are small enough to be treated as curvature.
 MANY = 1000
 

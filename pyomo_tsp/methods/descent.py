@@ -36,7 +36,9 @@ def gap_bound(step: Step, curvature: Array, sizes: Array, target: float) -> floa
 class Descent:
     """After `run`, `z` is the best plan, `at` its sums, and `multipliers` those of the rows."""
 
-    def __init__(self, task: Task, sweep: Sweep, z: Array, sizes: Array, after: "Descent | None" = None) -> None:
+    def __init__(
+        self, task: Task, sweep: Sweep, z: Array, sizes: Array, after: "Descent | None" = None
+    ) -> None:
         """`after` is a descent on a subsample, whose knowledge of the curvature carries over."""
         self.task, self.sweep, self.region = task, sweep, task.region
         self.z, self.at = compensating(sweep, self.region, nearest(self.region, z, sizes), sizes)

@@ -26,7 +26,9 @@ _MARKS = (
 )
 
 
-def read_text(data: bytes, origin: str, names: Names, encoding: str | None) -> Grid:
+def read_text(
+    data: bytes, origin: str, names: Names, encoding: str | None, decimal: str | None
+) -> Grid:
     notes = []
     if encoding is None and (encoding := _unicode_encoding(data)) is None:
         encoding = _code_page(data, names)
@@ -50,7 +52,8 @@ def read_text(data: bytes, origin: str, names: Names, encoding: str | None) -> G
     if not above:
         raise DataError(f"{origin} is empty.")
     line, header = above[-1][0], tops[separator][position]
-    cells = _read_clean(data, separator, line, header, names) if separator != ";" else None
+    plain = separator != ";" and decimal != ","
+    cells = _read_clean(data, separator, line, header, names) if plain else None
     if cells is None:
         cells = body(rows, header, origin)
     notes += note_on_title([row for _, row in above[:-1]], origin)

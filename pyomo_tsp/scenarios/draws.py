@@ -3,6 +3,7 @@
 import math
 from enum import IntEnum
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
@@ -18,6 +19,8 @@ SAMPLERS = ("mc", "lhs", "sobol")
 MAX_COUNT = 10**11
 MAX_STRATIFIED = 2**30
 MAX_VALUES_IN_MEMORY = 500_000_000
+# A sample up to this size is drawn once, and then behaves exactly as its table would.
+KEPT_VALUES = 1_000_000
 
 
 class Purpose(IntEnum):
@@ -58,6 +61,7 @@ class Draws(Source):
         self.chunk_size = layout.chunk_size
         self.replicates = 0 if sampler == "mc" else min(replicates, count)
         self._samplers = samplers_of(layout)
+        self._table: Table | None = None
         self.notes = [
             f"{each.name} was drawn by plain Monte Carlo: sampler={sampler!r} needs a "
             f"distribution with a quantile function."
@@ -65,7 +69,12 @@ class Draws(Source):
             if sampler != "mc" and not each.invertible
         ]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_table": None}
+
     def chunk(self, number: int) -> Chunk:
+        if self._table:
+            return self._table.chunk(number)
         rows = np.arange(number * self.chunk_size, min((number + 1) * self.chunk_size, self.count))
         rng = generator(self.seed, self.purpose, 0, number)
         uniform = None if self.sampler == "mc" else self._uniform(rows, rng)
@@ -79,7 +88,12 @@ class Draws(Source):
         return Chunk(values, np.full(len(rows), 1 / self.count), rows)
 
     def subsample(self, size: int) -> Table:
-        size = min(size, self.count)
+        if self.count * self.layout.width > KEPT_VALUES:
+            return self._first(min(size, self.count))
+        self._table = self._table or self._first(self.count)
+        return self._table.subsample(size)
+
+    def _first(self, size: int) -> Table:
         if size * self.layout.width > MAX_VALUES_IN_MEMORY:
             raise LimitError(
                 f"A table of {size:,} scenarios with {self.layout.width} columns is past the "

@@ -45,7 +45,9 @@ def read_table(
             f"{origin} is an old or encrypted Excel file. Save it as plain xlsx or CSV."
         )
     if not data.startswith((b"PK\x03\x04", b"PAR1")):
-        return to_table(delimited.read_text(data, origin, names, encoding), layout, decimal)
+        return to_table(
+            delimited.read_text(data, origin, names, encoding, decimal), layout, decimal
+        )
     kind = "an xlsx workbook" if data.startswith(b"PK") else "a Parquet file"
     try:
         grid = (

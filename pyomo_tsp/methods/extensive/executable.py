@@ -45,8 +45,7 @@ class _Algebra:
     }  # fmt: skip
     _UNARY = {
         getattr(ca, f"OP_{name.upper()}"): getattr(pyo, name)
-        for name in "exp log sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh "
-        "floor ceil".split()
+        for name in ["exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "floor", "ceil"]
     }
 
     @classmethod

@@ -51,8 +51,16 @@ class Batches:
         for chunk in self._stream.batch(size):
             self.task.clock.check()
             z, priced = self._price(z, chunk)
+            # A small table, seen whole, shows its quantile; steps would zigzag across its atoms.
+            whole = len(chunk.rows) == self.task.source.count < size
+            settles = risk is not None and whole and size * (1 - risk.alpha) >= 4
+            if risk and settles:
+                z = np.append(z[:-1], risk.level(priced.cost, chunk.weights))
             loss = risk.loss(priced.cost, z[-1]) if risk else priced.cost
             xi += chunk.weights @ self.direction(z, chunk, priced)
+            if settles:
+                edge = chunk.weights * (priced.cost == z[-1])
+                xi = np.append(xi[:-1] + xi[-1] * edge @ priced.gradient / edge.sum(), 0)
             values += chunk.weights @ loss, chunk.weights @ np.abs(loss)
             self._remember(chunk)
         self.drawn += size
@@ -81,7 +89,8 @@ class Batches:
                 z = np.append(z[:-1], level)
         curvature = hessian(z, probe, priced) + hessian.of_tail(z, probe, priced)
         return Local(
-            probe, curvature, self.task.oracle.with_risk(z, priced.cost, priced.gradient)[1], level)
+            probe, curvature, self.task.oracle.with_risk(z, priced.cost, priced.gradient)[1], level
+        )
 
     def _remember(self, chunk: Chunk) -> None:
         self._recent.append(chunk)

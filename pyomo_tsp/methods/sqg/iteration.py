@@ -33,7 +33,9 @@ class Iteration:
         self._batch_size, self._budget = batch_size, budget
         # Under CVaR a batch should see the tail.
         risk = task.oracle.risk
-        self._leg_draws = batch_size or max(2, min(int(1 / (1 - risk.alpha)) if risk else 0, budget // 5000))
+        self._leg_draws = batch_size or max(
+            2, min(int(1 / (1 - risk.alpha)) if risk else 0, budget // 5000)
+        )
         self.multipliers: Array | None = None
         self._epochs: list[Epoch] = []
         self._steps, self._far = 0, 1e3

@@ -1,0 +1,84 @@
+import json
+import os
+import signal
+from pathlib import Path
+
+import pytest
+from builders import mpec, stocking, table
+from distributed import Client, LocalCluster
+from scipy import stats
+
+import pyomo_tsp as tsp
+from models import power_procurement, production_planning
+from pyomo_tsp.cli import main
+from pyomo_tsp.runtime.cluster import Remote
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=2, **options) as cluster,
+        Client(cluster) as connected,
+    ):
+        yield connected
+
+
+def assert_same(remote, local):
+    assert remote.status == local.status and remote.status.solved
+    assert remote.objective == pytest.approx(local.objective, rel=1e-9)
+    assert remote.x.tolist() == pytest.approx(local.x.tolist(), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("make", "as_table", "risk"),
+    [
+        (production_planning.create_model, False, None),
+        (production_planning.create_model, True, tsp.CVaR(0.9)),
+        (lambda: stocking([[1, -1], [-1, 1]], [2, 3], stats.norm(10, 2)), False, None),
+    ],
+)
+def test_the_answer_is_the_local_one(client, make, as_table, risk):
+    scenarios = tsp.sample(make(), 20_000) if as_table else 20_000
+    m = make()
+    assert_same(
+        *(
+            tsp.solve(each, "reduced", scenarios, risk=risk, client=c)
+            for each, c in ((m, client), (make(), None))
+        )
+    )
+    remote, local = (tsp.evaluate(m, scenarios, risk=risk, client=c) for c in (client, None))
+    assert remote.interval == pytest.approx(local.interval, rel=1e-12)
+
+
+def test_a_workers_error_names_the_scenario(client):
+    m = mpec([[1]], lambda x, d: [d[0] ** 0.5 - x[0]], lambda x: x[0], [(0, 5)], law="table")
+    scenarios = table([1.0] * 9000 + [-1.0] + [1.0] * 9000).rename(index="hour {}".format)
+    with pytest.raises(tsp.DomainError, match="scenario hour 9000"):
+        tsp.evaluate(m, scenarios, plan={"plan.x[0]": 1}, client=client)
+
+
+def test_the_command_line(client, capfd):
+    model = str(Path(power_procurement.__file__))
+    arguments = ["solve", model, "--scenarios", "20000", "--json", "-"]
+    assert main([*arguments, "--scheduler", client.scheduler.address]) == 0
+    expected = tsp.solve(power_procurement.create_model(), scenarios=20_000).objective
+    assert json.loads(capfd.readouterr().out)["objective"] == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_worker_killed_mid_solve(client, monkeypatch):
+    passes, call = [], Remote.call
+
+    def killing_in_the_second_pass(self, method, arguments, check):
+        passes.append(method)
+        if len(passes) == 2:
+            holder = max(client.has_what().items(), key=lambda pair: len(pair[1]))[0]
+            os.kill(client.run(os.getpid, workers=[holder])[holder], signal.SIGKILL)
+        return call(self, method, arguments, check)
+
+    monkeypatch.setattr(Remote, "call", killing_in_the_second_pass)
+    m = production_planning.create_model()
+    scenarios = tsp.sample(m, 50_000)
+    remote = tsp.solve(m, scenarios=scenarios, client=client, load_solutions=False)
+    assert len(passes) >= 2
+    assert_same(remote, tsp.solve(m, scenarios=scenarios))

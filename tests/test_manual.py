@@ -1,0 +1,57 @@
+"""Run every python and console block of the manual, a page at a time."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from pyomo_tsp.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("models").symlink_to(ROOT / "models")
+    names = {"__name__": "__main__"}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        for line in code.splitlines() if language == "console" else ():
+            assert main(shlex.split(line)[1:]) == 0
+
+
+def test_the_tutorial_shows_what_the_measured_hours_give(data, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for file in (data / "new-england").glob("*.csv"):
+        Path(file.name).symlink_to(file)
+    page = ROOT / "docs" / "tutorial.md"
+    exec("\n".join(code for language, code in blocks(page) if language == "python"), {})
+    printed = capsys.readouterr().out
+    for shown in re.findall(r"^```text\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
+        assert all(line in printed for line in shown.splitlines() if not line.startswith("method"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_demo_agrees_with_itself():
+    printed = subprocess.check_output([sys.executable, ROOT / "models" / "demo.py"], text=True)
+    line = next(line for line in printed.splitlines() if line.startswith("cost"))
+    extensive, sqg, reduced = (float(word.replace(",", "")) for word in line.split()[-3:])
+    assert extensive == reduced == pytest.approx(sqg, rel=1e-3)
