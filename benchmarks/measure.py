@@ -22,6 +22,19 @@ class Row(NamedTuple):
         return "| " + " | ".join([*self[:-1], "yes" if self.met else "NO"]) + " |"
 
 
+def at_least(times: float, what: str, ours: float, peer: float, remark: str = "") -> Row:
+    """The target is to be this many times as fast as the peer."""
+    theirs, ratio = f"{seconds(peer)} {remark}".strip(), peer / ours
+    return Row(what, seconds(ours), theirs, f"{ratio:.0f}x", f"{times}x", ratio >= times)
+
+
+def at_most(
+    times: float, what: str, ours: float, peer: float, show: Callable[[float], str] | None = None
+) -> Row:
+    show, ratio = show or seconds, ours / peer
+    return Row(what, show(ours), show(peer), f"{ratio:.3g}x", f"at most {times}x", ratio <= times)
+
+
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     """The least time of some runs, and the last answer."""
     times = []

@@ -9,7 +9,7 @@ import numpy as np
 
 import pyomo_tsp as tsp
 from benchmarks.families import Planning
-from benchmarks.measure import Row, in_new_process, require_agreement, seconds, timed
+from benchmarks.measure import Row, at_most, in_new_process, require_agreement, seconds, timed
 
 PRELUDE = "import pyomo_tsp as tsp\nfrom benchmarks.families import Planning\n"
 
@@ -21,24 +21,12 @@ def accuracy() -> Iterator[Row]:
         solve = partial(tsp.solve, model, load_solutions=False)
         truth = tsp.sample(model, 2**18, seed=99, sampler="sobol")
         best = solve(scenarios=truth).objective
-        ours, peer = (
-            np.mean(
-                [
-                    tsp.evaluate(model, truth, plan=solve(seed=s, **how)).mean / best - 1
-                    for s in range(20)
-                ]
-            )
-            for how in ({"method": "sqg", "draws": 20_000}, {"scenarios": 20_000})
-        )
+        gaps = []
+        for how in ({"method": "sqg", "draws": 20_000}, {"scenarios": 20_000}):
+            costs = [tsp.evaluate(model, truth, plan=solve(seed=s, **how)).mean for s in range(20)]
+            gaps.append(np.mean(costs) / best - 1)
         what = f"SQG's gap after 20,000 draws, {kind}, units {unit:g}"
-        yield Row(
-            what,
-            f"{ours:.1e}",
-            f"{peer:.1e}",
-            f"{ours / peer:.1f}x",
-            "at most 4x",
-            ours <= 4 * peer,
-        )
+        yield at_most(4, what, *gaps, show="{:.1e}".format)
 
 
 def growth() -> Iterator[Row]:
@@ -51,46 +39,23 @@ def growth() -> Iterator[Row]:
         small, large = (
             timed(partial(solve, method, **{option: n}), 2)[0] for n in (size, 10 * size)
         )
-        what = f"`{method}`, {10 * size:,} against {size:,} {option}"
-        yield Row(
-            what,
-            seconds(large),
-            seconds(small),
-            f"{large / small:.1f}x",
-            "at most 12x",
-            large <= 12 * small,
-        )
-
-
-def _alone(size: str, call: str) -> dict:
-    return in_new_process(
-        f"{PRELUDE}model = Planning.make({size}).model()\nstart = time.perf_counter()\n"
-        f"out['status'] = tsp.solve(model, {call}).status\nout['s'] = time.perf_counter() - start"
-    )
+        yield at_most(12, f"`{method}`, {10 * size:,} against {size:,} {option}", large, small)
 
 
 def memory() -> Iterator[Row]:
-    for call in ("'reduced', 10**7", "'sqg', draws=10**7"):
-        out = _alone("10, 10, 1", call)
-        what = f"10 million drawn scenarios, `{call.split(',')[0][1:-1]}`"
-        yield Row(
-            what,
-            f"{seconds(out['s'])}, {out['mb']:.0f} MB",
-            "",
-            out["status"],
-            "under 1 GB",
-            out["mb"] < 1000,
+    for what, size, call in (
+        ("`reduced`, 10 million drawn scenarios", "10, 10, 1", "'reduced', 10**7"),
+        ("`sqg`, 10 million draws", "10, 10, 1", "'sqg', draws=10**7"),
+        ("`reduced`, 200, 200, 10000, network", "200, 200, 1, 'network'", "'reduced', 10_000"),
+    ):
+        out = in_new_process(
+            f"{PRELUDE}model = Planning.make({size}).model()\nstart = time.perf_counter()\n"
+            f"out['status'] = tsp.solve(model, {call}).status\n"
+            f"out['s'] = time.perf_counter() - start"
         )
-    out = _alone("200, 200, 1, 'network'", "'reduced', 10_000")
-    ours = f"{seconds(out['s'])}, {out['mb']:.0f} MB"
-    yield Row(
-        "`reduced`, 200, 200, 10000, network",
-        ours,
-        "",
-        out["status"],
-        "solved",
-        out["status"] == "optimal",
-    )
+        met = out["mb"] < 1000 and out["status"] in ("optimal", "converged")
+        ours = f"{seconds(out['s'])}, {out['mb']:.0f} MB"
+        yield Row(what, ours, "", out["status"], "solved, under 1 GB", met)
 
 
 def first_solve() -> Iterator[Row]:
@@ -106,10 +71,7 @@ def first_solve() -> Iterator[Row]:
             for _ in range(3)
         ]
         ours, peer = (min(run[key] for run in runs) for key in ("s", "import"))
-        what = f"first solve in a new process, `{method}`"
-        yield Row(
-            what, seconds(ours), seconds(peer), f"{ours / peer:.2f}x", "at most 1x", ours <= peer
-        )
+        yield at_most(1, f"first solve in a new process, `{method}`", ours, peer)
 
 
 def reading() -> Iterator[Row]:
@@ -128,7 +90,7 @@ def reading() -> Iterator[Row]:
                 )
             small, large = (f"{seconds(run['s'])}, {run['mb']:.0f} MB" for run in runs)
             ratio = runs[1]["s"] / runs[0]["s"]
-            what = f"reading 300,000 against 30,000 rows of 20, {'decimal commas' if style else 'plain CSV'}"
+            what = "reading 300,000 against 30,000 rows of 20" + ", decimal commas" * bool(style)
             yield Row(what, large, small, f"{ratio:.1f}x", "about 10x", ratio <= 13)
 
 

@@ -9,7 +9,7 @@ from quantecon.optimize.lcp_lemke import lcp_lemke
 
 import pyomo_tsp as tsp
 from benchmarks.families import Planning
-from benchmarks.measure import Row, ipopt_executable, require_agreement, seconds, timed
+from benchmarks.measure import Row, at_least, ipopt_executable, require_agreement, seconds, timed
 from benchmarks.peers import clarabel_planning, hand_written_mpec
 
 
@@ -56,15 +56,10 @@ def lcp() -> Iterator[Row]:
 def reduced() -> Iterator[Row]:
     for size in ((10, 10, 20_000), (20, 50, 4000), (20, 50, 4000, "network")):
         case = Planning.make(*size)
-        (ours, result), (peer, expected) = (
-            solving(case, "reduced"),
-            timed(partial(clarabel_planning, case)),
-        )
+        ours, result = solving(case, "reduced")
+        peer, expected = timed(partial(clarabel_planning, case))
         require_agreement(result.objective, expected)
-        what = f"`reduced`, {', '.join(map(str, size))}"
-        yield Row(
-            what, seconds(ours), seconds(peer), f"{peer / ours:.0f}x", "100x", peer >= 100 * ours
-        )
+        yield at_least(100, f"`reduced`, {', '.join(map(str, size))}", ours, peer)
 
 
 def extensive() -> Iterator[Row]:
@@ -75,9 +70,8 @@ def extensive() -> Iterator[Row]:
         cost = case.c @ x + tsp.solve_lcp(case.P, case.shortfall(x)).value.mean()
         # The peer may stop short or elsewhere, but it must not beat us.
         require_agreement(result.objective, min(cost, result.objective))
-        theirs = f"{seconds(peer)} ({ended}, gap {cost / result.objective - 1:.0e})"
-        what = f"`extensive`, 10, 10, 100, {kind}"
-        yield Row(what, seconds(ours), theirs, f"{peer / ours:.0f}x", "20x", peer >= 20 * ours)
+        remark = f"({ended}, gap {cost / result.objective - 1:.0e})"
+        yield at_least(20, f"`extensive`, 10, 10, 100, {kind}", ours, peer, remark)
 
         case = Planning.make(10, 10, 5000, kind)
         ours, result = solving(case, "extensive", 1)

@@ -1,7 +1,8 @@
 """Two-stage stochastic programs whose second stage is a linear complementarity problem."""
 
 from pyomo_tsp import plugins  # noqa: F401  (registers the names in Pyomo's factories)
-from pyomo_tsp.analysis.assess import Assessment, assess
+from pyomo_tsp.analysis.assess import assess
+from pyomo_tsp.analysis.assessment import Assessment
 from pyomo_tsp.analysis.describe import Description, describe
 from pyomo_tsp.analysis.evaluate import evaluate
 from pyomo_tsp.analysis.evaluation import Evaluation

@@ -23,7 +23,9 @@ model.P = pyo.Param(model.zones, model.zones, default=0)
 model.plan = b = tsp.TwoStageBlock()
 b.x = pyo.Var(model.zones, bounds=(0, 10))
 b.floor = pyo.Constraint(model.zones, rule=lambda b, i: b.x[i] >= b.model().need[i] - 5)
-b.recourse = tsp.Recourse(over=model.zones, matrix=model.P, residual=lambda b, i: b.model().need[i] - b.x[i])
+b.recourse = tsp.Recourse(
+    over=model.zones, matrix=model.P, residual=lambda b, i: b.model().need[i] - b.x[i]
+)
 b.cost = pyo.Objective(rule=lambda b: sum(b.x.values()) + b.recourse.penalty)
 """
 

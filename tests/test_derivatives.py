@@ -40,12 +40,16 @@ def test_gradient_and_hessian_match_finite_differences(seed, symmetric, penalty)
     A, K, T = rng.normal(size=(3, 3, 3))
     m = mpec(
         A @ A.T + np.eye(3) + (0 if symmetric else K - K.T),
-        lambda x, d: [d[i] - sum(T[i, j] * pyo.sin(x[j]) * (1 + d[j] / 9) for j in range(3)) for i in range(3)],
+        lambda x, d: [
+            d[i] - sum(T[i, j] * pyo.sin(x[j]) * (1 + d[j] / 9) for j in range(3)) for i in range(3)
+        ],
         (lambda x: x[0] * pyo.exp(x[1]))
         if penalty
         else (lambda x, y, d: x[0] * y[1] ** 2 + pyo.log(1 + y[0]) * d[2] + y[0] * y[2] * x[2]),
-        [(None, None)] * 3, law="table", width=3,
-    )  # fmt: skip
+        [(None, None)] * 3,
+        law="table",
+        width=3,
+    )
     oracle, x = Oracle(read(m).problem), rng.normal(size=3)
     chunk = Chunk(rng.normal(1, 1, (4, 3)), np.full(4, 0.25), np.arange(4))
     priced = oracle.price(x, chunk)
@@ -60,9 +64,25 @@ def test_gradient_and_hessian_match_finite_differences(seed, symmetric, penalty)
         )
 
 
-INTRINSICS = (
-    ["exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "atanh", "floor", "ceil"]
-)
+INTRINSICS = [
+    "exp",
+    "log",
+    "log10",
+    "sqrt",
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "asinh",
+    "atanh",
+    "floor",
+    "ceil",
+]
 
 
 @pytest.mark.parametrize(

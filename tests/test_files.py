@@ -87,22 +87,28 @@ WAYS = {
     "spaces": text(lambda s: s.replace("\t", " \t "), sep="\t"),
     "unquoted subscripts": text(lambda s: s.replace('"', "")),
     "thousands": cells("{:,.2f}".format),
-    "thousands with points": cells(lambda v: f"{v:,.2f}".translate(str.maketrans(",.", ".,")), sep=";", decimal=","),
+    "thousands with points": cells(
+        lambda v: f"{v:,.2f}".translate(str.maketrans(",.", ".,")), sep=";", decimal=","
+    ),
     "thousands with spaces": cells(lambda v: f"{v:,.2f}".replace(",", "\u00a0")),
     "letter case": with_header(lambda name: f" {name.upper()} "),
     "full names": with_header(lambda name: "plan." * ("[" in name) + name),
-    "bare labels": with_header(lambda name: name.removeprefix("demand[").removesuffix("]") if "demand" in name else name),
+    "bare labels": with_header(
+        lambda name: name.removeprefix("demand[").removesuffix("]") if "demand" in name else name
+    ),
     "columns reversed": lambda frame, path: frame.iloc[:, ::-1].to_csv(path, index=False),
     "index column": lambda frame, path: frame.to_csv(path),
     "long": lambda frame, path: long(frame).to_csv(path, index=False),
     "long with decimal commas": lambda frame, path: long(frame).to_csv(path, sep=";", decimal=","),
-    "long with probability rows": lambda frame, path: frame.melt("scenario", var_name="Name").to_csv(path),
+    "long with probability rows": lambda frame, path: frame.melt(
+        "scenario", var_name="Name"
+    ).to_csv(path),
     "xlsx": workbook,
     "long xlsx": lambda frame, path: workbook(long(frame), path),
     "parquet": lambda frame, path: frame.to_parquet(path),
     "indexed parquet": lambda frame, path: frame.set_index("scenario").to_parquet(path),
     "long parquet": lambda frame, path: long(frame).to_parquet(path),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -173,7 +179,10 @@ def test_extra_columns_are_noted():
         ("NA,Zurich,rate[a,1]\n1,2,3", "no column for demand.Zürich.*Did you mean 'Zürich'"),
         ("NA,Zürich,rate[a,1],demand[NA]\n1,2,3,4", "given twice, by column 1.*column 4"),
         ("NA,Zürich,rate[a,1],prob\n1,2,3,1", "Did you mean 'probability'"),
-        ("scenario,name,value\na,NA,1\na,Zürich,1\na,rate[a,1],1\nb,NA,1", "row 5.*scenario b.*Zürich. is missing"),
+        (
+            "scenario,name,value\na,NA,1\na,Zürich,1\na,rate[a,1],1\nb,NA,1",
+            "row 5.*scenario b.*Zürich. is missing",
+        ),
         ("scenario,name,value\na,NA,1\na,Zürich,1\na,rate[a,1],1\na,na,2", "row 5.*twice.*row 2"),
         ("scenario,name,value\na,NA,1\na,Zürich,x\na,rate[a,1],1", "row 3, column 'value'"),
         (HEAD, "no rows"),
@@ -182,7 +191,7 @@ def test_extra_columns_are_noted():
         ("PAR1 torn", "Parquet"),
         ("a\0b,c,d,e,f,g,h", "binary"),
     ],
-)  # fmt: skip
+)
 def test_a_broken_file_is_named_with_its_cause(content, words, tmp_path):
     (path := tmp_path / "broken.csv").write_text(content, "utf-8")
     with pytest.raises(tsp.DataError, match=f"broken.csv.*{words}"):
@@ -198,6 +207,15 @@ def test_an_option_settles_a_doubtful_number(decimal, value, tmp_path):
 def test_a_declared_decimal_comma_is_obeyed_in_a_file_that_looks_plain(tmp_path):
     (path := tmp_path / "t.tsv").write_text("NA\tZürich\trate[a,1]\n1.234\t5\t6\n", "utf-8")
     assert tsp.read_scenarios(path, model(), decimal=",")["demand[NA]"][0] == 1234
+
+
+def test_a_point_far_down_a_file_of_decimal_commas_is_not_misread(tmp_path):
+    top = "scenario;NA;Zürich;rate[a,1]\n" + "".join(f"{k}.1.2024;1,5;2;3\n" for k in range(300))
+    (path := tmp_path / "t.csv").write_text(top + "last;1.234;2;3", "utf-8")
+    assert tsp.read_scenarios(path, model())["demand[NA]"].tolist()[-2:] == [1.5, 1234]
+    path.write_text(top + "last;1.25;2;3", "utf-8")
+    with pytest.raises(tsp.DataError, match="decimal comma, but.*row 302.*decimal point"):
+        tsp.read_scenarios(path, model())
 
 
 def test_a_shared_label_is_ambiguous(tmp_path):

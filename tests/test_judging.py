@@ -131,7 +131,9 @@ def test_cvar_matches_a_search_on_sorted_costs(method, sign, risk):
     assert sign * result.objective == pytest.approx(measure(result.x.iloc[0]), rel=1e-12)
     set_plan(m, [90])
     slope = (measure(90 + 1e-5) - measure(90 - 1e-5)) / 2e-5
-    assert sign * tsp.evaluate(m, scenarios, risk=risk).gradient.iloc[0] == pytest.approx(slope, rel=1e-6, abs=1e-8)
+    assert sign * tsp.evaluate(m, scenarios, risk=risk).gradient.iloc[0] == pytest.approx(
+        slope, rel=1e-6, abs=1e-8
+    )
 
 
 def test_cvar_of_a_normal_cost_is_inside_its_interval():
@@ -154,7 +156,7 @@ def test_bad_risk(alpha, weight):
     ("rule", "at"),
     [
         (lambda x, r: sum(x) <= r, 50),
-        (lambda x, r: x[0] >= r, 40),
+        (lambda x, r: x[2] >= r, 30),
         (lambda x, r: x[0] - x[1] == r, -9),
         (lambda x, r: sum(v**2 for v in x) <= r, 900),
     ],
@@ -171,6 +173,7 @@ def test_shadow_prices_match_finite_differences(method, sense, rule, at):
         return tsp.solve(m, method, 20, starts=1)
 
     slope = (optimum(at + 0.01).objective - optimum(at - 0.01).objective) / 0.02
+    assert abs(slope) > 1e-3
     assert optimum(at, method).duals["plan.power"] == m.dual[b.power]
     assert m.dual[b.power] == pytest.approx(slope, rel=0.03 if method == "sqg" else 1e-3)
 

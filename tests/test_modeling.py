@@ -176,25 +176,43 @@ def add(block, **components):
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [
-        (lambda b, r: r.balance.set_value((r.y >= 0, r.y**2 >= b.d)), "plan.recourse.balance is not linear in .*recourse.y"),
-        (lambda b, r: r.balance.set_value((r.y >= 0, b.x * r.y >= 1)), "plan.recourse.balance.*\n.*must not depend"),
-        (lambda b, r: r.balance.set_value((r.y >= 0, b.d * r.y >= 1)), "plan.recourse.balance.*\n.*must not depend"),
+        (
+            lambda b, r: r.balance.set_value((r.y >= 0, r.y**2 >= b.d)),
+            "plan.recourse.balance is not linear in .*recourse.y",
+        ),
+        (
+            lambda b, r: r.balance.set_value((r.y >= 0, b.x * r.y >= 1)),
+            "plan.recourse.balance.*\n.*must not depend",
+        ),
+        (
+            lambda b, r: r.balance.set_value((r.y >= 0, b.d * r.y >= 1)),
+            "plan.recourse.balance.*\n.*must not depend",
+        ),
         (lambda b, r: r.balance.set_value((r.y, r.y >= 1)), "plan.recourse.balance has 1 finite"),
-        (lambda b, r: add(r, again=Complementarity(expr=(r.y >= 0, r.y >= 1))), "Unmatched.*plan.recourse"),
+        (
+            lambda b, r: add(r, again=Complementarity(expr=(r.y >= 0, r.y >= 1))),
+            "Unmatched.*plan.recourse",
+        ),
         (lambda b, r: (add(r, z=pyo.Var()), b.cost.set_value(r.z)), "Unmatched.*plan.recourse.z"),
         (lambda b, r: add(b, cap=pyo.Constraint(expr=b.x >= b.d)), "plan.cap mentions plan.d"),
-        (lambda b, r: add(b, cap=pyo.Constraint(expr=r.y <= 1)), "plan.cap mentions plan.recourse.y"),
+        (
+            lambda b, r: add(b, cap=pyo.Constraint(expr=r.y <= 1)),
+            "plan.cap mentions plan.recourse.y",
+        ),
         (lambda b, r: b.x.setub(b.d), "bound of .* plan.x is random"),
         (lambda b, r: setattr(b.x, "domain", pyo.Integers), "plan.x must be continuous"),
         (lambda b, r: setattr(r.y, "domain", pyo.Binary), "plan.recourse.y must be continuous"),
         (lambda b, r: b.cost.deactivate(), "no active Objective"),
         (lambda b, r: add(b, more=pyo.Objective(expr=b.x)), "plan.cost, plan.more"),
-        (lambda b, r: add(b, loose=Complementarity(expr=(b.x >= 0, b.x >= 1))), "plan.loose lies outside"),
+        (
+            lambda b, r: add(b, loose=Complementarity(expr=(b.x >= 0, b.x >= 1))),
+            "plan.loose lies outside",
+        ),
         (lambda b, r: r.deactivate(), "no second stage"),
         (lambda b, r: b.x.fix(None), "plan.x, whose value is None"),
         (lambda b, r: add(b, sos=pyo.SOSConstraint(rule=lambda b: [b.x], sos=1)), "plan.sos"),
     ],
-)  # fmt: skip
+)
 def test_bad_models_are_named(spoil, words):
     m, b, r = by_hand()
     spoil(b, r)

@@ -61,7 +61,9 @@ def test_solve_uses_the_sample_of_the_same_seed(sampler):
 
 
 def test_seeded_draws_stay_as_released():
-    assert tsp.sample(one_product.create_model(), 2)["demand"].tolist() == pytest.approx([69.906544, 88.613129])
+    assert tsp.sample(one_product.create_model(), 2)["demand"].tolist() == pytest.approx(
+        [69.906544, 88.613129]
+    )
 
 
 def test_a_function_cannot_be_stratified_and_says_so():

@@ -49,11 +49,24 @@ def within(low, body, high):
         (lambda y, x: [(within(0, 2 * y[0] + x, 1), y[0])], [-0.5]),
         (lambda y, x: [(3 * y[0] == -x, y[0])], [-2 / 3]),
         (lambda y, x: [(y[0] >= 0, y[0] + y[1] >= 1), (y[1] == -x, y[1])], [3, -2]),
-        (lambda y, x: [(y[0] + y[1] >= 0, y[0] + y[1] >= x), (y[0] - y[1] >= 0, y[0] - y[1] >= -1)], [1, 1]),
+        (
+            lambda y, x: [
+                (y[0] + y[1] >= 0, y[0] + y[1] >= x),
+                (y[0] - y[1] >= 0, y[0] - y[1] >= -1),
+            ],
+            [1, 1],
+        ),
         # min y0² + y1² with y0 + y1 = x, whose multiplier y2 is free
-        (lambda y, x: [(y[0] >= 0, 2 * y[0] >= y[2]), (y[1] >= 0, 2 * y[1] >= y[2]), (x == y[0] + y[1], y[2])], [1, 1, 2]),
+        (
+            lambda y, x: [
+                (y[0] >= 0, 2 * y[0] >= y[2]),
+                (y[1] >= 0, 2 * y[1] >= y[2]),
+                (x == y[0] + y[1], y[2]),
+            ],
+            [1, 1, 2],
+        ),
     ],
-)  # fmt: skip
+)
 def test_forms_of_conditions(conditions, expected, flip):
     m = with_conditions(
         lambda y, x: [p[::-1] if flip else p for p in conditions(y, x)], len(expected)
@@ -245,17 +258,53 @@ BARD = [[2, 1, -0.5, 1], [-1, 0, 0, 0], [0.5, 0, 0, 0], [-1, 0, 0, 0]]
 MACMPEC = {
     "jr1": ([[1]], lambda x: [x], lambda x, y: (x - 1) ** 2 + y[0] ** 2, (None, None), 0.5),
     "jr2": ([[1]], lambda x: [x], lambda x, y: x**2 + (y[0] - 1) ** 2, (None, None), 0.5),
-    "stackelberg1": ([[2]], lambda x: [100 - x / 2], lambda x, y: x**2 / 2 + x * y[0] / 2 - 95 * x, (0, 200), -9800 / 3),
-    "gauvin": ([[8, 1], [-1, 0]], lambda x: [120 - 4 * x, x - 20], lambda x, y: x**2 + (y[0] - 10) ** 2, (0, 15), 20),
-    "bard1": (BARD, lambda x: [2 + 1.5 * x, 3 - 3 * x, x - 4, x - 7], lambda x, y: (x - 5) ** 2 + (2 * y[0] + 1) ** 2, (0, None), 17),
+    "stackelberg1": (
+        [[2]],
+        lambda x: [100 - x / 2],
+        lambda x, y: x**2 / 2 + x * y[0] / 2 - 95 * x,
+        (0, 200),
+        -9800 / 3,
+    ),
+    "gauvin": (
+        [[8, 1], [-1, 0]],
+        lambda x: [120 - 4 * x, x - 20],
+        lambda x, y: x**2 + (y[0] - 10) ** 2,
+        (0, 15),
+        20,
+    ),
+    "bard1": (
+        BARD,
+        lambda x: [2 + 1.5 * x, 3 - 3 * x, x - 4, x - 7],
+        lambda x, y: (x - 5) ** 2 + (2 * y[0] + 1) ** 2,
+        (0, None),
+        17,
+    ),
     "kth1": ([[0]], lambda x: [-x], lambda x, y: x + y[0], (0, None), 0),
     "kth2": ([[0]], lambda x: [-x], lambda x, y: x + (y[0] - 1) ** 2, (0, None), 0),
-    "kth3": ([[0]], lambda x: [-x], lambda x, y: 0.5 * (x - 1) ** 2 + (y[0] - 1) ** 2, (0, None), 0.5),
-    "scholtes3": ([[0]], lambda x: [-x], lambda x, y: 0.5 * ((x - 1) ** 2 + (y[0] - 1) ** 2), (None, None), 0.5),
+    "kth3": (
+        [[0]],
+        lambda x: [-x],
+        lambda x, y: 0.5 * (x - 1) ** 2 + (y[0] - 1) ** 2,
+        (0, None),
+        0.5,
+    ),
+    "scholtes3": (
+        [[0]],
+        lambda x: [-x],
+        lambda x, y: 0.5 * ((x - 1) ** 2 + (y[0] - 1) ** 2),
+        (None, None),
+        0.5,
+    ),
     "ralph1": ([[1]], lambda x: [x], lambda x, y: 2 * x - y[0], (0, None), 0),
     "ralph2": ([[0]], lambda x: [-x], lambda x, y: x**2 + y[0] ** 2 - 4 * x * y[0], (0, None), 0),
-    "scale1": ([[0]], lambda x: [-x], lambda x, y: (100 * x - 1) ** 2 + (y[0] - 1) ** 2, (None, None), 1),
-}  # fmt: skip
+    "scale1": (
+        [[0]],
+        lambda x: [-x],
+        lambda x, y: (100 * x - 1) ** 2 + (y[0] - 1) ** 2,
+        (None, None),
+        1,
+    ),
+}
 
 
 @pytest.mark.parametrize("method", ["auto", "extensive"])

@@ -73,6 +73,7 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
         source = resolve(scenarios, problem.layout, 1, 0)
     reason = doubt(problem, source, beyond_sample=scenarios is None)
     fixed = source and (scenarios is not None or not problem.layout.width)
+    sense = "minimised" if problem.sense > 0 else "maximised"
     return Description(
         name=problem.name,
         variables=problem.first.names,
@@ -81,7 +82,7 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
         P=pd.DataFrame(np.array(problem.lcp.P), problem.lcp_names, problem.lcp_names),
         matrix_class=str(problem.lcp.kind),
         solutions=_solutions(problem),
-        cost=f"{problem.objective_name}, {'minimised' if problem.sense > 0 else 'maximised'}: {problem.form.text}",
+        cost=f"{problem.objective_name}, {sense}: {problem.form.text}",
         convex=not reason,
         convexity=f"not proved: {reason}" if reason else "proved convex, so an optimum is global",
         methods={name: _verdict(problem, name) for name in METHODS},

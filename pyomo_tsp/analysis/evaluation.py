@@ -22,7 +22,7 @@ from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import Clock
 from pyomo_tsp.runtime.threads import single_blas_thread
 from pyomo_tsp.scenarios.draws import MAX_VALUES_IN_MEMORY
-from pyomo_tsp.scenarios.source import Chunk, Source, Table
+from pyomo_tsp.scenarios.source import Chunk, Source
 
 LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 
@@ -55,6 +55,7 @@ class Evaluation(Presentable):
     ) -> None:  # fmt: skip
         self._oracle, self._source, self._x = oracle, source, x
         self._problem = problem = oracle.problem
+        self._weights = source.probabilities
         self.x, self.risk, self.scenarios = plan, risk, source.count
         self.name, self.maximise = problem.name, problem.sense < 0
         self.settings: dict[str, Any] = {}
@@ -109,15 +110,6 @@ class Evaluation(Presentable):
     @cached_property
     def _costs(self) -> Array:
         return self._gather(self._local_sweep(), costs_of, 1)
-
-    @property
-    def _weights(self) -> Array:
-        source = self._source
-        return (
-            source.weights
-            if isinstance(source, Table)
-            else np.broadcast_to(1 / source.count, source.count)
-        )
 
     def _local_sweep(self) -> Sweep:
         return Sweep(self._oracle, self._source, Clock(), once=True)

@@ -14,7 +14,7 @@ STATUS_IN_WORDS = {
     "optimal": "No plan is better on these scenarios.",
     "locally_optimal": "No nearby plan is better on these scenarios. A distant one may be.",
     "converged": "The plan has settled: further draws are unlikely to improve it by much.",
-    "limit": "The method stopped early. The plan, if there is one, is feasible but may not be best.",
+    "limit": "The method stopped early. Any plan shown is feasible, but may not be the best.",
     "infeasible": "No plan meets the constraints and can be compensated in every scenario.",
     "unbounded": "The objective can be improved without end, so there is no best plan.",
     "failed": "The method found no plan. That does not show that there is none.",

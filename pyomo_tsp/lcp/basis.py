@@ -98,7 +98,7 @@ def pivot_blocks(P: Array, q: Array, active: Array, y: Array, patience: int) -> 
     while solve_principal(P, active, q, y):
         if check(P, q, y, wrong):
             return True
-        count = np.count_nonzero(wrong)
+        count = int(np.count_nonzero(wrong))
         stalled = 0 if count < fewest else stalled + 1
         fewest = min(fewest, count)
         if count == 0 or stalled >= patience:

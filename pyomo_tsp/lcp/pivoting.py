@@ -154,7 +154,7 @@ def _solve_on_guess(padded: Array, symmetric: bool, work: tuple[Array, ...]) -> 
         for i in range(m):
             index[count, lane] = i
             count += np.uint64(guess[i, lane] > 0)
-        size = max(size, np.int64(count))
+        size = max(size, int(np.int64(count)))
         for a in range(count, np.uint64(m)):
             index[a, lane] = m
     for a in range(size):

@@ -46,7 +46,8 @@ class Descent:
         self.sizes = current_sizes(task, sizes, self.z, self.at.magnitude)
         self.multipliers = np.zeros(len(self.region.linear))
         self.gap, self.obstacle = np.inf, ""
-        self._curvature = Curvature(task, sweep.source, after._curvature.learnt if after else None)
+        learnt = after._curvature.learnt if after else None
+        self._curvature: Curvature = Curvature(task, sweep.source, learnt)
         self._bundle = Bundle(self.z, self.at.value, self.at.gradient)
         self._first_steepness = self._steepness()
         self._damping: float = after._damping if after else 0.03 * self._first_steepness
@@ -87,7 +88,7 @@ class Descent:
         return largest(slopes * self.sizes) or self.at.magnitude or 1.0
 
     def _propose(self, tolerance: float) -> tuple[Step | None, float, float]:
-        """A step, the gain that the model predicts of it, and the gap that would be small enough."""
+        """A step, the gain that the model predicts, and the gap that would be small enough."""
         at, sizes, bundle = self.at, self.sizes, self._bundle
         self._curvature.move_to(self.z, sizes)
         newton, certain = self._curvature.matrices(sizes)

@@ -6,6 +6,8 @@ from enum import StrEnum
 from functools import cached_property
 from typing import Any
 
+import pandas as pd
+
 from pyomo_tsp.methods.region import Region
 from pyomo_tsp.problem.convexity import doubt
 from pyomo_tsp.problem.hessian import Hessian
@@ -63,6 +65,9 @@ class History:
             print("".join(_cell(name, value) for name, value in row.items()), flush=True)
         self.rows.append(row)
         self.on_row(1)
+
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self.rows or {"iteration": [], "objective": [], "seconds": []})
 
 
 def _cell(name: str, value: float) -> str:

@@ -97,7 +97,7 @@ def _by_key(matrix: Any, indices: Sequence[Any], owner: str) -> list[tuple[int, 
                 f"The matrix of {owner}, {matrix.name}, is not indexed by its set twice."
             )
         return [(*place, matrix[key]) for key, place in keys.items() if key in matrix]
-    given = {}
+    given: dict[tuple[Any, ...], Any] = {}
     for key, entry in matrix.items():
         if isinstance(entry, Mapping):
             given |= {flat(key, column): each for column, each in entry.items()}

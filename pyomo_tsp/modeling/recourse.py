@@ -67,7 +67,7 @@ class Recourse(Block):
 
 class ScalarRecourse(RecourseData, Recourse):
     def __init__(self, *sets: Any, **options: Any) -> None:
-        RecourseData.__init__(self, component=self)
+        BlockData.__init__(self, component=self)
         Recourse.__init__(self, *sets, **options)
         self._data[None] = self
         self._index = UnindexedComponent_index

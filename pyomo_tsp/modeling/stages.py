@@ -40,7 +40,7 @@ class Stages:
     def objective(self) -> Any:
         if not self.objectives:
             raise ModelError(
-                f"{self.block.name} has no active Objective. Add one: the cost of a single scenario."
+                f"{self.block.name} has no active Objective. Add one: the cost of one scenario."
             )
         if len(self.objectives) > 1:
             raise ModelError(
@@ -93,7 +93,7 @@ def _holds(outer: Any, inner: Any) -> bool:
 def _find_block(model: Any) -> Any:
     if not isinstance(model, BlockData):
         raise ModelError(
-            f"Expected a TwoStageBlock or the Pyomo model that holds it; got {type(model).__name__}."
+            f"Expected a TwoStageBlock or the model that holds it; got {type(model).__name__}."
         )
     if not model.is_constructed():
         raise ModelError(f"The model {model.name} is abstract. Call create_instance() first.")

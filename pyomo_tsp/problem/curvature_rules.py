@@ -1,4 +1,4 @@
-"""Composition rules that prove an expression convex or concave, as in disciplined convex programming.
+"""Rules that prove an expression convex or concave, as in disciplined convex programming.
 
 Every value carries an interval, so that the sign of a random coefficient or of a bounded variable
 can decide a rule. The rules are sound and incomplete: `convex` False means "not proved".
@@ -141,7 +141,7 @@ def _power(a: Shape, p: float) -> Shape:
     if p in (0, 1):
         result = constant(1) if p == 0 else replace(a)
     elif p == 0.5 and a.squares and not a.affine:
-        result = Shape(*ends, convex=True)
+        result = Shape(ends[0], ends[1], convex=True)
     elif low >= 0 and not (whole and a.low < 0):
         # On a fractional power above one, the domain of a convex argument need not be convex.
         safe = a.low >= 0 or a.affine or p < 1

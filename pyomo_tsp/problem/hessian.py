@@ -52,7 +52,7 @@ class Hessian:
         return np.nan_to_num((total + total.T) / 2, posinf=0, neginf=0)
 
     def of_tail(self, z: Array, chunk: Chunk, priced: Priced) -> Array:
-        """The curvature of E[(f - t)₊] that comes from scenarios crossing t, by a kernel estimate."""
+        """The curvature of E[(f - t)₊] due to scenarios crossing t, by a kernel estimate."""
         risk = self._oracle.risk
         if risk is None:
             return np.zeros((len(z), len(z)))

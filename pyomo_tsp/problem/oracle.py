@@ -43,7 +43,7 @@ class Priced(NamedTuple):
 
 
 class Oracle:
-    """x is one plan, or has a row for each scenario. With a risk measure, methods append its level."""
+    """x is one plan, or has a row for each scenario. z is x followed by the level of a CVaR."""
 
     def __init__(self, problem: Problem, risk: CVaR | None = None) -> None:
         self.problem, self.risk = problem, risk

@@ -191,13 +191,14 @@ def _require_square(graph: Any, pairs: list[Pair], names: list[str]) -> None:
     lonely = [pair.name for pair, k in zip(pairs, partners) if k >= columns]
     spare = [names[k] for k in np.setdiff1d(np.arange(columns), partners)]
     if spare or lonely:
-        faults = [f"No condition is left for the second-stage variable {listing(spare)}."] * bool(
-            spare
-        )
-        faults += [f"No second-stage variable is left for {listing(lonely)}."] * bool(lonely)
+        faults = []
+        if spare:
+            faults.append(f"No condition is left for the second-stage variable {listing(spare)}.")
+        if lonely:
+            faults.append(f"No second-stage variable is left for {listing(lonely)}.")
         raise ModelError(
-            f"Unmatched pairs. {' '.join(faults)}\nA Recourse needs one Complementarity for each of "
-            f"its variables. Add the missing one, or fix or remove what is left over."
+            f"Unmatched pairs. {' '.join(faults)}\nA Recourse needs one Complementarity for each "
+            f"of its variables. Add the missing one, or fix or remove what is left over."
         )
 
 

@@ -1,8 +1,7 @@
 """Run a CasADi function over many scenarios at once.
 
 CasADi's own interpreter takes one scenario at a time. Here each instruction runs over a block of
-scenarios, in SIMD registers. One cached kernel serves every model, so a new
-model compiles nothing.
+scenarios, in SIMD registers. One cached kernel serves every model, so a new model compiles nothing.
 """
 
 import math

@@ -157,7 +157,8 @@ class Translator(StreamBasedExpressionVisitor):
             raise ModelError(
                 f"{self._owner} multiplies the second-stage variable {self._name_in(a)} by a "
                 f"first-stage variable or a RandomParam, in {_text(node)}.\nThe matrix P must not "
-                f"depend on the plan or the scenario; divide the condition by that factor if you can."
+                f"depend on the plan or the scenario; divide the condition by that factor if "
+                f"you can."
             )
         return multiply(self._lifted(a), self._lifted(b))
 

@@ -10,8 +10,9 @@ from typing import Any
 import pandas as pd
 
 from pyomo_tsp.errors import DataError, OptionError
-from pyomo_tsp.scenarios.columns import LABEL, Names
+from pyomo_tsp.scenarios.columns import Names
 from pyomo_tsp.scenarios.numbers import is_blank
+from pyomo_tsp.scenarios.plain import read_plain
 from pyomo_tsp.scenarios.tables import Grid
 
 # The header must lie within this many rows of the top.
@@ -52,8 +53,7 @@ def read_text(
     if not above:
         raise DataError(f"{origin} is empty.")
     line, header = above[-1][0], tops[separator][position]
-    plain = separator != ";" and decimal != ","
-    cells = _read_clean(data, separator, line, header, names) if plain else None
+    cells = read_plain(data, separator, line, tops[separator][position:], names, decimal)
     if cells is None:
         cells = body(rows, header, origin)
     notes += note_on_title([row for _, row in above[:-1]], origin)
@@ -129,7 +129,6 @@ def _reader(data: bytes, separator: str, strict: bool) -> Any:
 
 
 def _top(data: bytes, separator: str, count: int = HEADER_ROWS) -> list[list[str]]:
-
     try:
         rows = itertools.islice(_reader(data, separator, strict=False), count)
         return [_rejoin(row, separator) for row in rows]
@@ -160,31 +159,3 @@ def _rejoin(row: list[str], separator: str) -> list[str]:
         else:
             cells.append(cell)
     return cells
-
-
-def _read_clean(
-    data: bytes, separator: str, line: int, header: list[str], names: Names
-) -> pd.DataFrame | None:
-    """The cells by pandas' fast parser, if all are plain numbers where numbers are wanted."""
-    if roles := names.long_form(header):
-        numeric = [k for role, k in roles.items() if role not in (LABEL, "name")]
-    else:
-        numeric = [k for k, name in enumerate(header) if names.candidates(name) - {LABEL}]
-    stream = io.BytesIO(data)
-    for _ in range(line):
-        stream.readline()
-    try:
-        cells = pd.read_csv(
-            stream, sep=separator, header=None, skip_blank_lines=False, na_filter=False,
-            dtype={k: float if k in numeric else object for k in range(len(header))},
-            float_precision="round_trip", skipinitialspace=True,
-        )  # fmt: skip
-    except ValueError:
-        return None
-    # pandas reads a column of TRUE and FALSE as ones and zeros.
-    suspect = any(
-        word in data for word in (b"TRUE", b"True", b"true", b"FALSE", b"False", b"false")
-    )
-    if cells.shape[1] != len(header) or is_blank(header[-1]) or suspect:
-        return None
-    return cells.set_axis(cells.index + line + 1)

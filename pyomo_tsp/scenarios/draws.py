@@ -144,7 +144,7 @@ class Draws(Source):
 
 
 def _sobol(positions: Array, count: int, width: int, key: tuple[int, ...]) -> Array:
-    """Any points of a scrambled sequence. scipy can reach one only by stepping through all before."""
+    """Any points of a scrambled sequence. scipy reaches one only through all those before it."""
     origin, directions = _sobol_basis((count - 1).bit_length(), width, key)
     points, gray = np.tile(origin, (len(positions), 1)), positions ^ (positions >> 1)
     for bit, direction in enumerate(directions):
@@ -154,7 +154,7 @@ def _sobol(positions: Array, count: int, width: int, key: tuple[int, ...]) -> Ar
 
 @lru_cache(maxsize=64)
 def _sobol_basis(bits: int, width: int, key: tuple[int, ...]) -> tuple[Array, list[Array]]:
-    """Point k is the origin XOR the directions in k's Gray code, which is 2^b for k = 2^(b+1) - 1."""
+    """Point k is the origin XOR the directions in k's Gray code, which is 2^b at 2^(b+1) - 1."""
     engine, points = qmc.Sobol(width, rng=generator(*key)), []
     for bit in range(bits + 1):
         if skip := 2**bit - 1 - engine.num_generated:

@@ -1,7 +1,7 @@
 """Read the cells of a table as numbers, in whichever convention the whole table shows."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -68,6 +68,14 @@ def to_numbers(
             row = int(np.isfinite(values).argmin())
             raise DataError(f"{locate(k, row)}: {_fault(columns[k].iloc[row], decimal)}.")
     return numbers
+
+
+def evident_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of the first cell that can be read with only one of them."""
+    for point, comma in map(_readings, cells):
+        if np.isnan(point) != np.isnan(comma):
+            return "," if np.isnan(point) else "."
+    return None
 
 
 def is_blank(cell: Any) -> bool:

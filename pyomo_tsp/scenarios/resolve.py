@@ -2,7 +2,7 @@
 
 import os
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from pyomo_tsp.scenarios.source import Source, Table
 from pyomo_tsp.scenarios.tables import Grid, to_table
 
 # A count to draw, a DataFrame, a file's path, or None for a default count.
-Scenarios = int | float | pd.DataFrame | str | os.PathLike[str] | Source | None
+Scenarios: TypeAlias = int | float | pd.DataFrame | str | os.PathLike[str] | Source | None
 
 
 def resolve(
@@ -29,7 +29,7 @@ def resolve(
     purpose: Purpose = Purpose.SAMPLE,
     replicates: int = 1,
 ) -> Source:
-    """With no `sampler`, a count is drawn by "mc", and the default count by "lhs" where it can be."""
+    """With no `sampler`, a count is drawn by "mc", and the default count by "lhs" if it can be."""
     one_of("sampler", "mc" if sampler is None else sampler, SAMPLERS)
     seed = whole_number("seed", seed, least=0)
     if isinstance(scenarios, Source):

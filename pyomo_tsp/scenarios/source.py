@@ -45,6 +45,10 @@ class Source(ABC):
     def chunk_count(self) -> int:
         return -(-self.count // self.chunk_size)
 
+    @property
+    def probabilities(self) -> Array:
+        return np.broadcast_to(1 / self.count, self.count)
+
     def chunks(self) -> Iterator[Chunk]:
         return map(self.chunk, range(self.chunk_count))
 
@@ -81,6 +85,10 @@ class Table(Source):
     def chunk(self, number: int) -> Chunk:
         part = slice(number * self.chunk_size, (number + 1) * self.chunk_size)
         return Chunk(self.values[part], self.weights[part], self.rows[part])
+
+    @property
+    def probabilities(self) -> Array:
+        return self.weights
 
     def whole(self) -> Chunk:
         return Chunk(self.values, self.weights, self.rows)

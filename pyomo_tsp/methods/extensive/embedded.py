@@ -128,11 +128,9 @@ def _assemble(program: Program) -> tuple[dict[str, ca.MX], dict[str, ca.Function
     above = ca.triu(ca.hessian(ca.dot(first_dual, program.rows), z)[0])
     below = ca.triu(ca.hessian(weight * program.cost + ca.dot(dual, program.block), both)[0])
     block_duals = ca.reshape(duals[top:, 0], height, count)
-    hess_lag = _scatter(
-        ca.vertcat(once(above, duals[:top, 0]), each(below, sigma * weights, block_duals)),
-        *(np.append(places(above)[k], column(places(below)[k])) for k in (0, 1)),
-        shape=(size, size),
-    )  # fmt: skip
+    entries = ca.vertcat(once(above, duals[:top, 0]), each(below, sigma * weights, block_duals))
+    rows, columns = (np.append(places(above)[k], column(places(below)[k])) for k in (0, 1))
+    hess_lag = _scatter(entries, rows, columns, (size, size))
     return {"x": X, "f": f, "g": g}, {
         "grad_f": ca.Function("grad_f", [X, none], [f, grad_f]),
         "jac_g": ca.Function("jac_g", [X, none], [g, jac_g]),

@@ -3,6 +3,7 @@
 import operator
 import subprocess
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -45,8 +46,11 @@ class _Algebra:
     }  # fmt: skip
     _UNARY = {
         getattr(ca, f"OP_{name.upper()}"): getattr(pyo, name)
-        for name in ["exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "floor", "ceil"]
-    }
+        for name in (
+            "exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan",
+            "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "floor", "ceil",
+        )
+    }  # fmt: skip
 
     @classmethod
     def apply(cls, operation: int, a: Any, b: Any) -> Any:
@@ -69,10 +73,8 @@ class Executable:
         model.x = pyo.Var(range(shared + program.count * local))
         x = list(model.x.values())
         self._rows = Tape([program.z], [program.rows]).interpret([x], _Algebra)
-        block, costs = (
-            Tape([program.z, program.u, program.omega], [program.cost, program.block]),
-            [],
-        )
+        block = Tape([program.z, program.u, program.omega], [program.cost, program.block])
+        costs = []
         for s, omega in enumerate(program.table.values.tolist()):
             program.task.clock.check()
             u = x[shared + s * local : shared + (s + 1) * local]
@@ -128,10 +130,8 @@ class Executable:
             )  # fmt: skip
             try:
                 while process.returncode is None:
-                    try:
+                    with suppress(subprocess.TimeoutExpired):
                         process.wait(0.05)
-                    except subprocess.TimeoutExpired:
-                        pass
                     if task.tee:
                         print(reading.read(), end="", flush=True)
                     task.clock.check()

@@ -108,7 +108,7 @@ class _Search:
         self._judge(self._solve(self.program.point(z), self.program.bounds()))
 
     def relax_and_tighten(self, z: Array, overlaps: tuple[float, ...]) -> None:
-        """A relaxed optimum is a local lower bound, so stop once an exact cost comes close to it."""
+        """A relaxed optimum is a local lower bound, so stop once an exact cost comes near it."""
         program, point = self.program, self.program.point(z)
         for overlap in overlaps:
             end = self._solve(point, program.bounds(overlap))

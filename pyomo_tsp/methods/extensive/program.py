@@ -6,7 +6,7 @@ z is the plan. u_s holds y, then the slack w = P y - q unless the form is convex
 over the level under CVaR. The factor N keeps each scenario's multipliers near one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -64,13 +64,8 @@ class Program:
 
         x, y, self.omega = problem.symbols
         self.z = ca.SX.sym("z", len(start.z))
-        self.u = ca.SX.sym(
-            "u",
-            int(self._variables.sum())
-            + problem.m * (not self.convex_form)
-            + len(start.z)
-            - problem.n,
-        )
+        slacks, excesses = 0 if self.convex_form else problem.m, len(start.z) - problem.n
+        self.u = ca.SX.sym("u", int(self._variables.sum()) + slacks + excesses)
         embed = np.eye(problem.m)[:, self._variables] * self._y_sizes[:, None]
         unscaled = [
             pick(self.z * start.sizes, np.arange(len(start.z)) < problem.n),
@@ -85,6 +80,7 @@ class Program:
         ]
         cost, slack, side, self.rows = ca.substitute(list(map(ca.densify, parts)), [x, y], unscaled)
 
+        rows: list[tuple[ca.SX, float, Any]]
         rows = [(side, 0.0, np.where(problem.side_equalities, 0, np.inf))]
         if self.convex_form:
             rows.append((pick(slack, problem.form.rows), 0.0, np.inf))
@@ -123,7 +119,9 @@ class Program:
         return objective * self.scale / self.count
 
     def multipliers(self, end: End) -> Array:
-        return end.multipliers[: len(self.row_sizes)] * self.scale / self.count / self.row_sizes
+        """Of the first-stage rows. An interior method leaves traces on rows that do not bind."""
+        scaled = end.multipliers[: len(self.row_sizes)] / self.count
+        return np.where(np.abs(scaled) > 1e-9, scaled, 0) * self.scale / self.row_sizes
 
     def pattern(self, point: Array) -> Array:
         """For each scenario and pair, whether y rather than w is the positive one."""
@@ -133,10 +131,8 @@ class Program:
     def bounds(self, overlap: float = np.inf, pattern: Array | None = None) -> Bounds:
         """With y·w <= overlap in each scenario, or with one of each pair fixed at zero."""
         problem, region, m = self.problem, self.task.region, self.problem.m
-        lower, upper = (
-            np.zeros((self.count, self.u.numel())),
-            np.full((self.count, self.u.numel()), np.inf),
-        )
+        lower = np.zeros((self.count, self.u.numel()))
+        upper = np.full_like(lower, np.inf)
         if self.convex_form and problem.form.penalty is not None:
             # The multipliers are 2y, so y >= 0 holds unasked, and asking would be degenerate.
             lower[:, :m] = -np.inf if problem.lcp.kind.definite else 0
@@ -154,11 +150,8 @@ class Program:
 
     def _set_scales(self, start: Start) -> None:
         task, problem = self.task, self.problem
-        probe, x, sizes = (
-            self.table.subsample(256).whole(),
-            start.z[: problem.n],
-            start.sizes[: problem.n],
-        )
+        probe = self.table.subsample(256).whole()
+        x, sizes = start.z[: problem.n], start.sizes[: problem.n]
         priced = task.oracle.price(x, probe)
         slopes = rms(task.hessian.shortfall_jacobians(x, probe.values[:8]))
         _, rows, columns = problem.lcp.equilibrated
@@ -182,10 +175,8 @@ class Program:
             np.nan_to_num(each, posinf=0).max(axis=0)
             for each in Tape(symbols, terms)(x, priced.response.y, probe.values)
         )
-        self._side_sizes, self.row_sizes = (
-            np.where(side > 0, side, 1),
-            np.where(first > 0, first, 1),
-        )
+        self._side_sizes = np.where(side > 0, side, 1)
+        self.row_sizes = np.where(first > 0, first, 1)
         self.scale = max(
             cost_size(magnitude, rms(priced.gradient), curvature, sizes), 1e-3 * cost[0]
         )

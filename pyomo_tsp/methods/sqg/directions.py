@@ -73,7 +73,7 @@ class Smoothed(Exact):
     """The exact direction, with one random coordinate a scenario corrected for jumps.
 
     The correction is a central difference in the same scenario, less what the slopes at its two
-    ends explain. It vanishes unless a jump or a kink lies between them, which keeps its variance low.
+    ends explain. It vanishes unless a jump or a kink lies between them, so its variance is low.
     """
 
     def __init__(self, task: Task) -> None:

@@ -34,8 +34,8 @@ class Epoch:
     def wandering(self) -> Array:
         """Spread over step size, squared; NaN for a coordinate that did not move.
 
-        It is about 0.25 for a zigzag, 8 for a random walk and 200 for a straight line. A sawtooth of
-        rare kicks and slow returns would pass for a drift, so uneven steps lower it.
+        It is about 0.25 for a zigzag, 8 for a random walk and 200 for a straight line. A sawtooth
+        of rare kicks and slow returns would pass for a drift, so uneven steps lower it.
         """
         steps = np.square(np.diff(self.points, axis=0))
         total = steps.sum(axis=0)

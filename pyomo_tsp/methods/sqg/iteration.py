@@ -18,7 +18,7 @@ from pyomo_tsp.runtime.arrays import Array, largest, rms
 
 
 class Iteration:
-    """`plan` is the mean of the settled iterates. A `batch_size` makes epochs grow in steps instead."""
+    """`plan` is the mean of the settled iterates. With a `batch_size`, epochs grow in steps."""
 
     def __init__(
         self, task: Task, start: Start, rule: Adaptive | Textbook, direction: Exact,
@@ -112,7 +112,7 @@ class Iteration:
         self.task.incumbent = (self.plan, None)
 
     def _check_bounded(self) -> None:
-        """Where the iterates have run far, a descent on a sample raises Unbounded if they should."""
+        """If the iterates have run far, a descent on a sample tells whether there is no end."""
         if (reach := largest((self.plan / self._first_sizes)[: self.task.problem.n])) > self._far:
             self._far = 1e3 * reach
             sweep = Sweep(self.task.oracle, self.task.source.subsample(4096), self.task.clock)

@@ -1,0 +1,105 @@
+"""`solve_lcp`: check the user's arrays, and spread their rows over threads."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_tsp.errors import DataError
+from pyomo_tsp.lcp.basis import SOLVED, UNBOUNDED
+from pyomo_tsp.lcp.solver import Lcp
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.threads import in_threads, single_blas_thread, thread_count
+
+_STATUS_NAMES = np.array(["undecided", "solved", "no solution", "unbounded"])
+
+
+@dataclass(frozen=True)
+class LcpSolution:
+    """What `solve_lcp` returns. `y` and `value` are NaN where `solved` is False."""
+
+    y: Array
+    value: Any
+    solved: Any
+    _codes: Any
+
+    @property
+    def status(self) -> Any:
+        """One of "solved", "no solution" (proved), "unbounded" (no least y·q), "undecided"."""
+        return _STATUS_NAMES[self._codes]
+
+
+def solve_lcp(P: Any, q: Any, *, start: Any = None, cheapest: bool = True) -> LcpSolution:
+    """Solve  0 <= y ⊥ P y - q >= 0,  and among several solutions take the least y·q.
+
+    Parameters
+    ----------
+    P : (m, m) array or sparse matrix
+    q : (m,) or (N, m) array
+    start : LcpSolution, or array shaped like q, optional
+        A nearby solution, whose positive entries are the first basis tried.
+    cheapest : bool
+        If False, any solution will do, and P may be of any size whatever its class.
+
+    Examples
+    --------
+    >>> solution = solve_lcp([[2, 1], [1, 2]], [3, -1])
+    >>> solution.y.tolist(), float(solution.value)
+    ([1.5, 0.0], 4.5)
+    """
+    P, q = _as_numbers("P", P), _as_numbers("q", q)
+    if P.ndim != 2 or P.shape[0] != P.shape[1] or not P.size:
+        raise DataError(f"P must be a square matrix; its shape is {P.shape}.")
+    if q.ndim not in (1, 2) or q.shape[-1] != len(P):
+        raise DataError(f"q must have shape ({len(P)},) or (N, {len(P)}); it has {q.shape}.")
+    _require_finite("P", P)
+    rows = q.reshape(-1, len(P))
+    guess = None
+    if start is not None:
+        guess = _as_numbers("start", start.y if isinstance(start, LcpSolution) else start) > 0
+        if guess.shape not in (q.shape, q.shape[-1:]):
+            raise DataError(f"start must have the shape of q, {q.shape}; it has {guess.shape}.")
+        guess = np.broadcast_to(guess, rows.shape)
+
+    y, value, status = np.empty_like(rows), np.empty(len(rows)), np.empty(len(rows), np.int8)
+
+    def solve_part(part: slice) -> None:
+        if not np.isfinite(rows[part]).all():
+            _require_finite("q", q)
+        if cheapest and not lcp.kind.one_value:
+            found = lcp.cheapest(rows[part], rows[part])
+        else:
+            found = lcp.solve(rows[part], None if guess is None else guess[part])
+        y[part], status[part] = found.y, found.status
+        np.einsum("si,si->s", found.y, rows[part], out=value[part])
+
+    with single_blas_thread():
+        lcp = Lcp(P)
+        list(in_threads(solve_part, _parts(*rows.shape)))
+    solved = (status == SOLVED) | (status == UNBOUNDED)
+    y[~solved], value[~solved], value[status == UNBOUNDED] = np.nan, np.nan, -np.inf
+    pick = 0 if q.ndim == 1 else slice(None)
+    return LcpSolution(y[pick], value[pick], solved[pick], status[pick])
+
+
+def _parts(count: int, m: int) -> list[slice]:
+    """Slices that fit in cache, keep every thread busy, and are worth a thread each."""
+    size = max(min(80_000 // m, -(-count // (2 * thread_count()))), 200_000 // m**2, 16)
+    return [slice(first, first + size) for first in range(0, count, size)]
+
+
+def _as_numbers(name: str, value: Any) -> Array:
+    try:
+        dense = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        if np.iscomplexobj(dense):
+            raise TypeError("it holds complex numbers")
+        return np.require(dense, float, ["C", "W"])
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must be an array of real numbers: {error}.") from None
+
+
+def _require_finite(name: str, values: Array) -> None:
+    if not np.isfinite(values).all():
+        where = np.argwhere(~np.isfinite(values))[0].tolist()
+        raise DataError(f"{name}{where} is {values[tuple(where)]}; every entry must be finite.")
