@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_tsp.errors import LimitError
-from pyomo_tsp.lcp import lemke, pivoting, search
+from pyomo_tsp.lcp import lemke, packs, search
 from pyomo_tsp.lcp.basis import SOLVED, UNDECIDED, solve_principal_rows
 from pyomo_tsp.lcp.classes import classify
+from pyomo_tsp.lcp.pivoting import guess_in_packs, pivot_in_packs
 from pyomo_tsp.lcp.tableau import prove_empty
 from pyomo_tsp.runtime.arrays import Array
 
@@ -40,23 +41,17 @@ class Lcp:
         self.size = len(P)
         self.kind = classify(self.P)
         self._in_packs = (
-            self.kind.one_value and (P.diagonal() > 0).all() and self.size <= pivoting.MAX_SIZE
+            self.kind.one_value and (P.diagonal() > 0).all() and self.size <= packs.MAX_SIZE
         )
-        self._padded = np.pad(self.P, (0, 1))
-        rows, columns = np.nonzero(self.P)
-        starts = np.searchsorted(rows, np.arange(self.size + 1))
-        self._csr = (starts.astype(np.uint64), columns.astype(np.uint64), self.P[rows, columns])
 
     def solve(self, q: Array, guess: Array | None = None) -> Solutions:
         """Any solution for each row of q, starting from the bases in `guess`."""
         active = q > 0 if guess is None else guess.copy()
         found = Solutions(np.empty_like(q), active, np.full(len(q), UNDECIDED, np.int8))
         if self._in_packs:
-            sweeps = SWEEPS if guess is None else 0
-            pivoting.pivot_in_packs(
-                self._padded, self._csr, self.kind.symmetric, sweeps,
-                q, active, found.y, found.status,
-            )  # fmt: skip
+            if guess is None:
+                guess_in_packs(self._matrix, SWEEPS, q, active)
+            pivot_in_packs(self._matrix, True, q, active, found.y, found.status)
         methods = [self._by_lemke] + [self._by_search] * (self.size <= search.MAX_SIZE)
         for method in methods:
             rows = np.flatnonzero(found.status == UNDECIDED)
@@ -85,12 +80,11 @@ class Lcp:
     def solve_bases(self, active: Array, right: Array, transposed: bool = False) -> Array:
         """For each row, the u with P_AA u_A = right_A (or its transpose) and u = 0 off A."""
         active, right = np.ascontiguousarray(active), np.ascontiguousarray(right)
-        solution = np.full_like(right, np.nan)
+        solution, status = np.empty_like(right), np.full(len(right), UNDECIDED, np.int8)
         if self._in_packs:
-            padded = self._padded.T.copy() if transposed else self._padded
-            pivoting.solve_in_packs(padded, active, right, solution)
-        if np.isnan(solution).any():
-            rows = np.flatnonzero(np.isnan(solution).any(axis=1))
+            matrix = self._transpose if transposed else self._matrix
+            pivot_in_packs(matrix, False, right, active, solution, status)
+        if len(rows := np.flatnonzero(status != SOLVED)):
             P, before, after = self.equilibrated
             if transposed:
                 P, before, after = P.T.copy(), after, before
@@ -126,6 +120,14 @@ class Lcp:
                 scale[~filled] = np.median(scale[filled])
         rows, columns = np.exp2(np.round(np.log2([rows, columns])))
         return self.P * np.outer(rows, columns), rows, columns
+
+    @cached_property
+    def _matrix(self) -> packs.Matrix:
+        return packs.prepare(self.P, self.kind.symmetric)
+
+    @cached_property
+    def _transpose(self) -> packs.Matrix:
+        return packs.prepare(self.P.T, self.kind.symmetric)
 
     def _normalise(self, q: Array) -> tuple[Array, Array]:
         """q for the equilibrated matrix, with entries up to one, and the factors that restore y."""

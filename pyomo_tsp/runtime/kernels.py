@@ -16,6 +16,11 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(**options)(function)
 
 
+def borrowing(function: Callable[..., Any]) -> Any:
+    """A kernel that creates no array, and so need not count references in its inner loops."""
+    return kernel(function, _nrt=False)
+
+
 def inlined(function: Callable[..., Any]) -> Any:
     """A small helper of kernels, compiled into each of its callers."""
     return numba.njit(inline="always", error_model="numpy")(function)
