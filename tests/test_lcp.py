@@ -135,6 +135,30 @@ def test_large_batches_and_warm_starts(kind):
         assert tsp.solve_lcp(P, q, start=start).value == pytest.approx(cold.value, rel=1e-8)
 
 
+@settings(max_examples=40)
+@given(
+    m=st.integers(1, 70),
+    density=st.sampled_from([0.03, 1]),
+    twist=st.sampled_from([0, 1]),
+    ridge=st.sampled_from([1e-5, 1]),
+    seed=st.integers(0, 10**6),
+)
+def test_planted_solutions_of_every_size(m, density, twist, ridge, seed):
+    """Sparse and dense, with bases from empty to full: each way of solving a pack is taken."""
+    rng = np.random.default_rng(seed)
+    ties = rng.random((m, m)) * (rng.random((m, m)) < density)
+    P = sparse.csgraph.laplacian(ties + ties.T) + twist * (ties - ties.T) + ridge * np.eye(m)
+    basis = rng.random((37, m)) < np.linspace(0, 1, 37)[:, None]
+    y = rng.uniform(0.5, 1, basis.shape) * basis
+    q = y @ P.T - rng.uniform(0.5, 1, basis.shape) * ~basis
+    lcp = Lcp(P)
+    assert lcp.solve(q).y == pytest.approx(y, rel=1e-7)
+    assert lcp.solve_bases(basis, y @ P, transposed=True) == pytest.approx(y, rel=1e-7)
+    if ridge == 1:
+        lcp._by_lemke = None
+        assert lcp.solve(q, basis).y == pytest.approx(y, rel=1e-11)
+
+
 def test_cheapest_of_many_at_a_size_beyond_enumeration():
     blocks = [np.abs(np.random.default_rng(k).normal(size=(4, 4))) + 0.1 for k in range(6)]
     q = np.random.default_rng(9).uniform(0.5, 1, 24)

@@ -1,23 +1,33 @@
 """Linear algebra on a pack of eight scenarios, one in each SIMD lane.
 
-A principal system P_AA u_A = r_A is solved by LU without row exchanges. Where A holds most indices,
-the smaller system on its complement I does the same job: with R = P⁻¹ and r = 0 off A,
+A principal system P_AA u_A = r_A is solved by LU without row exchanges: in `elimination` if P is
+sparse or small, and else on the gathered submatrix. Where A holds most indices, the smaller system
+on its complement I does the same job: with R = P⁻¹ and r = 0 off A,
 
     u = R (r - v),    where  R_II v_I = (R r)_I  and  v = 0 off I.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_tsp.lcp.elimination import Pattern, eliminate, find_pattern, reciprocal
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.kernels import inlined, kernel
-from pyomo_tsp.runtime.lanes import WIDTH, gather, if_greater, load, splat, store
+from pyomo_tsp.runtime.lanes import (
+    WIDTH,
+    Lanes,
+    fetch,
+    gather,
+    if_greater,
+    load,
+    scatter,
+    splat,
+    store,
+)
 
 # The factors of eight scenarios take 64 m² bytes.
 MAX_SIZE = 1000
-# A pivot this much smaller than its diagonal entry is rounding error left of a zero.
-SMALL_PIVOT = 1e-11
 # The inverse is used only if it loses no more digits than this condition number allows.
 MAX_CONDITION = 1e4
 # Rows of a product that are taken together, to share each load and hide the adder's latency.
@@ -37,17 +47,20 @@ class Matrix(NamedTuple):
     symmetric: bool
     # A basis with more indices than this is quicker to solve by its complement.
     most_direct: int
+    pattern: Pattern
 
 
 def prepare(P: Array, symmetric: bool) -> Matrix:
     """P has a positive diagonal."""
-    m, inverse = len(P), _safe_inverse(P)
-    sizes = np.arange(m + 1.0)
+    m, sizes = len(P), np.arange(len(P) + 1.0)
+    # In multiply-adds, with the gathers counted as what they cost.
     work = (1 if symmetric else 2) * (sizes**3 / 4 + 5 * sizes**2)
+    pattern = find_pattern(P, symmetric, (work[m // 2] + 30 * m) / 1.5)
+    inverse = np.zeros_like(P) if len(pattern.order) else _safe_inverse(P)
     most_direct = np.count_nonzero(work <= work[::-1] + 2 * m * (m + 3)) - 1 if inverse.any() else m
     padded = np.zeros((2, m + 1, m + 1))
     padded[:, :m, :m] = P, inverse
-    return Matrix(padded, _bands(P), _bands(inverse), symmetric, int(most_direct))
+    return Matrix(padded, _bands(P), _bands(inverse), symmetric, int(most_direct), pattern)
 
 
 def _safe_inverse(P: Array) -> Array:
@@ -71,9 +84,9 @@ def _bands(matrix: Array) -> Bands:
 
 @kernel
 def _vectors(rows: int) -> Array:
-    """An array with WIDTH columns and a band of spare rows, each row in one cache line."""
+    """Zeros, each row in one cache line. The shorter lanes are filled up from the extra rows."""
     size = (rows + BAND) * WIDTH
-    memory = np.empty(size + WIDTH)
+    memory = np.zeros(size + WIDTH)
     skip = (WIDTH - np.int64(memory.ctypes.data) // 8 % WIDTH) % WIDTH
     return memory[skip : skip + size].reshape(rows + BAND, WIDTH)
 
@@ -81,6 +94,7 @@ def _vectors(rows: int) -> Array:
 class Work(NamedTuple):
     """The memory for one pack, with a column for each lane."""
 
+    # Where each lane's scenario begins in a contiguous array of rows.
     pack: Array
     given: Array
     basis: Array
@@ -97,11 +111,13 @@ class Work(NamedTuple):
 
 
 @kernel
-def workspace(m: int) -> Work:
-    triangle = m * (m + 1) // 2
+def workspace(matrix: Matrix) -> Work:
+    m, pattern = matrix.padded.shape[1] - 1, matrix.pattern
+    upper = 0 if len(pattern.order) else m * (m + 1) // 2
+    lower = upper or len(pattern.entries)
     return Work(
         np.zeros(WIDTH, np.uint64), _vectors(m), _vectors(m), _vectors(m), _vectors(m), _vectors(2),
-        _vectors(m), _vectors(m), _vectors(triangle), _vectors(triangle),
+        _vectors(m), _vectors(m), _vectors(lower), _vectors(upper),
         np.zeros((m + 1, WIDTH), np.uint64), np.zeros((m + 1, WIDTH), np.uint64),
     )  # fmt: skip
 
@@ -109,8 +125,13 @@ def workspace(m: int) -> Work:
 @inlined
 def read(rows: Array, pack: Array, lanes: Array) -> None:
     for i in range(rows.shape[1]):
-        for lane in range(WIDTH):
-            lanes[i, lane] = rows[pack[lane], i]
+        store(lanes, i, fetch(rows, pack, i))
+
+
+@inlined
+def write(rows: Array, pack: Array, lanes: Array) -> None:
+    for i in range(rows.shape[1]):
+        scatter(rows, pack, i, load(lanes, i))
 
 
 @inlined
@@ -141,10 +162,13 @@ def solve_bases(matrix: Matrix, by_complement: bool, work: Work) -> None:
     basis, R, U, spare = work.basis, work.given, work.solution, work.spare
     m, zero = matrix.padded.shape[1] - 1, splat(0.0)
     for i in range(m):
-        store(U if by_complement else spare, i, if_greater(load(basis, i), zero, load(R, i), zero))
+        store(U, i, if_greater(load(basis, i), zero, load(R, i), zero))
+    if len(matrix.pattern.order):
+        eliminate(matrix.pattern, matrix.symmetric, basis, U, work.lower)
+        return
     if by_complement:
         multiply(matrix.inverse_bands, U, spare)
-    _solve_principal(matrix, by_complement, spare, work)
+    _solve_principal(matrix, by_complement, spare if by_complement else R, work)
     if by_complement:
         for i in range(m):
             store(spare, i, if_greater(load(basis, i), zero, load(R, i), zero - load(U, i)))
@@ -154,7 +178,7 @@ def solve_bases(matrix: Matrix, by_complement: bool, work: Work) -> None:
 
 
 @inlined
-def _dot(left: Array, i: int, right: Array, j: int, length: int) -> Any:
+def _dot(left: Array, i: int, right: Array, j: int, length: int) -> Lanes:
     # Two running sums hide the latency of the multiply-add.
     even = odd = splat(0.0)
     for k in range(0, length - 1, 2):
@@ -203,8 +227,7 @@ def _solve_principal(matrix: Matrix, by_complement: bool, R: Array, work: Work) 
         diagonal = gather(padded, starts, a, index, a)
         diagonal = if_greater(diagonal, zero, diagonal, one)
         pivot = diagonal - _dot(lower, row, upper, row, a)
-        inverse = if_greater(pivot, diagonal * splat(SMALL_PIVOT), one / pivot, splat(np.nan))
-        store(pivots, a, inverse)
+        store(pivots, a, reciprocal(pivot, diagonal))
         store(right, a, load(right, a) - _dot(lower, row, right, 0, a))
 
     for i in range(m):

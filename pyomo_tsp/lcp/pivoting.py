@@ -18,6 +18,7 @@ from pyomo_tsp.lcp.packs import (
     read,
     solve_bases,
     workspace,
+    write,
 )
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.kernels import borrowing, inlined, kernel
@@ -29,9 +30,11 @@ TOLERANCE = 1e-12
 
 
 @kernel
-def guess_in_packs(matrix: Matrix, sweeps: int, q: Array, active: Array) -> None:
+def guess_in_packs(matrix: Matrix, q: Array, active: Array) -> None:
     """Fill `active` by projected Gauss-Seidel sweeps from y = 0."""
-    _gauss_seidel(matrix, sweeps, q, active, workspace(q.shape[1]))
+    # A wrong guess costs a factorisation, so larger problems are worth more sweeps.
+    sweeps = max(1, round(0.8 * np.log2(q.shape[1])))
+    _gauss_seidel(matrix, sweeps, q, active, workspace(matrix))
 
 
 @kernel
@@ -42,11 +45,13 @@ def pivot_in_packs(
 
     Without `pivoting`, only the linear system P_AA y_A = q_A is solved and checked.
     """
-    work = workspace(q.shape[1])
+    work = workspace(matrix)
     # The inverse is the less accurate way, so a row that it has failed takes the direct one.
     pending, direct = np.arange(len(q)), np.zeros(len(q), np.bool_)
     for _ in range(ROUNDS if pivoting else 2):
-        queue, turn = _queue(pending, active, direct, matrix.most_direct)
+        queue, turn = pending, len(pending)
+        if not len(matrix.pattern.order):
+            queue, turn = _queue(pending, active, direct, matrix.most_direct)
         for by_complement, rows in ((False, queue[:turn]), (True, queue[turn:])):
             _pivot_once(matrix, pivoting, by_complement, rows, q, active, y, status, direct, work)
         left = 0
@@ -62,7 +67,7 @@ def _gauss_seidel(matrix: Matrix, sweeps: int, q: Array, active: Array, work: Wo
     Q, Y, supply, pack, zero = work.given, work.solution, work.spare, work.pack, splat(0.0)
     for first in range(0, count, WIDTH):
         for lane in range(WIDTH):
-            pack[lane] = min(first + lane, count - 1)
+            pack[lane] = min(first + lane, count - 1) * m
         read(q, pack, Q)
         for i in range(m):
             store(Y, i, zero)
@@ -78,9 +83,7 @@ def _gauss_seidel(matrix: Matrix, sweeps: int, q: Array, active: Array, work: Wo
                     for k in range(i + np.uint64(1), end):
                         change = splat(matrix.padded[0, k, i]) * (new - old)
                         store(supply, k, load(supply, k) + change)
-        for i in range(m):
-            for lane in range(WIDTH):
-                active[pack[lane], i] = Y[i, lane] > 0
+        write(active, pack, Y)
 
 
 @borrowing
@@ -92,16 +95,14 @@ def _pivot_once(
     for first in range(0, len(rows), WIDTH):
         count = min(WIDTH, len(rows) - first)
         for lane in range(WIDTH):
-            pack[lane] = rows[first + min(lane, count - 1)]
+            pack[lane] = rows[first + min(lane, count - 1)] * m
         read(q, pack, work.given)
         read(active, pack, work.basis)
         solve_bases(matrix, by_complement, work)
         _check(matrix, work, faults)
-        for i in range(m):
-            for lane in range(WIDTH):
-                y[pack[lane], i] = work.solution[i, lane]
+        write(y, pack, work.solution)
         for lane in range(count):
-            s = pack[lane]
+            s = rows[first + lane]
             if faults[1, lane] != 0:
                 direct[s] = True
             elif not pivoting or faults[0, lane] == 0:

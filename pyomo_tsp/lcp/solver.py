@@ -13,8 +13,6 @@ from pyomo_tsp.lcp.pivoting import guess_in_packs, pivot_in_packs
 from pyomo_tsp.lcp.tableau import prove_empty
 from pyomo_tsp.runtime.arrays import Array
 
-SWEEPS = 4
-
 
 class Solutions(NamedTuple):
     """One row a scenario. `active` is the basis, and y is zero where there is no solution."""
@@ -46,11 +44,12 @@ class Lcp:
 
     def solve(self, q: Array, guess: Array | None = None) -> Solutions:
         """Any solution for each row of q, starting from the bases in `guess`."""
+        q = np.ascontiguousarray(q)
         active = q > 0 if guess is None else guess.copy()
         found = Solutions(np.empty_like(q), active, np.full(len(q), UNDECIDED, np.int8))
         if self._in_packs:
             if guess is None:
-                guess_in_packs(self._matrix, SWEEPS, q, active)
+                guess_in_packs(self._matrix, q, active)
             pivot_in_packs(self._matrix, True, q, active, found.y, found.status)
         methods = [self._by_lemke] + [self._by_search] * (self.size <= search.MAX_SIZE)
         for method in methods:

@@ -20,6 +20,8 @@ _LANE = ir.IntType(32)
 
 
 class Lanes(types.Type):
+    """Inside a kernel, values of this type take +, -, * and /."""
+
     def __init__(self) -> None:
         super().__init__(name="Lanes")
 
@@ -60,7 +62,7 @@ def _vector_at(builder: Any, data: Any, row: Any) -> Any:
 
 
 def _assemble(builder: Any, scalars: list[Any]) -> Any:
-    vector = _VECTOR(ir.Undefined)
+    vector = ir.VectorType(scalars[0].type, WIDTH)(ir.Undefined)
     for lane, scalar in enumerate(scalars):
         vector = builder.insert_element(vector, scalar, _LANE(lane))
     return vector
@@ -98,6 +100,37 @@ def gather(_: Any, matrix: Any, starts: Any, i: Any, columns: Any, j: Any) -> An
         return _assemble(b, [entry(lane) for lane in range(WIDTH)])
 
     return _instruction(_lanes, (matrix, starts, i, columns, j), emit)
+
+
+def _cells(builder: Any, data: Any, starts: Any, offset: Any) -> list[Any]:
+    column = builder.gep(data, [offset])
+    firsts = [builder.load(builder.gep(starts, [offset.type(lane)])) for lane in range(WIDTH)]
+    return [builder.gep(column, [first]) for first in firsts]
+
+
+@intrinsic
+def fetch(_: Any, array: Any, starts: Any, offset: Any) -> Any:
+    """array.flat[starts + offset], of doubles or booleans."""
+
+    def emit(b: Any, *place: Any) -> Any:
+        vector = _assemble(b, [b.load(cell) for cell in _cells(b, *place)])
+        return vector if vector.type == _VECTOR else b.uitofp(vector, _VECTOR)
+
+    return _instruction(_lanes, (array, starts, offset), emit)
+
+
+@intrinsic
+def scatter(_: Any, array: Any, starts: Any, offset: Any, value: Any) -> Any:
+    """array.flat[starts + offset] = value, or value > 0 for an array of booleans."""
+
+    def emit(b: Any, data: Any, starts: Any, offset: Any, value: Any) -> None:
+        if array.dtype == types.boolean:
+            positive = b.fcmp_ordered(">", value, _VECTOR(None))
+            value = b.zext(positive, ir.VectorType(ir.IntType(8), WIDTH))
+        for lane, cell in enumerate(_cells(b, data, starts, offset)):
+            b.store(b.extract_element(value, _LANE(lane)), cell)
+
+    return _instruction(types.void, (array, starts, offset, value), emit)
 
 
 @intrinsic
