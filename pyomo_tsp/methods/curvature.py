@@ -48,6 +48,9 @@ class Curvature:
             if self.learnt is None:
                 self.learnt = np.diag(rise / np.square(move / sizes).sum() / sizes**2)
             self.learnt = _bfgs(self.learnt, move, unexplained)
+        elif self.learnt is not None and move @ change < 0.2 * (move @ self.learnt @ move):
+            # The plan has left the kinks behind, and a stale estimate would make it crawl.
+            self.learnt = _bfgs(self.learnt, move, 0.2 * self.learnt @ move)
         if self._task.problem.smooth and not (self._is_whole or self._task.oracle.risk):
             self._secants.append((move, change))
 

@@ -108,7 +108,11 @@ class Iteration:
         step = solve_step(self.region, self.plan, metric, slope, np.zeros(1), self.sizes)
         self.multipliers = None if step is None else step.multipliers
         if step is not None and not self._settled[0].travelling:
-            self.plan = step.z
+            # A rare, huge direction can make that step longer than any iterate's distance.
+            moves = np.vstack([step.z, *(epoch.points for epoch in self._settled)]) - self.plan
+            lengths = np.sqrt(np.einsum("si,si->s", moves @ metric, moves).clip(0))
+            if lengths[0] <= 2 * lengths[1:].max():
+                self.plan = step.z
         self.task.incumbent = (self.plan, None)
 
     def _check_bounded(self) -> None:

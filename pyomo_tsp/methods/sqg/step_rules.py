@@ -18,6 +18,8 @@ NEWTON_SHARE = 0.15
 BALANCED = 2.0
 # A typical step in the first epoch, and at most, as a share of the variable's size.
 FIRST, LONGEST = 0.2, 10.0
+# A direction this many times the median one is a kick, and may move this share of the size.
+KICK, KICK_LENGTH = 15.0, 0.05
 
 
 class Adaptive:
@@ -29,7 +31,7 @@ class Adaptive:
     """
 
     def __init__(self, sizes: Array) -> None:
-        self._stiffness = np.zeros(len(sizes))
+        self._stiffness, self._kicks = np.zeros((2, len(sizes)))
 
     def prepare(self, curvature: Array, directions: Array, sizes: Array, repeats: int) -> None:
         """Called before each epoch, with recent directions and the number of steps in a leg."""
@@ -37,6 +39,7 @@ class Adaptive:
         self._typical = np.maximum(typical, 1e-4 * (largest(typical * sizes) or 1.0) / sizes)
         reach = LONGEST if self._stiffness.any() else FIRST
         self._stiffness = np.maximum(self._stiffness, self._typical / (reach * sizes))
+        self._longest = np.maximum(10 * self._typical, KICK_LENGTH * sizes * self._stiffness)
         n = len(sizes)
         unit = directions / self._typical
         trust = 1 - min(1.0, max(1e-3, (n / len(directions)) ** 2))
@@ -52,13 +55,19 @@ class Adaptive:
         self._inverse, self._repeats = _inverse(self.metric), repeats
 
     def __call__(self, s: int, direction: Array) -> Array:
-        # γ: a direction far beyond all recent ones is cut down to ten times their size.
-        excess = largest(direction / self._typical) / (10 * self._repeats)
+        # γ: a long step along a direction far beyond all recent ones is cut short.
+        excess = largest(direction / self._longest) / self._repeats
         return self._inverse @ direction / max(1.0, excess)
 
     def review(self, epoch: Epoch, sizes: Array, too_short: bool) -> None:
         factor = (np.nan_to_num(epoch.wandering, nan=BALANCED) / BALANCED).clip(0.2, 40) ** 0.75
         self._stiffness /= np.maximum(factor, 1.5) if too_short else factor
+        # Between the rare kicks of a steep penalty, the iterates drift as if steps were too short.
+        slopes, batch = np.abs(epoch.directions), epoch.draws / len(epoch.points)
+        peaks = slopes.max(axis=0)
+        kicks = batch * peaks * (peaks > KICK * np.median(slopes, axis=0))
+        self._kicks = np.maximum(0.7 * self._kicks, kicks)
+        self._stiffness = np.maximum(self._stiffness, self._kicks / (batch * KICK_LENGTH * sizes))
 
 
 class Textbook:
