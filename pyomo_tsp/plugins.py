@@ -26,10 +26,17 @@ class Solver:
     def solve(self, model: Any, options: dict[str, Any] | None = None, **keywords: Any) -> Result:
         keywords = {"method": self.method, **self.options, **(options or {}), **keywords}
         if self.method not in ("auto", keywords["method"]):
-            raise OptionError(f"tsp.{self.method} cannot run method={keywords['method']!r}.")
+            raise OptionError(f"{self.name} cannot run method={keywords['method']!r}.")
         if "timelimit" in keywords:
             keywords["time_limit"] = keywords.pop("timelimit")
+        # Scripts pass these to every solver, and this one has no files or labels to apply them to.
+        for name in ("keepfiles", "symbolic_solver_labels"):
+            keywords.pop(name, None)
         return solve(model, **keywords)
+
+    @property
+    def name(self) -> str:
+        return "tsp" if self.method == "auto" else f"tsp.{self.method}"
 
     def available(self, exception_flag: bool = True) -> bool:
         return True

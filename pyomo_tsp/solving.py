@@ -5,6 +5,7 @@ from typing import Any
 from pyomo_tsp.analysis.conclusion import conclude
 from pyomo_tsp.analysis.evaluate import REPLICATES
 from pyomo_tsp.analysis.result import Result
+from pyomo_tsp.errors import OptionError
 from pyomo_tsp.methods.choice import METHODS, fastest, objection, require_valid
 from pyomo_tsp.methods.driver import optimise, optimise_somehow, options_of
 from pyomo_tsp.methods.task import History, Task
@@ -99,4 +100,9 @@ def _choose(problem: Problem, count: int | None, options: dict[str, Any]) -> str
     if not fitting:
         every = {option for name in METHODS for option in options_of(name)}
         reject_unknown(options, [*every, *_COMMON_OPTIONS], "solve")
+        owners = [
+            f"{option} ({', '.join(name for name in METHODS if option in options_of(name))})"
+            for option in options
+        ]
+        raise OptionError(f"No one method takes all of these options: {', '.join(owners)}.")
     return next((name for name in fitting if not objection(problem, name)), best)

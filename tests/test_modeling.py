@@ -57,7 +57,7 @@ def test_every_form_of_matrix(make):
     ("matrix", "words"),
     [
         ([[1]], "shape"),
-        ([[1, 2], [3]], "shape"),
+        ([[1, 2], [3]], "not square"),
         ([[1, np.nan], [0, 1]], "row 'a', column 'b'"),
         (pd.DataFrame(P), "no row labelled a, b"),
         ({("a", "c"): 1}, "'a', 'c'"),

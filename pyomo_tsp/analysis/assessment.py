@@ -41,6 +41,7 @@ class Assessment(Presentable):
     vss : what the optimum gains over `mean_value_plan`, the best plan for the mean scenario
     evpi : what knowing the scenario beforehand would gain over the optimum
     objective, optimum : the plan's cost and the least cost, as means over the replications
+    proved : whether every optimum is proved global; if not, `gap` may be too small
     """
 
     kind = "assessment"
@@ -133,9 +134,11 @@ class Assessment(Presentable):
                 optima.append(outcome.z[: task.problem.n])
                 unproved += not outcome.status.solved
                 advance(1)
+        self.proved = not (unproved or task.doubt)
         if unproved:
             self.warnings.append(
-                f"The gap may be too small: {unproved} of the solves stopped early."
+                f"{unproved} of the solves stopped short of an optimum, so the gap and VSS may be "
+                f"far too small, and EVPI far too large."
             )
         return optima
 
@@ -189,5 +192,6 @@ class Assessment(Presentable):
         return Evaluation(self._neutral.oracle, self._source, self._x, self.x, self.risk)
 
     def _content(self) -> dict[str, Any]:
-        names = "objective optimum gap vss evpi x mean_value_plan exact scenarios risk warnings"
+        names = "objective optimum gap vss evpi x mean_value_plan exact proved"
+        names += " scenarios risk warnings"
         return {"status": "assessed"} | {n: getattr(self, n) for n in names.split()} | self.settings

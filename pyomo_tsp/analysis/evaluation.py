@@ -12,7 +12,7 @@ from pyomo_tsp.analysis import text
 from pyomo_tsp.analysis.intervals import half_width, half_width_of
 from pyomo_tsp.analysis.presentation import Presentable
 from pyomo_tsp.analysis.tally import Tallier, Tally, costs_of
-from pyomo_tsp.errors import LimitError, listing
+from pyomo_tsp.errors import LimitError, OptionError, listing
 from pyomo_tsp.problem.domain import naming_scenarios
 from pyomo_tsp.problem.oracle import Oracle, Priced
 from pyomo_tsp.problem.risk import CVaR, quantiles
@@ -93,6 +93,8 @@ class Evaluation(Presentable):
 
     def quantile(self, levels: float | Sequence[float]) -> Any:
         """The least cost that is not exceeded with this probability; a Series for several."""
+        if not all(0 <= level <= 1 for level in np.atleast_1d(levels)):
+            raise OptionError(f"A quantile's level lies in [0, 1], as 0.99 does; got {levels!r}.")
         values = quantiles(self._problem.sense * self._costs, self._weights, np.atleast_1d(levels))
         return float(values[0]) if np.ndim(levels) == 0 else pd.Series(values, levels, name="cost")
 

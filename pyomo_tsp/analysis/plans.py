@@ -27,27 +27,32 @@ def plan_to_judge(reading: Reading, plan: Any) -> tuple[Array, list[str]]:
             )
         return x, []
 
-    origin = os.fspath(plan) if isinstance(plan, str | os.PathLike) else "The plan"
-    if isinstance(plan, str | os.PathLike):
-        values = read_plan(plan)
-    elif isinstance(
-        given := plan if isinstance(plan, pd.Series) else getattr(plan, "x", plan),
-        Mapping | pd.Series,
-    ):
-        values = as_plan(given, origin)
-    else:
-        raise OptionError(
-            f"plan must be a Result, a mapping from names to values or a path; got {plan!r}."
-        )
+    origin, values = _named_values(plan)
     if missing := [name for name in names if name not in values]:
-        hint = suggestion(missing[0], values.index.difference(names)).replace(
-            "Did you mean", "Is it"
-        )
+        hint = suggestion(missing[0], values.index.difference(names))
+        hint = hint.replace("Did you mean", "Is it")
         raise DataError(f"{origin} has no value for {listing(missing)}.{hint}")
     rest = values.drop(names)
     ignored = [name for name, value in rest.items() if reading.values.get(name) != value]
     note = f"{origin} sets {listing(ignored)}, which this model lacks, fixes or does not use."
     return values[names].to_numpy(copy=True), [note] * bool(ignored)
+
+
+def _named_values(plan: Any) -> tuple[str, pd.Series]:
+    """What to call the plan in messages, and its values."""
+    if isinstance(plan, str) and plan.lstrip().startswith("{") and "\n" in plan:
+        raise OptionError("plan takes the path of a JSON file, or json.loads of its text.")
+    if isinstance(plan, str | os.PathLike):
+        return os.fspath(plan), read_plan(plan)
+    if not isinstance(plan, Mapping | pd.Series):
+        plan = getattr(plan, "x", plan)
+    elif "format_version" in plan:
+        plan = plan.get("x")
+    if not isinstance(plan, Mapping | pd.Series):
+        raise OptionError(
+            f"plan must be a Result, a mapping from names to values or a path; got {plan!r}."
+        )
+    return "The plan", as_plan(plan, "The plan")
 
 
 def breaches(problem: Problem, x: Array) -> list[str]:

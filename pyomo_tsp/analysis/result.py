@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import pandas as pd
-from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
 from pyomo_tsp.analysis import text
 from pyomo_tsp.analysis.evaluation import Evaluation
@@ -82,11 +82,29 @@ class Result(Presentable):
     @property
     def solver(self) -> Any:
         """The status in Pyomo's terms, as `check_optimal_termination` reads it."""
-        solver = SolverResults().solver
+        return self._in_pyomo.solver
+
+    @property
+    def solution(self) -> Any:
+        """The plan in Pyomo's terms, as ``model.solutions.load_from(result)`` reads it."""
+        return self._in_pyomo.solution
+
+    def write(self, **options: Any) -> None:
+        """As the `write` of any Pyomo solver's results."""
+        self._in_pyomo.write(**options)
+
+    @property
+    def _in_pyomo(self) -> SolverResults:
+        results = SolverResults()
+        solver = results.solver
         solver.status, condition = _IN_PYOMO[self.status]
         solver.termination_condition = self._termination or condition
         solver.name, solver.message, solver.time = f"tsp.{self.method}", self.message, self.seconds
-        return solver
+        if len(self.x):
+            solution = results.solution.add()
+            solution.status, solution._cuid = SolutionStatus.feasible, False
+            solution.variable = {name: {"Value": value} for name, value in self.x.items()}
+        return results
 
     def __str__(self) -> str:
         return text.of_result(self)

@@ -65,15 +65,15 @@ def evaluation_facts(priced: Any) -> Facts:
 
 
 def assessment_facts(judged: Any) -> Facts:
-    kind = (
-        "exact for this table"
-        if judged.exact
-        else f"95% upper bound, {judged.replications} replications"
-    )
+    kind = "on this table" if judged.exact else f"95% bound, {judged.replications} replications"
+    if not judged.proved:
+        kind += ", against the best plan found"
+    elif judged.exact:
+        kind = "exact for this table"
     return [
         ("scenarios", f"{judged.scenarios:,}" + " in each replication" * (not judged.exact)),
         ("this plan", number(judged.objective)),
-        ("optimum", number(judged.optimum)),
+        ("optimum" if judged.proved else "best found", number(judged.optimum)),
         ("gap", f"{number(judged.gap, 4)}  ({kind})"),
         ("VSS", f"{number(judged.vss, 6)}  (gain over planning for the mean scenario)"),
         ("EVPI", f"{number(judged.evpi, 6)}  (further gain from knowing the scenario)"),

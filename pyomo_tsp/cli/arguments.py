@@ -1,6 +1,7 @@
 """The flags of each command."""
 
 import argparse
+from collections.abc import Sequence
 from typing import Any
 
 from pyomo_tsp.methods.choice import METHODS
@@ -31,7 +32,7 @@ def number_or_text(text: str) -> float | str:
     return int(number) if number.is_integer() else number
 
 
-def parser() -> argparse.ArgumentParser:
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     root = argparse.ArgumentParser(
         prog="pyomo-tsp",
         description="Two-stage stochastic programs with linear complementarity recourse.",
@@ -49,7 +50,13 @@ def parser() -> argparse.ArgumentParser:
         _add_flags(
             commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False), name
         )
-    return root
+    arguments, rest = root.parse_known_args(argv)
+    # argparse does not look for an optional positional argument after a flag.
+    if arguments.data is None and len(rest) == 1 and rest[0].endswith(".dat"):
+        arguments.data = rest.pop()
+    if rest:
+        root.error(f"unrecognized arguments: {' '.join(rest)}")
+    return arguments
 
 
 def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
@@ -57,11 +64,9 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
     add("model", metavar="MODEL.py", help="a file that defines create_model() or model")
     add("data", metavar="DATA.dat", nargs="?", help="the data of an abstract model")
     add("--scenarios", metavar="N|FILE", type=number_or_text, help="a count to draw, or a table")
-    add(
-        "--decimal", choices=[".", ","], metavar=".|,", help="the table's decimal mark, if in doubt"
-    )
-    add("--encoding", help="the table's encoding, if in doubt")
-    add("--sheet", help="the workbook's sheet, if several fit")
+    add("--decimal", choices=[".", ","], metavar=".|,", help="its decimal mark, if in doubt")
+    add("--encoding", help="its encoding, if in doubt")
+    add("--sheet", help="its sheet, if several fit")
     add("--json", metavar="FILE|-", help="save the result; with - print it, and nothing else")
     if name == "describe":
         return
@@ -74,13 +79,7 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
     add("--report", metavar="FILE.html", help="write a one-page report")
     add("--csv", metavar="FILE.csv", help="write each scenario's cost and second stage")
     if name == "assess":
-        add(
-            "--replications",
-            type=int,
-            default=20,
-            metavar="N",
-            help="samples to solve (default 20)",
-        )
+        add("--replications", type=int, default=20, metavar="N", help="how many (default 20)")
     else:
         add("--scheduler", metavar="ADDRESS", help="spread the scenarios over a Dask cluster")
     if name == "solve":

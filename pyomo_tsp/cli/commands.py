@@ -12,7 +12,7 @@ from pyomo_tsp.analysis.assess import assess
 from pyomo_tsp.analysis.describe import describe
 from pyomo_tsp.analysis.evaluate import evaluate
 from pyomo_tsp.analysis.plans import plan_to_judge
-from pyomo_tsp.cli.arguments import METHOD_FLAGS, parser
+from pyomo_tsp.cli.arguments import METHOD_FLAGS, parse
 from pyomo_tsp.cli.model_file import load_model
 from pyomo_tsp.errors import DataError, OptionError, TspError
 from pyomo_tsp.modeling.stages import Stages
@@ -26,7 +26,7 @@ SOLVED, NOT_SOLVED, BAD_INPUT = range(3)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parser().parse_args(argv)
+    arguments = parse(argv)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -67,7 +67,9 @@ def _run(arguments: Namespace) -> int:
 def _answer(arguments: Namespace, stack: ExitStack) -> Any:
     model, scenarios = load_model(arguments.model, arguments.data), arguments.scenarios
     hints = arguments.decimal, arguments.encoding, arguments.sheet
-    if isinstance(scenarios, str) and any(hints):
+    if any(hints):
+        if not isinstance(scenarios, str):
+            raise OptionError("--decimal, --encoding and --sheet need --scenarios FILE.")
         scenarios = read_table(scenarios, Stages(model).layout, *hints)
     if arguments.command == "describe":
         return describe(model, scenarios)
@@ -104,6 +106,8 @@ def _check_outputs(arguments: Namespace) -> None:
         name = getattr(arguments, flag, None)
         if name is None or (flag, name) == ("json", "-"):
             continue
+        if name == "-":
+            raise OptionError(f"--{flag} needs a file's name; only --json takes -.")
         path = Path(name).resolve()
         if path in taken:
             raise DataError(f"--{flag} {name} would overwrite a file that this command uses.")

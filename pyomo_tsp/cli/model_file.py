@@ -18,6 +18,8 @@ def load_model(path: str, data: str | None) -> Any:
     for name in filter(None, (path, data)):
         if not Path(name).is_file():
             raise DataError(f"Cannot read {name}: there is no such file.")
+    if data and Path(data).suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet"):
+        raise DataError(f"{data} is not a .dat file. For a table, write --scenarios {data}")
     # The model may import its neighbours, as it could if run as a script.
     sys.path.insert(0, str(Path(path).resolve().parent))
     with _own_lines(path, path):

@@ -48,6 +48,7 @@ def solve_lcp(P: Any, q: Any, *, start: Any = None, cheapest: bool = True) -> Lc
     >>> solution.y.tolist(), float(solution.value)
     ([1.5, 0.0], 4.5)
     """
+    _require_one_order(P, q)
     P, q = _as_numbers("P", P), _as_numbers("q", q)
     if P.ndim != 2 or P.shape[0] != P.shape[1] or not P.size:
         raise DataError(f"P must be a square matrix; its shape is {P.shape}.")
@@ -97,6 +98,13 @@ def _as_numbers(name: str, value: Any) -> Array:
         return np.require(dense, float, ["C", "W"])
     except (TypeError, ValueError) as error:
         raise DataError(f"{name} must be an array of real numbers: {error}.") from None
+
+
+def _require_one_order(P: Any, q: Any) -> None:
+    """Entries are taken by position, which the labels of pandas objects must not contradict."""
+    axes = [list(axis) for axis in (*getattr(P, "axes", ()), *getattr(q, "axes", ())[-1:])]
+    if any(one != other and set(one) == set(other) for one in axes for other in axes):
+        raise DataError("The labels of P and q come in different orders. Reindex them alike.")
 
 
 def _require_finite(name: str, values: Array) -> None:

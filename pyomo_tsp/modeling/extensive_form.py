@@ -24,12 +24,15 @@ def extensive_form(
     """A copy of the model with the second stage written out once for each scenario.
 
     Each block ``scenario[s]`` holds a copy of every Recourse, its `probability` and its `cost`.
-    The Objective is `expected_cost`, and first-stage components keep their names.
+    The Objective is `expected_cost`, and first-stage components keep their names. Other
+    TwoStageBlocks are deactivated.
     """
     stages = Stages(model)
     copy = stages.model.clone()
-    expand(copy if stages.block is stages.model else copy.find_component(stages.block),
-           scenarios, seed, sampler)  # fmt: skip
+    for other in stages.other_programs:
+        copy.find_component(other).deactivate()
+    block = copy if stages.block is stages.model else copy.find_component(stages.block)
+    expand(block, scenarios, seed, sampler)
     return copy
 
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
+from operator import length_hint
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -67,10 +69,14 @@ def nonzeros(matrix: Any, indices: Sequence[Any], owner: str) -> Rows:
 def _dense(matrix: Any, owner: str) -> Any:
     if sparse.issparse(matrix):
         return matrix.toarray()
-    try:
-        return np.asarray(matrix, None if isinstance(matrix, np.ndarray) else object)
-    except ValueError as error:
-        raise ModelError(f"The matrix of {owner} is not a square array: {error}") from None
+    if isinstance(matrix, str | FunctionType):
+        raise ModelError(
+            f"The matrix of {owner} is a {type(matrix).__name__}. Give nested lists, an array, a "
+            f"sparse matrix, a DataFrame, a dict or a Param."
+        )
+    if isinstance(matrix, list | tuple) and len(set(map(length_hint, matrix))) > 1:
+        raise ModelError(f"The matrix of {owner} is not square: its rows differ in length.")
+    return np.asarray(matrix, None if isinstance(matrix, np.ndarray) else object)
 
 
 def _aligned(frame: pd.DataFrame, indices: Sequence[Any], owner: str) -> Any:

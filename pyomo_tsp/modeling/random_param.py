@@ -38,6 +38,8 @@ class RandomParam(Param):
         return object.__new__(cls)
 
     def __init__(self, *sets: Any, distribution: Any = None, **options: Any) -> None:
+        if any(hasattr(each, "rvs") for each in sets[-1:]):
+            raise ModelError("RandomParam takes its sets by position. Write distribution=...")
         self.distribution = distribution
         options["mutable"] = True
         options.setdefault("within", options.pop("domain", Reals))

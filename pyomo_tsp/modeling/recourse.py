@@ -1,5 +1,6 @@
 """The second stage."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -86,6 +87,8 @@ def _build(block: Any, *own_index: Any) -> None:
         raise ModelError(f"The set that {block.name} is over has a member twice.")
     rows = nonzeros(matrix, indices, block.name)
     prefix = own_index if block.parent_component().is_indexed() else ()
+    if indices:
+        _require_arguments(residual, [None, *prefix, *flat(indices[0])], block)
     shortfalls = {i: residual(block.parent_block(), *prefix, *flat(i)) for i in indices}
     for i, shortfall in shortfalls.items():
         if shortfall is None or getattr(shortfall, "is_logical_type", bool)():
@@ -107,3 +110,18 @@ def _build(block: Any, *own_index: Any) -> None:
     for k, i in enumerate(indices):
         block.lcp.add(i, complements(y[k] >= 0, supply[k] - q[k] >= 0))
     block.penalty = Expression(expr=sum(price * short for price, short in zip(y, q)))
+
+
+def _require_arguments(residual: Callable[..., Any], arguments: list[Any], block: Any) -> None:
+    try:
+        inspect.signature(residual).bind(*arguments)
+    except ValueError:
+        return  # It has no signature to check.
+    except TypeError:
+        indexed = block.parent_component().is_indexed()
+        raise ModelError(
+            f"The residual of {block.name} must take {len(arguments)} arguments: the block, then "
+            f"the index."
+            + " A set given by position makes one Recourse for each member; for the set that "
+            "indexes y, write over=." * indexed
+        ) from None

@@ -31,6 +31,7 @@ class Stages:
         self.recourses: list[Any] = []
         self.random_params: list[Any] = []
         self.objectives: list[Any] = []
+        self.other_programs: list[Any] = []
         # Pyomo lets active expressions use the Vars of a deactivated block.
         self.dormant: set[int] = set()
         self._visit(self.model, second=False, active=True)
@@ -55,7 +56,9 @@ class Stages:
 
     def _visit(self, block: Any, second: bool, active: bool) -> None:
         def here(kind: Any, **options: Any) -> list[Any]:
-            return list(block.component_data_objects(kind, descend_into=False, **options))
+            # A Reference shows components that live, and are visited, elsewhere.
+            shown = block.component_data_objects(kind, descend_into=False, **options)
+            return [each for each in shown if each.parent_block() is block]
 
         variables = here(Var)
         (self.second_vars if second else self.first_vars).extend(variables)
@@ -77,6 +80,7 @@ class Stages:
             self.dormant.update(map(id, variables))
         for child in here(Block):
             if isinstance(child, TwoStageBlockData) and not _holds(child, self.block):
+                self.other_programs.append(child)
                 continue
             is_recourse = isinstance(child, RecourseData)
             if is_recourse and not second:

@@ -7,8 +7,10 @@ from typing import Any
 import casadi as ca
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import expr as E
+from pyomo.core.base.param import ParamData
 
 from pyomo_tsp.errors import ModelError
+from pyomo_tsp.modeling.random_param import RandomParam
 from pyomo_tsp.problem.translate import Affine, Translator, symbolic
 
 
@@ -71,7 +73,21 @@ def read_conditions(
     return found
 
 
+def advice_on_constraints(conditions: Conditions) -> str:
+    """For a second stage that its conditions do not determine."""
+    if not conditions.requirements:
+        return ""
+    return (
+        f"\n{conditions.requirements[0].name} does not count: of plain Constraints, only a linear "
+        f"equation defines a variable. A second stage that optimises, such as an LP, is written as "
+        f"its KKT conditions, as in models/farmer.py."
+    )
+
+
 def is_absent(bound: Any) -> bool:
+    if isinstance(bound, ParamData) and not isinstance(bound.parent_component(), RandomParam):
+        value = bound(exception=False)
+        return isinstance(value, float) and math.isinf(value)
     return bound is None or (bound.__class__ in native_numeric_types and math.isinf(bound))
 
 

@@ -12,7 +12,7 @@ from pyomo_tsp.errors import ModelError
 from pyomo_tsp.lcp import Lcp
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.problem.bounds import require_bounds
-from pyomo_tsp.problem.conditions import Conditions, read_conditions
+from pyomo_tsp.problem.conditions import Conditions, advice_on_constraints, read_conditions
 from pyomo_tsp.problem.cost_form import Selection, analyse
 from pyomo_tsp.problem.first_stage import first_stage, first_stage_rows, require_continuous
 from pyomo_tsp.problem.problem import Problem
@@ -64,6 +64,7 @@ def read(model: Any) -> Reading:
         raise ModelError(
             f"{stages.block.name} has no second stage. Add a Recourse with a matrix and a "
             f"residual, or with at least one active Complementarity on a free variable."
+            + advice_on_constraints(conditions)
         )
     require_bounds(conditions, used, translator)
     standard = standardise(conditions, used, translator)

@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from pyomo_tsp.errors import ModelError, listing
 from pyomo_tsp.lcp import classify
-from pyomo_tsp.problem.conditions import Conditions, Pair, Requirement
+from pyomo_tsp.problem.conditions import Conditions, Pair, Requirement, advice_on_constraints
 from pyomo_tsp.problem.symbols import times
 from pyomo_tsp.problem.translate import Affine, Translator, symbolic
 from pyomo_tsp.runtime.arrays import Array
@@ -62,7 +62,10 @@ def standardise(conditions: Conditions, used: list[int], translator: Translator)
         return rows
 
     pairs = conditions.pairs + _defining_equations(conditions, rows_of, translator)
-    coordinates = _choose_coordinates(pairs, used, names, rows_of)
+    try:
+        coordinates = _choose_coordinates(pairs, used, names, rows_of)
+    except ModelError as error:
+        raise ModelError(f"{error}{advice_on_constraints(conditions)}") from None
     to_v = _inverse(rows_of([c.value for c in coordinates]))
     offsets = _column([c.value.rest for c in coordinates])
     M = _product(rows_of([c.function for c in coordinates]), to_v)

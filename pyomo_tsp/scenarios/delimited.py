@@ -11,9 +11,9 @@ import pandas as pd
 
 from pyomo_tsp.errors import DataError, OptionError
 from pyomo_tsp.scenarios.columns import Names
-from pyomo_tsp.scenarios.numbers import is_blank
+from pyomo_tsp.scenarios.grid import Grid
+from pyomo_tsp.scenarios.numbers import Point, is_blank
 from pyomo_tsp.scenarios.plain import read_plain
-from pyomo_tsp.scenarios.tables import Grid
 
 # The header must lie within this many rows of the top.
 HEADER_ROWS = 100
@@ -57,7 +57,8 @@ def read_text(
     if cells is None:
         cells = body(rows, header, origin)
     notes += note_on_title([row for _, row in above[:-1]], origin)
-    return Grid(origin, header, cells, line, point_is_usual=separator != ";", notes=notes)
+    point = {",": Point.DECIMAL, ";": Point.DOUBTFUL}.get(separator, Point.LIKELY)
+    return Grid(origin, header, cells, line, point=point, notes=notes)
 
 
 def find_header(rows: Sequence[Sequence[Any]], names: Names) -> tuple[tuple[int, int], int]:
@@ -138,7 +139,8 @@ def _top(data: bytes, separator: str, count: int = HEADER_ROWS) -> list[list[str
 
 def _rows(data: bytes, separator: str, origin: str) -> Iterator[tuple[int, list[str]]]:
     # An open quote would swallow the rows below it, and only a strict reader objects.
-    reader = _reader(data, separator, strict=data.count(b'"') % 2 == 1)
+    unpaired = b'"' in data and any(line.count(b'"') % 2 for line in io.BytesIO(data))
+    reader = _reader(data, separator, strict=unpaired)
     line = 0
     try:
         for row in reader:

@@ -6,10 +6,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special, stats
 
 from pyomo_tsp.errors import DataError, ModelError
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.scenarios.columns import Names
 from pyomo_tsp.scenarios.layout import Layout, RandomGroup
 
 _UNIVARIATE = (stats.rv_continuous, stats.rv_discrete)
@@ -23,6 +25,8 @@ class Sampler:
     name: str
     columns: Array
     distribution: Any
+    # Where it fills a whole RandomParam, the names by which a DataFrame of draws is aligned.
+    group: RandomGroup | None = None
 
     @property
     def invertible(self) -> bool:
@@ -44,6 +48,16 @@ class Sampler:
             shape = (size, len(self.columns)) if _is_univariate(law) else size
             return self._checked(partial(law.rvs, size=shape, random_state=rng), size)
         return self._checked(partial(law, rng, size), size)
+
+    @property
+    def ignores_seed(self) -> bool:
+        if hasattr(self.distribution, "rvs"):
+            return False
+        try:
+            first, second = (self.draw(np.random.default_rng(0), 16) for _ in range(2))
+        except ModelError:
+            return False
+        return bool((first != second).any())
 
     def invert(self, uniform: Array) -> Array:
         law = self.distribution
@@ -67,10 +81,19 @@ class Sampler:
         mean = law.mean() if _is_univariate(law) else law.mean
         return mean if np.isfinite(mean).all() else None
 
+    def _aligned(self, drawn: Any) -> Any:
+        if not (self.group and isinstance(drawn, pd.DataFrame) and len(self.columns) > 1):
+            return drawn
+        if isinstance(drawn.columns, pd.RangeIndex):
+            return drawn
+        names = Names(Layout([self.group]))
+        positions, _ = names.match(list(drawn.columns), "its DataFrame", "column")
+        return drawn.iloc[:, [positions[name] for name in names.columns]]
+
     def _checked(self, produce: Callable[[], Any], size: int) -> Array:
         width = len(self.columns)
         try:
-            values = np.asarray(produce(), float)
+            values = np.asarray(self._aligned(produce()), float)
         except Exception as error:
             raise ModelError(
                 f"The distribution of {self.name} failed to draw {size} scenarios of {width} "
@@ -111,7 +134,7 @@ def samplers_of(layout: Layout) -> list[Sampler]:
         if isinstance(group.distribution, list):
             samplers += _by_family(group, columns)
         elif len(columns):
-            samplers.append(Sampler(group.name, columns, group.distribution))
+            samplers.append(Sampler(group.name, columns, group.distribution, group))
     return samplers
 
 

@@ -67,6 +67,11 @@ class Draws(Source):
             f"distribution with a quantile function."
             for each in self._samplers
             if sampler != "mc" and not each.invertible
+        ] + [
+            f"The distribution of {each.name} does not draw from the rng that it is given, so the "
+            f"seed does not fix its scenarios, and passes over a large sample may disagree."
+            for each in self._samplers
+            if each.ignores_seed
         ]
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,21 +1,21 @@
 """Open a scenario file of any supported kind."""
 
 import io
-import itertools
-import warnings
 import zipfile
 from pathlib import Path
 
-from pyomo_tsp.errors import DataError, LimitError, TspError, listing, suggestion
+from pyomo_tsp.errors import DataError, LimitError, TspError, suggestion
 from pyomo_tsp.runtime.extras import require
 from pyomo_tsp.runtime.files import PathLike
 from pyomo_tsp.runtime.options import one_of
 from pyomo_tsp.scenarios import delimited
 from pyomo_tsp.scenarios.columns import Names
 from pyomo_tsp.scenarios.draws import MAX_VALUES_IN_MEMORY
+from pyomo_tsp.scenarios.grid import Grid
 from pyomo_tsp.scenarios.layout import Layout
 from pyomo_tsp.scenarios.source import Table
-from pyomo_tsp.scenarios.tables import Grid, to_table
+from pyomo_tsp.scenarios.tables import to_table
+from pyomo_tsp.scenarios.workbooks import read_workbook
 
 MAX_BYTES = 2 * 10**9
 
@@ -44,15 +44,20 @@ def read_table(
         raise DataError(
             f"{origin} is an old or encrypted Excel file. Save it as plain xlsx or CSV."
         )
+    if data.startswith((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ")):
+        raise DataError(f"{origin} is compressed. Unpack it first.")
     if not data.startswith((b"PK\x03\x04", b"PAR1")):
         return to_table(
             delimited.read_text(data, origin, names, encoding, decimal), layout, decimal
         )
     kind = "an xlsx workbook" if data.startswith(b"PK") else "a Parquet file"
     try:
-        grid = (
-            _excel(data, origin, names, sheet) if data.startswith(b"PK") else _parquet(data, origin)
-        )
+        if data.startswith(b"PK"):
+            unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+            _require_small(origin, unpacked, MAX_BYTES, "bytes when unpacked")
+            grid = read_workbook(data, origin, names, sheet)
+        else:
+            grid = _parquet(data, origin)
     except TspError:
         raise
     except Exception as error:
@@ -76,35 +81,3 @@ def _parquet(data: bytes, origin: str) -> Grid:
     grid = Grid.of_frame(file.read().to_pandas(), origin)
     grid.cells = grid.cells.set_axis(range(1, len(grid.cells) + 1))
     return grid
-
-
-def _excel(data: bytes, origin: str, names: Names, sheet: str | None) -> Grid:
-    openpyxl = require("openpyxl", "excel", f"Reading {origin}")
-    unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-    _require_small(origin, unpacked, MAX_BYTES, "bytes when unpacked")
-    with warnings.catch_warnings():
-        # Its warnings concern styles and validation rules, which hold no values.
-        warnings.filterwarnings("ignore", module="openpyxl")
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        pages, tops, scores = {page.title: page for page in book.worksheets}, {}, {}
-        for title, page in pages.items():
-            # Some programs record a wrong size, which would cut rows off.
-            page.reset_dimensions()
-            tops[title] = list(itertools.islice(page.values, delimited.HEADER_ROWS))
-            scores[title] = min(delimited.find_header(tops[title], names)[0][0], len(names.columns))
-        fitting = [title for title in pages if scores[title] == max(scores.values())]
-        if sheet is None and len(fitting) > 1 and any(scores.values()):
-            raise DataError(
-                f"{origin} has scenarios on several sheets: {listing(map(repr, fitting))}. Choose "
-                f"one with read_scenarios(..., sheet=), or --sheet on the command line."
-            )
-        title = fitting[0] if sheet is None else one_of("sheet", sheet, pages)
-        origin += f", sheet {title!r}"
-        if not tops[title]:
-            raise DataError(f"{origin} is empty.")
-        _, position = delimited.find_header(tops[title], names)
-        header = list(tops[title][position])
-        rows = itertools.islice(enumerate(pages[title].values, 1), position + 1, None)
-        cells = delimited.body(rows, header, origin)
-    notes = delimited.note_on_title(tops[title][:position], origin)
-    return Grid(origin, header, cells, position + 1, notes=notes)

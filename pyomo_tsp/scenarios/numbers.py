@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
+from enum import Enum
 from numbers import Real
 from typing import Any
 
@@ -14,6 +15,14 @@ from pyomo_tsp.runtime.arrays import Array
 
 # Names the cell at (position among the given columns, position in the column).
 Locate = Callable[[int, int], str]
+
+
+class Point(Enum):
+    """What to make of 1.234 in a table where no other cell shows the decimal mark."""
+
+    DECIMAL = "commas separate the cells, or they come from Python"
+    LIKELY = "decimal, unless whole numbers stand beside it as they would beside thousands"
+    DOUBTFUL = "semicolons separate the cells, as they do where points mark thousands"
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -31,12 +40,11 @@ _MARKS = {".": "a decimal point", ",": "a decimal comma"}
 
 
 def to_numbers(
-    columns: Sequence[pd.Series], locate: Locate, decimal: str | None, point_is_usual: bool
-) -> list[Array]:
-    """One finite array for each column.
+    columns: Sequence[pd.Series], locate: Locate, decimal: str | None, usual: Point
+) -> tuple[list[Array], list[str]]:
+    """One finite array for each column, and a note if the decimal mark had to be presumed.
 
-    A cell such as 1,234 has two readings, and another cell must settle which is meant. So must one
-    for 1.234, unless `point_is_usual`.
+    A cell such as 1,234 has two readings, and another cell must settle which is meant.
     """
     readings = []
     evidence: dict[str, str] = {}
@@ -61,13 +69,19 @@ def to_numbers(
                 row = int(mask.argmax())
                 found.setdefault(mark, f"{locate(k, row)}: {cells[row]!r}")
 
-    decimal = decimal or _settle(evidence, doubtful, point_is_usual)
+    notes = []
+    if usual is Point.LIKELY and "." in doubtful and not (decimal or evidence):
+        if any((point == comma).any() for point, comma in readings):
+            usual = Point.DOUBTFUL
+        else:
+            notes.append(f"{doubtful['.']} and its like were read as decimals, not as thousands.")
+    decimal = decimal or _settle(evidence, doubtful, usual is not Point.DOUBTFUL)
     numbers = [both[int(decimal == ",")] for both in readings]
     for k, values in enumerate(numbers):
         if not np.isfinite(values).all():
             row = int(np.isfinite(values).argmin())
             raise DataError(f"{locate(k, row)}: {_fault(columns[k].iloc[row], decimal)}.")
-    return numbers
+    return numbers, notes
 
 
 def evident_mark(cells: Iterable[str]) -> str | None:
@@ -127,4 +141,6 @@ def _fault(cell: Any, decimal: str) -> str:
         return "the value is missing (the cell is empty or NaN)"
     if str(cell).strip().lstrip("+-").casefold() in ("inf", "infinity", "∞"):
         return f"{cell} is infinite, and every value must be finite"
+    if str(cell).startswith("="):
+        return f"the formula {cell} has no saved value. Open the file in a spreadsheet and save it"
     return f"{str(cell)!r} is not a number (read with {_MARKS[decimal]})"

@@ -24,8 +24,8 @@ def read_plain(
     else:
         numeric = {k for k, name in enumerate(header) if names.candidates(name) - {LABEL}}
     shown = evident_mark(cell for row in top[1:] for k, cell in enumerate(row) if k in numeric)
-    mark = decimal or shown or (None if separator == ";" else ".")
-    if mark in (None, separator) or is_blank(header[-1]) or any(word in data for word in _TRUTHS):
+    mark = decimal or shown or ("." if separator == "," else None)
+    if mark == separator or is_blank(header[-1]) or any(word in data for word in _TRUTHS):
         return None
 
     stream = io.BytesIO(data)
@@ -34,14 +34,15 @@ def read_plain(
         cells = pd.read_csv(
             stream, sep=separator, header=None, skip_blank_lines=False, na_filter=False,
             dtype={k: float if k in numeric else object for k in range(len(header))},
-            decimal=mark, skipinitialspace=True, **_EXACT,
+            decimal=mark or ".", skipinitialspace=True, **_EXACT,
         )  # fmt: skip
     except ValueError:
         return None
-    if cells.shape[1] != len(header):
+    lines = data.count(b"\n", start) + (not data.endswith(b"\n"))
+    if cells.shape != (lines, len(header)):
         return None
-    if mark == ",":
-        # pandas may take a point for a decimal mark even so, where it marks thousands.
+    if mark != ".":
+        # Here a point may mark thousands, and pandas would take it for a decimal mark.
         in_text = sum("".join(cells[k]).count(".") for k in cells if k not in numeric)
         if data.count(b".", start) > in_text:
             return None

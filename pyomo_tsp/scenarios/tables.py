@@ -1,8 +1,6 @@
 """Turn a grid of cells, wide or long, into a checked table of scenarios."""
 
 import re
-from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,48 +8,14 @@ import pandas as pd
 from pyomo_tsp.errors import DataError
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.columns import LABEL, PROBABILITY, Names, tidy
+from pyomo_tsp.scenarios.grid import Grid
 from pyomo_tsp.scenarios.layout import Layout
-from pyomo_tsp.scenarios.numbers import Locate, is_blank, to_numbers
+from pyomo_tsp.scenarios.numbers import is_blank
 from pyomo_tsp.scenarios.source import Table
+from pyomo_tsp.scenarios.suspects import refuse_stray_probabilities, refuse_totals
 
 # Three probabilities rounded to 0.33 still pass.
 SUM_TOLERANCE = 0.0101
-
-
-@dataclass
-class Grid:
-    """Cells under a header. The index of `cells` holds the row numbers that messages give."""
-
-    origin: str
-    header: list[Any]
-    cells: pd.DataFrame
-    header_row: int | None = None
-    labels: pd.Index | None = None
-    point_is_usual: bool = True
-    notes: list[str] = field(default_factory=list)
-
-    @classmethod
-    def of_frame(cls, frame: pd.DataFrame, origin: str) -> "Grid":
-        if LABEL in [tidy(name).casefold() for name in frame.index.names]:
-            if LABEL in [tidy(name).casefold() for name in frame.columns]:
-                frame = frame.reset_index(drop=True)
-            else:
-                frame = frame.reset_index()
-        return cls(origin, list(frame.columns), frame, labels=frame.index.to_flat_index())
-
-    @property
-    def where(self) -> str:
-        return self.origin + ("" if self.header_row is None else f", row {self.header_row}")
-
-    def cell(self, row: int, column: int) -> str:
-        return f"{self.origin}, row {self.cells.index[row]}, column {tidy(self.header[column])!r}"
-
-    def numbers(self, columns: list[int], decimal: str | None, rows: Any = slice(None)) -> Array:
-        positions = np.arange(len(self.cells))[rows]
-        parts = [self.cells.iloc[rows, column] for column in columns]
-        locate: Locate = lambda k, row: self.cell(positions[row], columns[k])  # noqa: E731
-        numbers = to_numbers(parts, locate, decimal, self.point_is_usual)
-        return np.column_stack(numbers) if numbers else np.empty((len(positions), 0))
 
 
 def to_table(grid: Grid, layout: Layout, decimal: str | None = None) -> Table:
@@ -64,9 +28,12 @@ def to_table(grid: Grid, layout: Layout, decimal: str | None = None) -> Table:
     if roles is None:
         wanted = [positions[name] for name in [*layout.columns, PROBABILITY] if name in positions]
         numbers = grid.numbers(wanted, decimal)
-        labels = (
-            _labels(grid.cells.iloc[:, positions[LABEL]]) if LABEL in positions else grid.labels
-        )
+        refuse_totals(grid, numbers)
+        if PROBABILITY not in positions:
+            refuse_stray_probabilities(grid, set(positions.values()))
+        labels = grid.labels
+        if LABEL in positions:
+            labels = _labels(grid.cells.iloc[:, positions[LABEL]])
         chance_cells = np.arange(len(numbers)), positions.get(PROBABILITY, -1)
     else:
         numbers, labels, chance_cells, notes = _widen(grid, roles, names, decimal)

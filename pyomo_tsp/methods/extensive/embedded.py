@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_tsp.errors import OptionError
-from pyomo_tsp.methods.extensive.program import Bounds, End, Program
+from pyomo_tsp.methods.extensive.program import IPOPT_OPTIONS, Bounds, End, Program
 from pyomo_tsp.runtime.arrays import Array
 
 _VERDICTS = {
@@ -30,6 +30,7 @@ class Embedded:
     name = "the Ipopt in casadi"
 
     def __init__(self, program: Program, options: dict[str, Any]) -> None:
+        self._changed = {k: v for k, v in options.items() if IPOPT_OPTIONS.get(k) != v}
         nlp, derivatives = _assemble(program)
         self._watcher = _Watcher(program)
         settings = derivatives | {
@@ -43,23 +44,22 @@ class Embedded:
         try:
             self._solver = ca.nlpsol("extensive", "ipopt", nlp, settings)
         except (RuntimeError, NotImplementedError) as error:
-            raise _rejected(error) from None
+            raise self._rejected(error) from None
 
     def solve(self, start: Array, bounds: Bounds) -> End:
         try:
             end = self._solver(x0=start, **dict(zip(("lbx", "ubx", "lbg", "ubg"), bounds)))
         except RuntimeError as error:
-            raise _rejected(error) from None
+            raise self._rejected(error) from None
         status = self._solver.stats()["return_status"]
         if status == "Invalid_Option":
-            raise OptionError("Ipopt rejected the values in ipopt_options.")
+            raise self._rejected("a value is not allowed, or not in this build of Ipopt")
         point, multipliers = (np.array(end[key].nonzeros()) for key in ("x", "lam_g"))
         return End(_VERDICTS.get(status, "failed"), status, point, float(end["f"]), multipliers)
 
-
-def _rejected(error: Exception) -> OptionError:
-    reason = str(error).strip().splitlines()[-1].rpartition(".cpp:")[2].lstrip("0123456789: ")
-    return OptionError(f"Ipopt rejected ipopt_options: {reason}")
+    def _rejected(self, cause: Exception | str) -> OptionError:
+        reason = str(cause).strip().splitlines()[-1].rpartition(".cpp:")[2].lstrip("0123456789: ")
+        return OptionError(f"Ipopt rejected ipopt_options={self._changed}: {reason}")
 
 
 class _Watcher(ca.Callback):

@@ -7,8 +7,8 @@ import numpy as np
 
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.extensive.embedded import Embedded
-from pyomo_tsp.methods.extensive.method import AGREEMENT, IPOPT_OPTIONS
-from pyomo_tsp.methods.extensive.program import Bounds, Program
+from pyomo_tsp.methods.extensive.method import AGREEMENT
+from pyomo_tsp.methods.extensive.program import IPOPT_OPTIONS, Bounds, Program
 from pyomo_tsp.methods.starts import first_start
 from pyomo_tsp.methods.task import Task
 from pyomo_tsp.runtime.arrays import Array

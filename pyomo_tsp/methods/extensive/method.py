@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_tsp.errors import DomainError, LimitError, OptionError
 from pyomo_tsp.methods.extensive.embedded import Embedded
 from pyomo_tsp.methods.extensive.locate import find_ipopt
-from pyomo_tsp.methods.extensive.program import Bounds, End, Program, too_large
+from pyomo_tsp.methods.extensive.program import IPOPT_OPTIONS, Bounds, End, Program, too_large
 from pyomo_tsp.methods.feasibility import Uncompensated, compensating, nearest
 from pyomo_tsp.methods.starts import Start, first_start, other_starts, scout, start_count
 from pyomo_tsp.methods.task import Outcome, Status, Task
@@ -25,17 +25,6 @@ OVERLAPS = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9, 1e-11)
 AGREEMENT = 1e-6
 # Up to this many pairs in all, every complementary pattern is tried.
 ENUMERATED_PAIRS = 8
-IPOPT_OPTIONS = {
-    "tol": 1e-9,
-    "max_iter": 1000,
-    # The NLP is scaled already, and its solution must lie inside the true bounds.
-    "nlp_scaling_method": "none",
-    "bound_relax_factor": 0,
-    "bound_push": 1e-4,
-    "bound_frac": 1e-4,
-    "mu_init": 1e-3,
-    "mu_strategy": "adaptive",
-}
 
 
 def run(
@@ -49,11 +38,8 @@ def run(
     if not isinstance(ipopt_options, Mapping | None):
         raise OptionError(f"ipopt_options must be a dict; got {ipopt_options!r}.")
     if reason := too_large(problem, task.source.count):
-        other = (
-            "fewer scenarios"
-            if problem.side_names
-            else f'method="{"sqg" if problem.jumps else "reduced"}"'
-        )
+        other = 'method="sqg"' if problem.jumps else 'method="reduced"'
+        other = "fewer scenarios" if problem.side_names else other
         raise LimitError(f"The extensive form is too large: {reason}. Use {other}.")
     executable, count = find_ipopt(ipopt, task.warnings), start_count(task, starts)
     first = first_start(task)

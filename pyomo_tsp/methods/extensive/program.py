@@ -22,6 +22,17 @@ from pyomo_tsp.scenarios.source import Table
 
 MAX_UNKNOWNS = 1_000_000
 MAX_NONZEROS = 30_000_000
+IPOPT_OPTIONS = {
+    "tol": 1e-9,
+    "max_iter": 1000,
+    # The NLP is scaled already, and its solution must lie inside the true bounds.
+    "nlp_scaling_method": "none",
+    "bound_relax_factor": 0,
+    "bound_push": 1e-4,
+    "bound_frac": 1e-4,
+    "mu_init": 1e-3,
+    "mu_strategy": "adaptive",
+}
 
 
 class Bounds(NamedTuple):
@@ -58,8 +69,14 @@ class Program:
         self.task, self.table, self.sizes = task, table, start.sizes
         self.problem = problem = task.problem
         self.convex_form, self.count = problem.form.exact, table.count
-        everything = np.ones(problem.m, bool)
-        self._variables = problem.form.variables if self.convex_form else everything
+        self._free, self._negated = np.zeros((2, 0), int)
+        self._variables = np.ones(problem.m, bool)
+        if self.convex_form:
+            self._free, self._negated = _opposites(task, table, start)
+            kept = ~np.isin(np.arange(problem.m), self._negated)
+            self._variables, kept_rows = problem.form.variables & kept, problem.form.rows & kept
+        is_free = np.isin(np.arange(problem.m), self._free)
+        self._floors = np.where(is_free, -np.inf, 0)[self._variables]
         self._set_scales(start)
 
         x, y, self.omega = problem.symbols
@@ -83,7 +100,7 @@ class Program:
         rows: list[tuple[ca.SX, float, Any]]
         rows = [(side, 0.0, np.where(problem.side_equalities, 0, np.inf))]
         if self.convex_form:
-            rows.append((pick(slack, problem.form.rows), 0.0, np.inf))
+            rows.append((pick(slack, kept_rows), 0.0, np.where(is_free, 0, np.inf)[kept_rows]))
         else:
             scaled_y, w = self.u[: problem.m], self.u[problem.m : 2 * problem.m]
             rows.append((slack - w, 0.0, 0.0))
@@ -105,6 +122,7 @@ class Program:
         oracle, problem = self.task.oracle, self.problem
         priced = oracle.price(z[: problem.n], self.table.whole())
         y, q = priced.response.y, priced.response.q
+        y[:, self._free] -= y[:, self._negated]
         parts = [(y / self._y_sizes)[:, self._variables]]
         if not self.convex_form:
             parts.append(((y @ problem.lcp.P.T - q) / self._q_sizes).clip(0))
@@ -133,9 +151,10 @@ class Program:
         problem, region, m = self.problem, self.task.region, self.problem.m
         lower = np.zeros((self.count, self.u.numel()))
         upper = np.full_like(lower, np.inf)
-        if self.convex_form and problem.form.penalty is not None:
+        lower[:, : len(self._floors)] = self._floors
+        if self.convex_form and problem.form.penalty is not None and problem.lcp.kind.definite:
             # The multipliers are 2y, so y >= 0 holds unasked, and asking would be degenerate.
-            lower[:, :m] = -np.inf if problem.lcp.kind.definite else 0
+            lower[:, :m] = -np.inf
         if pattern is not None:
             upper[:, : 2 * m] = np.where(np.hstack([pattern, ~pattern]), np.inf, 0)
         row_lower, row_upper = (np.tile(ends, (self.count, 1)) for ends in self._block_bounds)
@@ -181,6 +200,30 @@ class Program:
             cost_size(magnitude, rms(priced.gradient), curvature, sizes), 1e-3 * cost[0]
         )
         self.scale = self.scale if self.scale > 1e-100 else 1.0
+
+
+def _opposites(task: Task, table: Table, start: Start) -> Array:
+    """Two rows of indices whose pairs are each other's negatives.
+
+    Together they stand for an equation or a free variable. Left apart, they would give an interior
+    method no interior.
+    """
+    P, n, rows = task.problem.lcp.P + 0.0, task.problem.n, task.problem.form.rows
+    unmatched: dict[bytes, int] = {}
+    found = []
+    for j, row in enumerate(P):
+        i = unmatched.pop((0.0 - row).tobytes(), None)
+        if i is None:
+            unmatched[row.tobytes()] = j
+        elif (P[:, i] == -P[:, j]).all() and rows[i] == rows[j]:
+            found.append((i, j))
+    pairs = np.array(found, int).reshape(-1, 2).T
+    # Opposite rows may also be the two ends of a range, and then their shortfalls are not opposite.
+    plans = start.z[:n] + start.sizes[:n] * np.random.default_rng(0).random((table.count, n))
+    for x in (start.z[:n], plans) if found else ():
+        (q,) = task.oracle.shortfall(x, table.values)
+        pairs = pairs[:, (q[:, pairs[0]] == -q[:, pairs[1]]).all(axis=0)]
+    return pairs
 
 
 def _positive(sizes: Array, units: Array) -> Array:
