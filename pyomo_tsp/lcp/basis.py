@@ -1,6 +1,6 @@
 """One scenario and one complementary basis: solve it, check it, and try its neighbours.
 
-P is equilibrated here, so its entries can be compared with absolute tolerances.
+P and q have had their units removed, so their entries can be compared with absolute tolerances.
 """
 
 import numpy as np
@@ -12,7 +12,6 @@ from pyomo_tsp.runtime.kernels import kernel
 UNDECIDED, SOLVED, NO_SOLUTION, UNBOUNDED = range(4)
 
 ZERO_PIVOT = 1e-11
-# Relative to the largest entry of q.
 FEASIBILITY = 1e-10
 
 
@@ -70,13 +69,13 @@ def solve_principal_rows(P: Array, active: Array, right: Array, solution: Array)
 def check(P: Array, q: Array, y: Array, wrong: Array) -> bool:
     """Whether y solves the LCP. Clears rounding error from y, and marks its wrong signs."""
     m = len(q)
-    q_size = y_size = 0.0
+    y_size = 0.0
     for i in range(m):
-        q_size, y_size = max(q_size, abs(q[i])), max(y_size, abs(y[i]))
-    tolerance = FEASIBILITY * q_size + 1e-14 * m * y_size
+        y_size = max(y_size, abs(y[i]))
+    tolerance = FEASIBILITY + 1e-14 * m * y_size
     for i in range(m):
         wrong[i] = y[i] < -tolerance
-        if y[i] <= 1e-15 * q_size and not wrong[i]:
+        if y[i] <= 1e-15 and not wrong[i]:
             y[i] = 0.0
     solved = True
     for i in range(m):

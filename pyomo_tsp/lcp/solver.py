@@ -7,10 +7,11 @@ import numpy as np
 
 from pyomo_tsp.errors import LimitError
 from pyomo_tsp.lcp import lemke, packs, search
-from pyomo_tsp.lcp.basis import SOLVED, UNDECIDED, solve_principal_rows
+from pyomo_tsp.lcp.basis import NO_SOLUTION, SOLVED, UNDECIDED, solve_principal_rows
 from pyomo_tsp.lcp.classes import classify
 from pyomo_tsp.lcp.pivoting import guess_in_packs, pivot_in_packs
 from pyomo_tsp.lcp.tableau import prove_empty
+from pyomo_tsp.lcp.units import Units, equilibrate, power_above
 from pyomo_tsp.runtime.arrays import Array
 
 
@@ -29,6 +30,13 @@ class Faces(NamedTuple):
     y: Array
     active: Array
     zeros: Array
+
+    def replacing(self, rows: Array, new: "Faces") -> "Faces":
+        """With other faces for some rows, which `new` counts from zero."""
+        kept, new = ~np.isin(self.row, rows), new._replace(row=rows[new.row])
+        merged = [np.concatenate([old[kept], part]) for old, part in zip(self, new)]
+        order = np.argsort(merged[0], kind="stable")
+        return Faces(*(part[order] for part in merged))
 
 
 class Lcp:
@@ -72,9 +80,12 @@ class Lcp:
 
     def certificate(self, q: Array) -> Array | None:
         """A v >= 0 with Pᵀv <= 0 and v·q > 0, if there is one."""
-        P, row_scale, _ = self.equilibrated
-        v = np.empty(self.size)
-        return v * row_scale if prove_empty(P, self._normalise(q[None])[0][0], v) else None
+        v, q = np.empty(self.size), q[None]
+        coarse = self._units.of(q)
+        for units in (coarse, self._units.finer(q, q > 0, coarse)[1]):
+            if len(units) and prove_empty(self.equilibrated[0], self._units.remove(q, units)[0], v):
+                return self._units.remove(v[None], units)[0]
+        return None
 
     def solve_bases(self, active: Array, right: Array, transposed: bool = False) -> Array:
         """For each row, the u with P_AA u_A = right_A (or its transpose) and u = 0 off A."""
@@ -103,22 +114,11 @@ class Lcp:
 
     @cached_property
     def equilibrated(self) -> tuple[Array, Array, Array]:
-        """(R P C, R, C), with powers of two on the diagonals so that nothing is rounded."""
-        diagonal = np.abs(self.P.diagonal())
-        rows = 1 / np.sqrt(diagonal) if diagonal.all() else np.ones(self.size)
-        columns = rows.copy()
-        for _ in range(30):
-            scaled = np.abs(self.P) * np.outer(rows, columns)
-            peaks = np.array([scaled.max(axis=1), scaled.max(axis=0)])
-            peaks[peaks == 0] = 1
-            if (np.abs(np.log2(peaks)) < 1).all():
-                break
-            rows, columns = rows / np.sqrt(peaks[0]), columns / np.sqrt(peaks[1])
-        for scale, filled in ((rows, self.P.any(axis=1)), (columns, self.P.any(axis=0))):
-            if filled.any():
-                scale[~filled] = np.median(scale[filled])
-        rows, columns = np.exp2(np.round(np.log2([rows, columns])))
-        return self.P * np.outer(rows, columns), rows, columns
+        return equilibrate(self.P)
+
+    @cached_property
+    def _units(self) -> Units:
+        return Units(self.P, *self.equilibrated[1:])
 
     @cached_property
     def _matrix(self) -> packs.Matrix:
@@ -128,34 +128,40 @@ class Lcp:
     def _transpose(self) -> packs.Matrix:
         return packs.prepare(self.P.T, self.kind.symmetric)
 
-    def _normalise(self, q: Array) -> tuple[Array, Array]:
-        """q for the equilibrated matrix, with entries up to one, and the factors that restore y."""
-        _, rows, columns = self.equilibrated
-        scaled, size = _unit_rows(q * rows)
-        return scaled, size * columns
-
-    def _by_lemke(self, q: Array, active: Array) -> Solutions:
-        scaled, restore = self._normalise(q)
+    def _by_lemke(self, q: Array, active: Array, units: Array | None = None) -> Solutions:
+        units = self._units.of(q) if units is None else units
         y, status = np.empty_like(q), np.empty(len(q), np.int8)
         patience = 20 + self.size if self.kind.unique else 1
+        scaled = self._units.remove(q, units)
         lemke.solve_rows(self.equilibrated[0], patience, scaled, active, y, status)
-        return Solutions(np.where(status[:, None] == SOLVED, y * restore, 0), active, status)
+        y = np.where(status[:, None] == SOLVED, y * self._units.of_y(units), 0)
+        rows, finer = self._units.finer(q, (y > 0) | (status == NO_SOLUTION)[:, None], units)
+        if len(rows):
+            y[rows], active[rows], status[rows] = self._by_lemke(q[rows], active[rows], finer)
+        return Solutions(y, active, status)
 
     def _by_search(self, q: Array, active: Array) -> Solutions:
         return self.cheapest(q, np.zeros_like(q))
 
-    def _search(self, q: Array, cost: Array, list_all: bool) -> tuple[Faces, Array]:
+    def _search(
+        self, q: Array, cost: Array, list_all: bool, units: Array | None = None
+    ) -> tuple[Faces, Array]:
         self.require_searchable()
-        P, _, columns = self.equilibrated
-        scaled, restore = self._normalise(q)
-        status = np.empty(len(q), np.int8)
+        units = self._units.of(q) if units is None else units
+        restore, status = self._units.of_y(units), np.empty(len(q), np.int8)
+        scaled_cost = np.ascontiguousarray(cost * restore)
+        scaled_cost /= power_above(np.abs(scaled_cost).max(axis=1, keepdims=True))
         row, y, active, zeros = search.search_rows(
-            P, scaled, _unit_rows(cost * columns)[0], list_all, status
+            self.equilibrated[0], self._units.remove(q, units), scaled_cost, list_all, status
         )
         row = row.astype(int)
-        return Faces(row, y * restore[row], active > 0, zeros > 0), status
+        faces = Faces(row, y * restore[row], active > 0, zeros > 0)
 
-
-def _unit_rows(rows: Array) -> tuple[Array, Array]:
-    size = np.ldexp(1.0, np.frexp(np.abs(rows).max(axis=1, keepdims=True))[1])
-    return np.ascontiguousarray(rows / size), size
+        positive = np.repeat((status == NO_SOLUTION)[:, None], self.size, axis=1)
+        face, column = np.nonzero(y)
+        positive[row[face], column] = True
+        rows, finer = self._units.finer(q, positive, units)
+        if len(rows):
+            again, status[rows] = self._search(q[rows], cost[rows], list_all, finer)
+            faces = faces.replacing(rows, again)
+        return faces, status

@@ -19,7 +19,7 @@ REACHED, STUCK, ENDLESS, LOST = range(4)
 
 @kernel
 def fill(P: Array, q: Array, cost: Array, T: Array, names: Array) -> None:
-    """The tableau at y = 0. The largest entry of q must be about one."""
+    """The tableau at y = 0. q must have had its units removed."""
     m = len(q)
     for i in range(m):
         for j in range(m):

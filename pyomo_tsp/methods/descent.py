@@ -59,6 +59,7 @@ class Descent:
         """Whether the tolerance was met within `most` passes over the scenarios."""
         passed, previous = False, None
         for _ in range(most if len(self.z) else 0):
+            self.task.clock.check()
             step, gain, target = self._propose(tolerance)
             if report:
                 report(self)

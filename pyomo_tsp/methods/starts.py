@@ -1,6 +1,7 @@
 """Where to start: the Vars' own values and, for a nonconvex program, seeded points besides."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
@@ -13,12 +14,14 @@ from pyomo_tsp.methods.feasibility import Uncompensated, nearest
 from pyomo_tsp.methods.scaling import first_guess, plan_sizes
 from pyomo_tsp.methods.task import Task
 from pyomo_tsp.problem.sweep import Sweep
-from pyomo_tsp.problem.verdicts import Unbounded
-from pyomo_tsp.runtime.arrays import Array, largest
+from pyomo_tsp.problem.verdicts import Unbounded, Verdict
+from pyomo_tsp.runtime.arrays import Array, largest, rms
 from pyomo_tsp.runtime.options import whole_number
 from pyomo_tsp.scenarios.draws import Purpose, generator
+from pyomo_tsp.scenarios.source import Table
 
 RANKING_SCENARIOS = 8192
+APPROACHES = 20
 
 
 class Start(NamedTuple):
@@ -37,10 +40,9 @@ def start_count(task: Task, starts: int | None) -> int:
 def first_start(task: Task) -> Start:
     """The allowed plan nearest to the Vars' values, or failing that one where the cost exists."""
     problem, oracle = task.problem, task.oracle
-    probe = task.source.subsample(probe_size(task) if oracle.risk else 64).whole()
     x = problem.default_start() if task.start is None else task.start
     level = np.ones(oracle.size - problem.n)
-    sizes = np.append(plan_sizes(task, x, probe.values), level)
+    sizes = np.append(plan_sizes(task, x, _probe(task).whole()), level)
     x = nearest(task.region, np.append(x, level), sizes)[: problem.n]
     nudged = x + 0.01 * first_guess(task, x) * np.where(x < problem.first.upper, 1, -1)
     errors = []
@@ -52,7 +54,7 @@ def first_start(task: Task) -> Start:
             errors.append(error)
         else:
             task.incumbent = (start.z, None)
-            return start
+            return start if task.start is not None else _approach(task, start)
     raise errors[0]
 
 
@@ -104,16 +106,38 @@ def _rank(sweep: Sweep, z: Array) -> tuple[float, float]:
     return (missed, np.inf) if missed > 0.05 else (0.0, sums.value / (1 - missed))
 
 
+def _approach(task: Task, start: Start) -> Start:
+    """Sizes taken far from the optimum make every tolerance loose, so such a start is moved in."""
+    n, sweep = task.problem.n, Sweep(task.oracle, _probe(task), task.clock)
+    origin = np.zeros(n).clip(task.problem.first.lower, task.problem.first.upper)
+    least = plan_sizes(task, origin, _probe(task).whole())
+    with suppress(DomainError, Verdict):
+        for _ in range(APPROACHES):
+            descent = Descent(task, sweep, *start)
+            before = descent.at.magnitude
+            descent.run(1e-5, 40)
+            near = _with_level(task, descent.z[:n])
+            # A variable that ends near zero is not tiny for that.
+            near.sizes[:n] = np.maximum(near.sizes[:n], np.minimum(start.sizes[:n], least))
+            shrunk = (start.sizes > 30 * near.sizes)[:n].any()
+            if not (shrunk or before > 1e4 * descent.at.magnitude):
+                break
+            start = near
+    return start
+
+
+def _probe(task: Task) -> Table:
+    return task.source.subsample(probe_size(task) if task.oracle.risk else 64)
+
+
 def _with_level(task: Task, x: Array) -> Start:
-    risk = task.oracle.risk
-    probe = task.source.subsample(probe_size(task) if risk else 64).whole()
-    costs = task.oracle.price(x, probe).cost
-    sizes = plan_sizes(task, x, probe.values)
+    risk, probe = task.oracle.risk, _probe(task).whole()
+    priced = task.oracle.price(x, probe)
+    sizes = plan_sizes(task, x, probe, priced)
     if risk is None:
         return Start(x, sizes)
-    return Start(
-        np.append(x, risk.level(costs, probe.weights)), np.append(sizes, largest(costs) or 1.0)
-    )
+    size = max(rms(priced.cost, probe.weights), rms(priced.gradient, probe.weights) @ sizes) or 1.0
+    return Start(np.append(x, risk.level(priced.cost, probe.weights)), np.append(sizes, size))
 
 
 def _scattered(task: Task, x: Array, sizes: Array) -> Iterator[Array]:

@@ -123,6 +123,11 @@ def _read_side(side: Any, name: str, translator: Translator) -> tuple[int, Affin
     return 2, difference(body, low), width.rest
 
 
+def _has_fixed_variable(sides: Any, translator: Translator) -> bool:
+    fixed = translator.fixed_in_recourse
+    return any(id(var) in fixed for side in sides for var in E.identify_variables(side))
+
+
 def _read_pair(condition: Any, translator: Translator, found: Conditions) -> None:
     name = condition.name
     # pyomo.mpec keeps a pair only in this attribute, and its public reader edits the model.
@@ -150,6 +155,8 @@ def _read_pair(condition: Any, translator: Translator, found: Conditions) -> Non
     for mine, other in ((pair.a, pair.b), (pair.b, pair.a))[: 2 if pair.width is None else 1]:
         if mine.coefficients or mine.rest.__class__ is not float:
             continue
+        if other.coefficients and not _has_fixed_variable(sides, translator):
+            break
         # A fixed variable has settled which side is zero, and a plain constraint remains.
         at_top = pair.width.__class__ is float and mine.rest == pair.width
         if mine.rest < 0:

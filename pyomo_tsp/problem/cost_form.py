@@ -1,9 +1,11 @@
 """Recognise costs whose structure the methods can use, however the analyst wrote them.
 
-A candidate structure is fitted to the exact derivatives of the cost, and then checked at points
-that span many orders of magnitude.
+A candidate structure is fitted to the exact derivatives of the cost, and then checked at random
+points. Those could miss a narrow step or bump, so every function but + - * / is replaced by an
+arbitrary one first. A fit that survives this is an identity of arithmetic, and holds everywhere.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 
@@ -19,6 +21,16 @@ from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
 
 PROBES = 96
+_EXACT: dict[int, Callable[[Array, Array], Array]] = {
+    ca.OP_ADD: np.add,
+    ca.OP_SUB: np.subtract,
+    ca.OP_MUL: np.multiply,
+    ca.OP_DIV: np.divide,
+    ca.OP_NEG: lambda a, _: -a,
+    ca.OP_SQ: lambda a, _: a * a,
+    ca.OP_TWICE: lambda a, _: 2 * a,
+    ca.OP_INV: lambda a, _: 1 / a,
+}
 
 
 class Selection(Enum):
@@ -67,8 +79,8 @@ def analyse(
     kind, everything = classify(P), np.ones(len(P), bool)
     slope = ca.densify(ca.gradient(cost, y))
     probe = _Probe(Tape(symbols, [q, slope]), P)
-    smooth = roughness(Tape(symbols, [cost]), (False, True, False)) == Roughness.SMOOTH
-    hessian = constant_hessian(cost, y) if smooth else None
+    in_y = roughness(Tape(symbols, [cost]), (False, True, False))
+    hessian = constant_hessian(cost, y) if in_y == Roughness.SMOOTH else None
     fit = None if hessian is None else probe.slope_per_shortfall()
 
     if hessian is not None and fit is not None:
@@ -84,7 +96,7 @@ def analyse(
         kind.unique
         or determined
         or not depends(cost, y)
-        or (kind.semidefinite and probe.invariant())
+        or (kind.semidefinite and in_y < Roughness.STEPPED and probe.invariant())
     ):
         selection = Selection.ANY
     else:
@@ -103,6 +115,18 @@ def analyse(
     )
 
 
+class _Arithmetic:
+    """Evaluates a tape with a ripple, never flat, in place of every function but + - * /."""
+
+    constant = np.float64
+
+    @staticmethod
+    def apply(operation: int, a: Array, b: Array) -> Array:
+        if operation in _EXACT:
+            return _EXACT[operation](a, b)
+        return 2 + np.sin(operation + np.arcsinh(a) + 0.3 * np.arcsinh(b))
+
+
 class _Probe:
     """The shortfall and the cost's slope in y at random points."""
 
@@ -111,21 +135,22 @@ class _Probe:
         sizes = 10.0 ** np.linspace(-3, 9, PROBES)[:, None]
         self._points = []
         for width in tape.sizes:
-            # Half the points are positive throughout, to lie in the domain of logs and roots.
             signs = rng.choice([-1.0, 1.0], (PROBES, width))
-            signs[::2] = 1
             spread = 10.0 ** (rng.uniform(-1, 1, (PROBES, 1)) + rng.uniform(-1, 1, (PROBES, width)))
             self._points.append(sizes * signs * spread)
         self._tape, self._P = tape, P
 
     def _at(self, y: Array) -> tuple[Array, Array]:
-        q, slope = self._tape(self._points[0], y, self._points[2])
+        inputs = [list(each.T) for each in (self._points[0], y, self._points[2])]
+        with np.errstate(all="ignore"):
+            outputs = self._tape.interpret(inputs, _Arithmetic)
+        q, slope = np.hsplit(np.array(np.broadcast_arrays(*outputs, y[:, 0])[:-1]).T, 2)
         usable = (np.abs(q) < 1e100) & (np.abs(slope) < 1e100)
         return np.where(usable, q, np.nan), np.where(usable, slope, np.nan)
 
     def slope_per_shortfall(self) -> Array | None:
         """The α with ∂f/∂y = α q at y = 0, if there is one; NaN where q is always zero."""
-        q, slope = self._at(np.zeros(len(self._P)))
+        q, slope = self._at(np.zeros_like(self._points[1]))
         if (np.isfinite(q).sum(axis=0) < 4).any():
             return None
         q, slope = np.nan_to_num(q), np.nan_to_num(slope)
@@ -199,7 +224,7 @@ def _as_penalty(
 def _program_value(P: Array, hessian: Array, alpha: Array, in_cost: Array) -> CostForm | None:
     """Whether the LCP is the KKT system of an LP or QP, and the cost is that program's value."""
     # Primal variables meet each other symmetrically, and their multipliers skew-symmetrically.
-    colour = 1.0 * (in_cost | (P.diagonal() != 0))
+    colour = 1.0 * (in_cost | (P.diagonal() != 0) | ~P.any(axis=1))
     coupling = np.sign(P * P.T)
     while (votes := np.sign(coupling @ colour) * (colour == 0)).any():
         colour += votes

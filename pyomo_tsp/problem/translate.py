@@ -82,6 +82,7 @@ class Translator(StreamBasedExpressionVisitor):
     def __init__(self, stages: Stages) -> None:
         super().__init__()
         self.second_vars = [var for var in stages.second_vars if not var.fixed]
+        self.fixed_in_recourse = {id(var) for var in stages.second_vars if var.fixed}
         self.v = [ca.SX.sym("v") for _ in self.second_vars]
         self.x = {id(var): ca.SX.sym("x") for var in stages.first_vars if not var.fixed}
         self.omega = {id(entry): ca.SX.sym("w") for entry in stages.random_entries()}

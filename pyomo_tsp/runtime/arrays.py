@@ -13,6 +13,6 @@ def largest(values: Array) -> float:
     return float(np.abs(values).max(initial=0.0))
 
 
-def rms(rows: Array) -> Array:
+def rms(rows: Array, weights: Array | None = None) -> Array:
     """The root mean square of each column."""
-    return np.sqrt(np.square(rows).mean(axis=0))
+    return np.sqrt(np.square(rows).mean(axis=0) if weights is None else weights @ np.square(rows))

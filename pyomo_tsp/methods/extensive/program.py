@@ -175,30 +175,33 @@ class Program:
         slopes = rms(task.hessian.shortfall_jacobians(x, probe.values[:8]))
         _, rows, columns = problem.lcp.equilibrated
         self._q_sizes = _positive(
-            np.maximum(rms(priced.response.q), 0.1 * slopes @ sizes), 1 / rows
+            np.maximum(rms(priced.response.q, probe.weights), 0.1 * slopes @ sizes), 1 / rows
         )
         # No y is much smaller than the size at which it matters to some row.
         reach = np.abs(problem.lcp.P) / self._q_sizes[:, None]
         felt = 1 / np.where(reach.any(axis=0), reach.max(axis=0), np.inf)
-        self._y_sizes = _positive(np.maximum(rms(priced.response.y), felt), columns)
+        self._y_sizes = _positive(np.maximum(rms(priced.response.y, probe.weights), felt), columns)
         curvature = task.hessian(start.z, probe, priced)[: problem.n, : problem.n]
         magnitude = float(probe.weights @ np.abs(priced.cost))
 
         symbols = problem.symbols
         both = ca.vertcat(*symbols[:2])
+        moves = np.append(sizes, self._y_sizes)
         terms = [
-            ca.densify(ca.mtimes(ca.fabs(ca.jacobian(each, both)), np.append(sizes, self._y_sizes)))
-            for each in (problem.side, problem.rows, problem.cost)
+            ca.densify(ca.mtimes(ca.fabs(ca.jacobian(each, both)), moves))
+            for each in (problem.side, problem.rows)
         ]
+        terms.append(ca.fabs(ca.gradient(problem.cost, both)) * moves)
         side, first, cost = (
-            np.nan_to_num(each, posinf=0).max(axis=0)
+            rms(np.nan_to_num(each, posinf=0), probe.weights)
             for each in Tape(symbols, terms)(x, priced.response.y, probe.values)
         )
         self._side_sizes = np.where(side > 0, side, 1)
         self.row_sizes = np.where(first > 0, first, 1)
-        self.scale = max(
-            cost_size(magnitude, rms(priced.gradient), curvature, sizes), 1e-3 * cost[0]
-        )
+        # One prohibitive price must not loosen every tolerance.
+        usual = np.quantile(cost[cost > 0], 0.5, method="lower") if cost.any() else 0
+        size = cost_size(magnitude, rms(priced.gradient, probe.weights), curvature, sizes)
+        self.scale = max(size, 1e-3 * cost.clip(max=100 * usual).sum())
         self.scale = self.scale if self.scale > 1e-100 else 1.0
 
 

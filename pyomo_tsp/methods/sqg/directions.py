@@ -82,7 +82,7 @@ class Smoothed(Exact):
 
     def prepare(self, z: Array, sizes: Array, probe: Chunk, drawn: int) -> None:
         n = self.task.problem.n
-        spreads = plan_spreads(self.task, z[:n], probe.values)
+        spreads = plan_spreads(self.task, z[:n], probe)
         spreads = np.where(spreads > 0, np.minimum(spreads, sizes[:n]), 0.05 * sizes[:n])
         # Bias grows as h², and variance as 1 / (h draws).
         self._widths = 0.3 * spreads * max(1, drawn / 1000) ** -0.2

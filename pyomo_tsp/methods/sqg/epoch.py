@@ -31,6 +31,11 @@ class Epoch:
         return self.points - self.mean
 
     @property
+    def scatter(self) -> float:
+        """What the iterates lose by scattering around their mean."""
+        return abs(float(np.einsum("si,si->", self.directions, self.offsets))) / len(self.points)
+
+    @property
     def wandering(self) -> Array:
         """Spread over step size, squared; NaN for a coordinate that did not move.
 

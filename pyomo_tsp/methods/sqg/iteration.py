@@ -69,7 +69,8 @@ class Iteration:
         curvature = positive_part(self._local.curvature, sizes)
         slopes = np.maximum(rms(self._local.directions), rms(last.directions))
         target = max(tolerance, 1e-15) * cost_size(last.magnitude, slopes, curvature, sizes)
-        gap = estimate_gap(self.region, self.plan, self._settled, curvature, sizes, target)
+        earlier = self._epochs[:-1][-8:]
+        gap = estimate_gap(self.region, self.plan, self._settled, earlier, curvature, sizes, target)
         self.task.history.record(
             last.value, gap=gap.total, draws=self.batches.drawn, steps=self._steps
         )
@@ -79,7 +80,9 @@ class Iteration:
         if not last.travelling or len(self._epochs) % 4 == 0 or self._batch_size:
             self._leg_draws *= 2
         self._check_bounded()
-        return gap.total <= target and len(last.points) >= LEGS // 2 and not last.travelling
+        # A plan that is still on its way may gain more than a short move would.
+        allowed = target / 30 if last.travelling else target
+        return gap.total <= allowed and len(last.points) >= LEGS // 2
 
     def _next_epoch(self) -> tuple[int, int, int]:
         """Legs, steps in a leg, and draws in a step. The last epoch takes all that is left."""

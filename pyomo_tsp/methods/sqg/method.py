@@ -2,19 +2,22 @@
 
 from typing import Any
 
+from pyomo_tsp.methods.descent import Descent
 from pyomo_tsp.methods.feasibility import compensating
 from pyomo_tsp.methods.sqg.directions import choose_direction
 from pyomo_tsp.methods.sqg.iteration import Iteration
 from pyomo_tsp.methods.sqg.step_rules import Adaptive, choose_rule
-from pyomo_tsp.methods.starts import first_start, scout, start_count
+from pyomo_tsp.methods.starts import Start, first_start, scout, start_count
 from pyomo_tsp.methods.task import Outcome, Status, Task
 from pyomo_tsp.problem.sweep import Sweep
 from pyomo_tsp.runtime.options import positive_number, whole_number
+from pyomo_tsp.scenarios.source import Table
 
 # The fresh draws on which the plan is priced, when there is no table.
 DEFAULT_SCENARIOS = 100_000
 DEFAULT_TOLERANCE = 1e-4
 FEWEST_DRAWS, MOST_DRAWS, MOST_STEPS = 100_000, 5_000_000, 30_000
+CHECKING_PASSES = 6
 
 
 def run(
@@ -37,6 +40,7 @@ def run(
         budget = fewest = whole_number("draws", draws)
     if tolerance is not None:
         tolerance, fewest = positive_number("tolerance", tolerance, zero_allowed=True), 0
+    goal = DEFAULT_TOLERANCE if tolerance is None else tolerance
     as_published = make_rule is not Adaptive or direction == "paper"
     count = start_count(task, 1 if as_published and starts is None else starts)
 
@@ -49,8 +53,7 @@ def run(
     try:
         while not (iteration.spent or (passes >= 2 and iteration.batches.drawn >= fewest)):
             iteration.run_epoch()
-            passed = iteration.passes(DEFAULT_TOLERANCE if tolerance is None else tolerance)
-            passes = passes + 1 if passed else 0
+            passes = passes + 1 if iteration.passes(goal) else 0
     finally:
         task.warnings += quasi_gradient.warnings()
 
@@ -62,5 +65,25 @@ def run(
         text = f"The budget of {budget:,} draws ran out before the stopping test passed."
         return Outcome(Status.limit, text + " Raise draws or tolerance.", z)
     text = f"The stopping test passed after {iteration.batches.drawn:,} draws."
+    if direction != "paper" and (better := _better_on_table(task, Start(z, iteration.sizes), goal)):
+        return better
     text += f" The optimum may be a local one, because {task.doubt}." * bool(task.doubt)
     return Outcome(Status.converged, text, z, iteration.multipliers)
+
+
+def _better_on_table(task: Task, end: Start, tolerance: float) -> Outcome | None:
+    """Draws can miss a rare, costly row. Exact passes over the table show whether they did."""
+    if not isinstance(task.source, Table):
+        return None
+    descent = Descent(task, Sweep(task.oracle, task.source, task.clock), *end)
+    before = descent.at
+    descent.run(tolerance, CHECKING_PASSES)
+    if before.value - descent.at.value <= 10 * tolerance * before.magnitude:
+        return None
+    settled = descent.run(tolerance / 10, 50 * CHECKING_PASSES) and not task.problem.jumps
+    text = (
+        f"The draws missed rows that matter, so exact passes over the table moved the plan and "
+        f"gained {before.value - descent.at.value:.3g}."
+    )
+    status = Status.converged if settled else Status.limit
+    return Outcome(status, text, descent.z, descent.multipliers)

@@ -23,14 +23,20 @@ class Gap(NamedTuple):
 
 
 def estimate_gap(
-    region: Region, plan: Array, epochs: list[Epoch], curvature: Array, sizes: Array, target: float
-) -> Gap:
-    """For a convex cost, the direction ξ at x gives a tangent about ξ·(x - plan) below the plan."""
-    last = epochs[0]
-    scatter = abs(float(np.einsum("si,si->", last.directions, last.offsets))) / len(last.points)
-    offsets = np.vstack([epoch.points for epoch in epochs[:2]]) - plan
-    tangents = np.vstack([epoch.directions for epoch in epochs[:2]])
-    errors = np.abs(np.einsum("si,si->s", tangents, offsets))
+    region: Region, plan: Array, epochs: list[Epoch], earlier: list[Epoch],
+    curvature: Array, sizes: Array, target: float,
+) -> Gap:  # fmt: skip
+    """For a convex cost, the direction ξ at x gives a tangent about ξ·(x - plan) below the plan.
+
+    The `earlier` epochs scattered more widely, and may have seen the far side of a kink that the
+    settled ones no longer cross. They are noisier, so each of their tangents pays for its scatter.
+    """
+    near = [epoch for epoch in earlier if epoch.scatter < 2 * target][-4:]
+    seen = [(epoch, 0.0) for epoch in epochs[:2]] + [(epoch, epoch.scatter) for epoch in near]
+    tangents = np.vstack([epoch.directions for epoch, _ in seen])
+    offsets = np.vstack([epoch.points for epoch, _ in seen]) - plan
+    least = np.concatenate([np.full(len(epoch.points), fee) for epoch, fee in seen])
+    errors = np.maximum(np.abs(np.einsum("si,si->s", tangents, offsets)), least)
     # Their mean is a tangent too, and `scatter` has counted its error.
     tangents, errors = np.vstack([mean_direction(epochs), tangents]), np.append(0, errors)
     reach = 0.1 * sizes
@@ -38,7 +44,8 @@ def estimate_gap(
         target, 1e-6 * largest(tangents * reach), 1e-12 * largest(curvature.diagonal() * reach**2)
     )
     step = solve_step(region, plan, curvature + np.diag(floor / reach**2), tangents, errors, sizes)
-    return Gap(scatter, np.inf if step is None else gap_bound(step, curvature, reach, target) / 2)
+    slope = np.inf if step is None else gap_bound(step, curvature, reach, target) / 2
+    return Gap(epochs[0].scatter, slope)
 
 
 def mean_direction(epochs: list[Epoch]) -> Array:

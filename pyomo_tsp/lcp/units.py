@@ -1,0 +1,80 @@
+"""Take the units out of an LCP, so that the slow methods can use absolute tolerances.
+
+Every factor is a power of two, so nothing is rounded.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_tsp.runtime.arrays import Array
+
+# A unit this many times the entries that decide the solution is too coarse to check it by.
+COARSE = 1024
+
+
+def equilibrate(P: Array) -> tuple[Array, Array, Array]:
+    """(R P C, R, C), such that each row and column has its largest entry near one."""
+    diagonal = np.abs(P.diagonal())
+    rows = 1 / np.sqrt(diagonal) if diagonal.all() else np.ones(len(P))
+    columns = rows.copy()
+    for _ in range(30):
+        scaled = np.abs(P) * np.outer(rows, columns)
+        peaks = np.array([scaled.max(axis=1), scaled.max(axis=0)])
+        peaks[peaks == 0] = 1
+        if (np.abs(np.log2(peaks)) < 1).all():
+            break
+        rows, columns = rows / np.sqrt(peaks[0]), columns / np.sqrt(peaks[1])
+    for scale, filled in ((rows, P.any(axis=1)), (columns, P.any(axis=0))):
+        if filled.any():
+            scale[~filled] = np.median(scale[filled])
+    rows, columns = np.exp2(np.round(np.log2([rows, columns])))
+    return P * np.outer(rows, columns), rows, columns
+
+
+def power_above(values: Array) -> Array:
+    return np.ldexp(1.0, np.frexp(values)[1])
+
+
+class Units:
+    """The units that P cannot show, and q must.
+
+    Rows that share no column with the others form a group, which may have a unit of its own: in the
+    KKT system of an LP, one group holds quantities and another prices.
+    """
+
+    def __init__(self, P: Array, row_scale: Array, column_scale: Array) -> None:
+        m, links = len(P), sparse.csr_matrix(P != 0)
+        _, groups = connected_components(sparse.bmat([[None, links], [links.T, None]]))
+        labels, self._of_row = np.unique(groups[:m], return_inverse=True)
+        # A column of zeros is in no group, and any unit will do for it.
+        self._of_column = np.searchsorted(labels, groups[m:]).clip(max=len(labels) - 1)
+        self._order = np.argsort(self._of_row)
+        self._firsts = np.searchsorted(self._of_row[self._order], np.arange(len(labels)))
+        self._row_scale, self._column_scale = row_scale, column_scale
+
+    def of(self, q: Array) -> Array:
+        """A unit for each scenario and group: its largest entry."""
+        return power_above(self._peaks(q))
+
+    def finer(self, q: Array, positive: Array, units: Array) -> tuple[Array, Array]:
+        """The scenarios whose units were too coarse, and better units for them.
+
+        A huge q_i < 0 with y_i = 0, such as a far bound, decides nothing and would hide the rest.
+        """
+        deciding = self._peaks(np.where(positive | (q > 0), q, 0))
+        coarse = (deciding > 0) & (COARSE * deciding < units)
+        rows = np.flatnonzero(coarse.any(axis=1))
+        return rows, np.where(coarse[rows], power_above(deciding[rows]), units[rows])
+
+    def remove(self, q: Array, units: Array) -> Array:
+        """q for the equilibrated matrix."""
+        return np.ascontiguousarray(q * self._row_scale / units[:, self._of_row])
+
+    def of_y(self, units: Array) -> Array:
+        """The factors that restore y."""
+        return units[:, self._of_column] * self._column_scale
+
+    def _peaks(self, q: Array) -> Array:
+        sizes = np.abs(q * self._row_scale)[:, self._order]
+        return np.maximum.reduceat(sizes, self._firsts, axis=1)
