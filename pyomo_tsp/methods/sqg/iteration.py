@@ -1,7 +1,10 @@
 """Iteration (29), run in epochs. Each has twice the draws of the last, and one fixed step rule."""
 
+from contextlib import suppress
+
 import numpy as np
 
+from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.descent import Descent
 from pyomo_tsp.methods.feasibility import nearest
 from pyomo_tsp.methods.scaling import cost_size, current_sizes
@@ -14,7 +17,12 @@ from pyomo_tsp.methods.starts import Start
 from pyomo_tsp.methods.step import positive_part, project, solve_step
 from pyomo_tsp.methods.task import Task
 from pyomo_tsp.problem.sweep import Sweep
+from pyomo_tsp.problem.verdicts import Verdict
 from pyomo_tsp.runtime.arrays import Array, largest, rms
+
+DESCENT_SCENARIOS = 4096
+# The draws after which a plan that crawls is helped on.
+FIRST_LEAP = 90_000
 
 
 class Iteration:
@@ -38,7 +46,8 @@ class Iteration:
         )
         self.multipliers: Array | None = None
         self._epochs: list[Epoch] = []
-        self._steps, self._far = 0, 1e3
+        self._steps, self._far, self._next_leap = 0, 1e3, FIRST_LEAP
+        self._may_leap = isinstance(rule, Adaptive) and type(direction) is Exact
         self._local = self.batches.local(self.z)
 
     def run_epoch(self) -> None:
@@ -80,6 +89,9 @@ class Iteration:
         if not last.travelling or len(self._epochs) % 4 == 0 or self._batch_size:
             self._leg_draws *= 2
         self._check_bounded()
+        crawling = gap.slope > max(target, gap.scatter) and self.batches.drawn >= self._next_leap
+        if crawling and self._may_leap:
+            self._leap()
         # A plan that is still on its way may gain more than a short move would.
         allowed = target / 30 if last.travelling else target
         return gap.total <= allowed and len(last.points) >= LEGS // 2
@@ -122,5 +134,21 @@ class Iteration:
         """If the iterates have run far, a descent on a sample tells whether there is no end."""
         if (reach := largest((self.plan / self._first_sizes)[: self.task.problem.n])) > self._far:
             self._far = 1e3 * reach
-            sweep = Sweep(self.task.oracle, self.task.source.subsample(4096), self.task.clock)
-            Descent(self.task, sweep, self.plan, self._first_sizes).run(1e-6, 100)
+            self._descend()
+
+    def _leap(self) -> None:
+        """Steps crawl along the ridge of a kink, so go on from where a descent on a sample ends."""
+        self._next_leap = 16 * self.batches.drawn
+        with suppress(DomainError, Verdict):
+            end, judge = self._descend(), self._sweep(8 * DESCENT_SCENARIOS)
+            here, there = judge.sums(self.plan), judge.sums(end)
+            if there.value < here.value and there.unsolved <= here.unsolved:
+                self.z = end
+
+    def _descend(self) -> Array:
+        descent = Descent(self.task, self._sweep(DESCENT_SCENARIOS), self.plan, self._first_sizes)
+        descent.run(1e-6, 100)
+        return descent.z
+
+    def _sweep(self, count: int) -> Sweep:
+        return Sweep(self.task.oracle, self.task.source.subsample(count), self.task.clock)
