@@ -40,7 +40,7 @@ def in_scratch(tmp_path, monkeypatch):
 def test_an_abstract_model_prints_json_alone(need, code, status):
     Path("m.py").write_text(ABSTRACT)
     Path("m.dat").write_text(f"set zones := a; param need := a {need}; param P := a a 2;")
-    command = [sys.executable, "-m", "pyomo_tsp", "solve", "m.py", "m.dat", "--json", "-", "--tee"]
+    command = [sys.executable, "-m", "pyomo_tsp", "solve", "m.py", "--json", "-", "--tee", "m.dat"]
     ended = subprocess.run(command, capture_output=True, text=True)
     assert (ended.returncode, json.loads(ended.stdout)["status"]) == (code, status)
     assert code or json.loads(ended.stdout)["x"] == {"plan.x[a]": pytest.approx(6)}
@@ -88,6 +88,8 @@ def test_every_model_is_described(path, capsys):
         ("", ["solve", ONE, "--cvar", "95"], "alpha"),
         ("x = 1", ["solve", "m.py", "--json", "m.py"], "overwrite"),
         ("", ["evaluate", ONE], "--plan"),
+        ("", ["solve", ONE, "--report", "-"], "only --json"),
+        ("", ["solve", ONE, "--decimal", ","], "need --scenarios FILE"),
     ],
 )
 def test_a_mistake_gets_a_message_and_no_traceback(source, arguments, words, capfd):

@@ -107,6 +107,9 @@ WAYS = {
     "long xlsx": lambda frame, path: workbook(long(frame), path),
     "parquet": lambda frame, path: frame.to_parquet(path),
     "indexed parquet": lambda frame, path: frame.set_index("scenario").to_parquet(path),
+    "parquet indexed by probability": lambda frame, path: frame.set_index(
+        [name for name in ("scenario", "probability") if name in frame]
+    ).to_parquet(path),
     "long parquet": lambda frame, path: long(frame).to_parquet(path),
 }
 
@@ -185,6 +188,9 @@ def test_extra_columns_are_noted():
         ),
         ("scenario,name,value\na,NA,1\na,Zürich,1\na,rate[a,1],1\na,na,2", "row 5.*twice.*row 2"),
         ("scenario,name,value\na,NA,1\na,Zürich,x\na,rate[a,1],1", "row 3, column 'value'"),
+        ("NA\tZürich\trate[a,1]\n1.234\t987\t6", "row 2, column 'NA'.*two ways"),
+        (HEAD + "a,1,2,3,0.5\nb,4,5,6,0.5\nTotal,5,7,9,1", "row 4 holds the sums"),
+        ("NA,Zürich,rate[a,1],odds\n1,2,3,0.3\n1,2,4,70%", "'odds'.*sums to 1"),
         (HEAD, "no rows"),
         ("", "empty"),
         ("PK\x03\x04 torn", "xlsx"),
@@ -216,6 +222,21 @@ def test_a_point_far_down_a_file_of_decimal_commas_is_not_misread(tmp_path):
     path.write_text(top + "last;1.25;2;3", "utf-8")
     with pytest.raises(tsp.DataError, match="decimal comma, but.*row 302.*decimal point"):
         tsp.read_scenarios(path, model())
+
+
+def test_three_decimals_between_tabs_are_noted(tmp_path):
+    (path := tmp_path / "t.tsv").write_text("NA\tZürich\trate[a,1]\n1.234\t2.345\t3.456", "utf-8")
+    with pytest.warns(UserWarning, match="as decimals"):
+        assert tsp.read_scenarios(path, model())["demand[NA]"][0] == 1.234
+
+
+def test_a_formula_without_a_value_and_a_compressed_file(tmp_path):
+    CLEAN.assign(**{"demand[NA]": [1, "=1+1", 3]}).to_excel(tmp_path / "t.xlsx", index=False)
+    with pytest.raises(tsp.DataError, match="row 3.*formula =1.1 has no saved value"):
+        tsp.read_scenarios(tmp_path / "t.xlsx", model())
+    CLEAN.to_csv(tmp_path / "t.csv.gz")
+    with pytest.raises(tsp.DataError, match="compressed"):
+        tsp.read_scenarios(tmp_path / "t.csv.gz", model())
 
 
 def test_a_shared_label_is_ambiguous(tmp_path):

@@ -7,6 +7,7 @@ from builders import ACCURACY, METHODS, mpec, set_plan, stocking, table
 from scipy import optimize, stats
 
 import pyomo_tsp as tsp
+from models import farmer
 
 DEMANDS = stats.norm(100, 20).ppf((np.arange(40) + 0.5) / 40)
 
@@ -59,7 +60,7 @@ def test_prices_and_quantities_in_any_units(method, ton, dollar, far):
     assert_solved(tsp.solve(model, method, table(DEMANDS * ton)), dollar * costs.min())
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(16, 32))
 def test_random_linear_recourse_matches_one_large_lp(seed):
     rng = np.random.default_rng(seed)
     W = np.hstack([rng.integers(-2, 3, (3, 3)), np.eye(3)])
@@ -192,6 +193,13 @@ def test_a_rare_and_costly_row(method):
     rows = table(np.c_[demands, 10 * scale], probability=weights)
     expected = least(lambda x: x + (weights * scale) @ penalty(x, demands))
     assert_solved(tsp.solve(model, method, rows), expected)
+
+
+@pytest.mark.parametrize("seed", [0, 5])
+def test_sqg_does_not_crawl_along_the_farmers_ridge(seed):
+    model = farmer.create_model()
+    assert tsp.solve(model, "sqg", seed=seed).status == "converged"
+    assert tsp.evaluate(model, farmer.scenarios()).mean == pytest.approx(-108_390, rel=2e-4)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from builders import all_solutions, least_value
 from hypothesis import given, settings
@@ -207,3 +208,22 @@ def test_search_size_is_limited():
 def test_bad_arrays(P, q, words):
     with pytest.raises(tsp.DataError, match=words):
         tsp.solve_lcp(P, q)
+
+
+def test_labels_in_two_orders_are_refused():
+    P = pd.DataFrame([[2, 1], [0, 2]], ["a", "b"], ["a", "b"])
+    with pytest.raises(tsp.DataError, match="different orders"):
+        tsp.solve_lcp(P, pd.Series({"b": 1, "a": 2}))
+
+
+@pytest.mark.parametrize("P", [[[0, -1], [1, 0]], [[0, -1], [2, 0]]])
+@pytest.mark.parametrize(("price", "need"), [(1e-12, 1e9), (1e9, 1e-12)])
+def test_prices_and_quantities_have_units_of_their_own(P, price, need):
+    found = tsp.solve_lcp(P, [-price, need])
+    assert found.y == pytest.approx([need / P[1][0], price], rel=1e-12, abs=0)
+
+
+def test_a_far_bound_hides_nothing():
+    P = [[1, 2, 1], [2, 1, 0], [-1, 0, 0]]
+    assert tsp.solve_lcp(P, [1, 1, -1e15]).y == pytest.approx([1 / 3, 1 / 3, 0])
+    assert tsp.solve_lcp([[0, 1, 1], [-1, 0, 0], [-1, 0, 0]], [0, 1, -1e15]).status == "no solution"

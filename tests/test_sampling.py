@@ -1,7 +1,8 @@
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from builders import block
+from builders import block, stocking
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -96,3 +97,14 @@ def test_equal_local_names_get_full_ones():
 def test_a_bad_distribution_names_its_param(law, words):
     with pytest.raises(tsp.TspError, match=f"plan.d.*{words}"):
         tsp.sample(drawing(law), 10)
+
+
+def test_a_dataframe_of_draws_is_aligned_by_label():
+    m = drawing(lambda rng, size: pd.DataFrame({"b": np.full(size, 2), "a": np.full(size, 1)}))
+    assert tsp.sample(m, 3)[["d[a]", "d[b]"]].mean().tolist() == [1, 2]
+
+
+def test_a_function_that_ignores_its_rng_is_named():
+    own = np.random.default_rng(0)
+    m = stocking([[1]], [1], law=lambda rng, size: own.normal(size=size))
+    assert "plan.d does not draw from the rng" in tsp.solve(m, scenarios=20).warnings[0]

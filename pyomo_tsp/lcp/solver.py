@@ -69,9 +69,14 @@ class Lcp:
 
     def cheapest(self, q: Array, cost: Array) -> Solutions:
         """The solution with the least cost·y for each row."""
-        faces, status = self._search(q, cost, list_all=False)
-        found = Solutions(np.zeros_like(q), np.zeros(q.shape, bool), status)
-        found.y[faces.row], found.active[faces.row] = faces.y, faces.active
+        found = self._cheapest(q, cost)
+        rows, capped = self._units.capped(cost, q)
+        if len(rows):
+            again = self._cheapest(q[rows], capped)
+            cheaper = np.einsum("si,si->s", cost[rows], again.y - found.y[rows]) < 0
+            cheaper &= (again.status == SOLVED) & (found.status[rows] == SOLVED)
+            for whole, part in zip(found, again):
+                whole[rows[cheaper]] = part[cheaper]
         return found
 
     def faces(self, q: Array) -> tuple[Faces, Array]:
@@ -141,7 +146,13 @@ class Lcp:
         return Solutions(y, active, status)
 
     def _by_search(self, q: Array, active: Array) -> Solutions:
-        return self.cheapest(q, np.zeros_like(q))
+        return self._cheapest(q, np.zeros_like(q))
+
+    def _cheapest(self, q: Array, cost: Array) -> Solutions:
+        faces, status = self._search(q, cost, list_all=False)
+        found = Solutions(np.zeros_like(q), np.zeros(q.shape, bool), status)
+        found.y[faces.row], found.active[faces.row] = faces.y, faces.active
+        return found
 
     def _search(
         self, q: Array, cost: Array, list_all: bool, units: Array | None = None

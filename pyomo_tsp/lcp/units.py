@@ -67,6 +67,15 @@ class Units:
         rows = np.flatnonzero(coarse.any(axis=1))
         return rows, np.where(coarse[rows], power_above(deciding[rows]), units[rows])
 
+    def capped(self, cost: Array, q: Array) -> tuple[Array, Array]:
+        """The scenarios in which prohibitive costs would hide the others, and milder costs."""
+        restore = self.of_y(self.of(q))
+        sizes = np.abs(cost * restore)
+        hidden = np.where(COARSE**2 * sizes < sizes.max(axis=1, keepdims=True), sizes, 0)
+        rows = np.flatnonzero(hidden.any(axis=1))
+        caps = COARSE * hidden[rows].max(axis=1, keepdims=True) / restore[rows]
+        return rows, cost[rows].clip(-caps, caps)
+
     def remove(self, q: Array, units: Array) -> Array:
         """q for the equilibrated matrix."""
         return np.ascontiguousarray(q * self._row_scale / units[:, self._of_row])
