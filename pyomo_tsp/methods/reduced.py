@@ -6,7 +6,7 @@ from typing import Any
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.descent import Descent
 from pyomo_tsp.methods.feasibility import Uncompensated
-from pyomo_tsp.methods.starts import Start, first_start, scout, start_count
+from pyomo_tsp.methods.starts import Start, approach, first_start, scout, start_count
 from pyomo_tsp.methods.task import Outcome, Status, Task
 from pyomo_tsp.problem.sweep import Sweep
 from pyomo_tsp.problem.verdicts import Unbounded
@@ -30,6 +30,9 @@ def run(
     count = start_count(task, starts)
     sweep = Sweep(task.oracle, task.source, task.clock, client)
     first = first_start(task)
+    # From the origin sizes can only grow, and the descent follows the cost's size by itself.
+    if task.problem.default_start().any() or task.oracle.risk:
+        first = approach(task, first)
     start = next(iter(scout(task, first, count)), first) if count > 1 else first
 
     def report(descent: Descent) -> None:

@@ -54,7 +54,7 @@ def first_start(task: Task) -> Start:
             errors.append(error)
         else:
             task.incumbent = (start.z, None)
-            return start if task.start is not None else _approach(task, start)
+            return start
     raise errors[0]
 
 
@@ -106,8 +106,10 @@ def _rank(sweep: Sweep, z: Array) -> tuple[float, float]:
     return (missed, np.inf) if missed > 0.05 else (0.0, sums.value / (1 - missed))
 
 
-def _approach(task: Task, start: Start) -> Start:
+def approach(task: Task, start: Start) -> Start:
     """Sizes taken far from the optimum make every tolerance loose, so such a start is moved in."""
+    if task.start is not None:
+        return start
     n, sweep = task.problem.n, Sweep(task.oracle, _probe(task), task.clock)
     origin = np.zeros(n).clip(task.problem.first.lower, task.problem.first.upper)
     least = plan_sizes(task, origin, _probe(task).whole())

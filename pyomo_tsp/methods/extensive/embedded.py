@@ -26,6 +26,10 @@ _VERDICTS = {
 }
 
 
+# Of MUMPS's orderings only 6, QAMD, takes linear time on the plan's dense columns.
+_OWN_OPTIONS = {"sb": "yes", "print_level": 0, "mumps_pivot_order": 6}
+
+
 class Embedded:
     name = "the Ipopt in casadi"
 
@@ -34,7 +38,7 @@ class Embedded:
         nlp, derivatives = _assemble(program)
         self._watcher = _Watcher(program)
         settings = derivatives | {
-            "ipopt": {"sb": "yes", "print_level": 0} | options,
+            "ipopt": _OWN_OPTIONS | options,
             "iteration_callback": self._watcher,
             "print_time": False,
             "show_eval_warnings": False,

@@ -9,14 +9,14 @@ from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.extensive.embedded import Embedded
 from pyomo_tsp.methods.extensive.method import AGREEMENT
 from pyomo_tsp.methods.extensive.program import IPOPT_OPTIONS, Bounds, Program
-from pyomo_tsp.methods.starts import first_start
+from pyomo_tsp.methods.starts import approach, first_start
 from pyomo_tsp.methods.task import Task
 from pyomo_tsp.runtime.arrays import Array
 
 
 def with_foresight(task: Task) -> Array:
     """Each scenario's least cost, for a problem in convex form. NaN where Ipopt did not find it."""
-    table, start = task.source.subsample(task.source.count), first_start(task)
+    table, start = task.source.subsample(task.source.count), approach(task, first_start(task))
     shared = Program(task, table, start)
     n, top, count = shared.z.numel(), shared.rows.numel(), table.count
     separate = copy.copy(shared)

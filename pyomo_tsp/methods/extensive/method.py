@@ -12,7 +12,7 @@ from pyomo_tsp.methods.extensive.embedded import Embedded
 from pyomo_tsp.methods.extensive.locate import find_ipopt
 from pyomo_tsp.methods.extensive.program import IPOPT_OPTIONS, Bounds, End, Program, too_large
 from pyomo_tsp.methods.feasibility import Uncompensated, compensating, nearest
-from pyomo_tsp.methods.starts import Start, first_start, other_starts, scout, start_count
+from pyomo_tsp.methods.starts import Start, approach, first_start, other_starts, scout, start_count
 from pyomo_tsp.methods.task import Outcome, Status, Task
 from pyomo_tsp.problem.sweep import Sweep
 from pyomo_tsp.problem.verdicts import Infeasible, Unbounded, Verdict
@@ -42,7 +42,7 @@ def run(
         other = "fewer scenarios" if problem.side_names else other
         raise LimitError(f"The extensive form is too large: {reason}. Use {other}.")
     executable, count = find_ipopt(ipopt, task.warnings), start_count(task, starts)
-    first = first_start(task)
+    first = approach(task, first_start(task))
     scouted = scout(task, first, count)
     search = _Search(
         task, (scouted or [first])[0], executable, IPOPT_OPTIONS | dict(ipopt_options or {})

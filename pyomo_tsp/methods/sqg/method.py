@@ -7,7 +7,7 @@ from pyomo_tsp.methods.feasibility import compensating
 from pyomo_tsp.methods.sqg.directions import choose_direction
 from pyomo_tsp.methods.sqg.iteration import Iteration
 from pyomo_tsp.methods.sqg.step_rules import Adaptive, choose_rule
-from pyomo_tsp.methods.starts import Start, first_start, scout, start_count
+from pyomo_tsp.methods.starts import Start, approach, first_start, scout, start_count
 from pyomo_tsp.methods.task import Outcome, Status, Task
 from pyomo_tsp.problem.sweep import Sweep
 from pyomo_tsp.runtime.options import positive_number, whole_number
@@ -44,7 +44,7 @@ def run(
     as_published = make_rule is not Adaptive or direction == "paper"
     count = start_count(task, 1 if as_published and starts is None else starts)
 
-    start = first_start(task)
+    start = approach(task, first_start(task))
     if not task.problem.n:
         return Outcome(Status.converged, "There is no free first-stage variable.", start.z)
     start = next(iter(scout(task, start, count)), start) if count > 1 else start
