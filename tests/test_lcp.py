@@ -227,3 +227,16 @@ def test_a_far_bound_hides_nothing():
     P = [[1, 2, 1], [2, 1, 0], [-1, 0, 0]]
     assert tsp.solve_lcp(P, [1, 1, -1e15]).y == pytest.approx([1 / 3, 1 / 3, 0])
     assert tsp.solve_lcp([[0, 1, 1], [-1, 0, 0], [-1, 0, 0]], [0, 1, -1e15]).status == "no solution"
+
+
+@settings(max_examples=200)
+@given(m=st.integers(2, 5), power=st.integers(4, 9), seed=st.integers(0, 10**6))
+def test_one_far_entry_changes_no_verdict(m, power, seed):
+    rng = np.random.default_rng(seed)
+    P, q = rng.normal(size=(m, m)), np.append(rng.normal(size=m - 1), -(10.0**power))
+    found, values = tsp.solve_lcp(P, q), [y @ q for y in all_solutions(P, q)]
+    assert found.status == "solved" or (found.status == "no solution" and not values)
+    if found.solved:
+        slack = P @ found.y - q
+        assert np.abs(np.minimum(slack, found.y)).max() <= 1e-9 * (1 + found.y.max())
+        assert found.value <= min(values, default=np.inf) + 1e-8 * found.y @ np.abs(q)

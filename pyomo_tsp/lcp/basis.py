@@ -69,10 +69,13 @@ def solve_principal_rows(P: Array, active: Array, right: Array, solution: Array)
 def check(P: Array, q: Array, y: Array, wrong: Array) -> bool:
     """Whether y solves the LCP. Clears rounding error from y, and marks its wrong signs."""
     m = len(q)
-    y_size = 0.0
+    q_size, y_size = 1.0, 0.0
     for i in range(m):
         y_size = max(y_size, abs(y[i]))
-    tolerance = FEASIBILITY + 1e-14 * m * y_size
+        # Only a far bound is above one, and it counts only where it binds.
+        if y[i] > 1e-8 * abs(q[i]):
+            q_size = max(q_size, abs(q[i]))
+    tolerance = FEASIBILITY * q_size + 1e-14 * m * y_size
     for i in range(m):
         wrong[i] = y[i] < -tolerance
         if y[i] <= 1e-15 and not wrong[i]:

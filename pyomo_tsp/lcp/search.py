@@ -6,7 +6,7 @@ empty or too dear, so singular bases need no special care, and an exhausted tree
 
 import numpy as np
 
-from pyomo_tsp.lcp.basis import NO_SOLUTION, SOLVED, UNBOUNDED, UNDECIDED, check
+from pyomo_tsp.lcp.basis import NO_SOLUTION, SOLVED, UNBOUNDED, UNDECIDED, check, solve_principal
 from pyomo_tsp.lcp.tableau import (
     ENDLESS,
     LOST,
@@ -86,7 +86,7 @@ def _search(
             depth += 2
             continue
 
-        if not check(P, q, values[:m], wrong) or (list_all and count == len(found)):
+        if not _holds(P, q, values, wrong) or (list_all and count == len(found)):
             break
         count = count + 1 if list_all else 1
         _record(name, values, found[count - 1])
@@ -95,6 +95,19 @@ def _search(
         if not list_all:
             best = T[m, m] - 1e-13 * abs(T[m, m])
     return UNDECIDED, 0
+
+
+@kernel
+def _holds(P: Array, q: Array, values: Array, wrong: Array) -> bool:
+    """A walk by way of distant vertices loses digits, which a fresh solve of the basis restores."""
+    m = len(q)
+    y = values[:m]
+    if check(P, q, y, wrong):
+        return True
+    for i in range(m):
+        wrong[i] = y[i] > values[m + i]
+    solve_principal(P, wrong, q, y)
+    return check(P, q, y, wrong)
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_tsp.errors import LimitError
 from pyomo_tsp.lcp import lemke, packs, search
-from pyomo_tsp.lcp.basis import NO_SOLUTION, SOLVED, UNDECIDED, solve_principal_rows
+from pyomo_tsp.lcp.basis import SOLVED, UNDECIDED, solve_principal_rows
 from pyomo_tsp.lcp.classes import classify
 from pyomo_tsp.lcp.pivoting import guess_in_packs, pivot_in_packs
 from pyomo_tsp.lcp.tableau import prove_empty
@@ -87,7 +87,7 @@ class Lcp:
         """A v >= 0 with Pᵀv <= 0 and v·q > 0, if there is one."""
         v, q = np.empty(self.size), q[None]
         coarse = self._units.of(q)
-        for units in (coarse, self._units.finer(q, q > 0, coarse)[1]):
+        for units in (coarse, self._units.finer(q, 0 * q, coarse)[1]):
             if len(units) and prove_empty(self.equilibrated[0], self._units.remove(q, units)[0], v):
                 return self._units.remove(v[None], units)[0]
         return None
@@ -139,8 +139,9 @@ class Lcp:
         patience = 20 + self.size if self.kind.unique else 1
         scaled = self._units.remove(q, units)
         lemke.solve_rows(self.equilibrated[0], patience, scaled, active, y, status)
-        y = np.where(status[:, None] == SOLVED, y * self._units.of_y(units), 0)
-        rows, finer = self._units.finer(q, (y > 0) | (status == NO_SOLUTION)[:, None], units)
+        y[status != SOLVED] = 0
+        rows, finer = self._units.finer(q, y, units)
+        y *= self._units.of_y(units)
         if len(rows):
             y[rows], active[rows], status[rows] = self._by_lemke(q[rows], active[rows], finer)
         return Solutions(y, active, status)
@@ -168,10 +169,9 @@ class Lcp:
         row = row.astype(int)
         faces = Faces(row, y * restore[row], active > 0, zeros > 0)
 
-        positive = np.repeat((status == NO_SOLUTION)[:, None], self.size, axis=1)
-        face, column = np.nonzero(y)
-        positive[row[face], column] = True
-        rows, finer = self._units.finer(q, positive, units)
+        highest = np.zeros_like(q)
+        np.maximum.at(highest, row, y)
+        rows, finer = self._units.finer(q, highest, units)
         if len(rows):
             again, status[rows] = self._search(q[rows], cost[rows], list_all, finer)
             faces = faces.replacing(rows, again)

@@ -57,12 +57,14 @@ class Units:
         """A unit for each scenario and group: its largest entry."""
         return power_above(self._peaks(q))
 
-    def finer(self, q: Array, positive: Array, units: Array) -> tuple[Array, Array]:
+    def finer(self, q: Array, y: Array, units: Array) -> tuple[Array, Array]:
         """The scenarios whose units were too coarse, and better units for them.
 
         A huge q_i < 0 with y_i = 0, such as a far bound, decides nothing and would hide the rest.
+        Here y has had its units removed.
         """
-        deciding = self._peaks(np.where(positive | (q > 0), q, 0))
+        far = (self.remove(q, units) < -1 / COARSE) & (y < 1e-8)
+        deciding = self._peaks(np.where(far, 0, q))
         coarse = (deciding > 0) & (COARSE * deciding < units)
         rows = np.flatnonzero(coarse.any(axis=1))
         return rows, np.where(coarse[rows], power_above(deciding[rows]), units[rows])

@@ -24,6 +24,8 @@ from pyomo_tsp.runtime.arrays import Array, largest
 # Costs that differ by less than this share of their magnitude are equal to rounding.
 NOISE = 4e-15
 FAR = 1e13
+# So many steps that find no point of the region show a corner that tangents cannot describe.
+MISSED_STEPS = 25
 
 
 def gap_bound(step: Step, curvature: Array, sizes: Array, target: float) -> float:
@@ -57,13 +59,16 @@ class Descent:
         self, tolerance: float, most: int, report: Callable[["Descent"], None] | None = None
     ) -> bool:
         """Whether the tolerance was met within `most` passes over the scenarios."""
-        passed, previous = False, None
+        passed, previous, misses = False, None, 0
         for _ in range(most if len(self.z) else 0):
             self.task.clock.check()
             step, gain, target = self._propose(tolerance)
             if report:
                 report(self)
             if step is None:
+                if (misses := misses + 1) > MISSED_STEPS:
+                    self.obstacle = "No step could be found that keeps to the constraints."
+                    return False
                 self._damping = 10 * max(self._damping, 1e-3 * self._steepness())
                 continue
             stuck = (step.z == self.z).all() or (
