@@ -83,21 +83,23 @@ def analyse(
     hessian = constant_hessian(cost, y) if in_y == Roughness.SMOOTH else None
     fit = None if hessian is None else probe.slope_per_shortfall()
 
+    indifferent = (
+        kind.unique
+        or determined
+        or not depends(cost, y)
+        or (kind.semidefinite and in_y < Roughness.STEPPED and probe.invariant())
+    )
+
     if hessian is not None and fit is not None:
         weights = _penalty_weights(P, hessian, fit)
         form = kind.semidefinite and _program_value(P, hessian, fit, symbols_used(cost, y))
         if form and not (kind.symmetric and weights is not None):
             return Analysis(form, P, q, cost, cost)
         if weights is not None and weights.any():
-            return _as_penalty(P, kind, q, cost, y, weights)
+            return _as_penalty(P, kind, q, cost, y, weights, indifferent)
 
     linear = hessian is not None and not hessian.any()
-    if (
-        kind.unique
-        or determined
-        or not depends(cost, y)
-        or (kind.semidefinite and in_y < Roughness.STEPPED and probe.invariant())
-    ):
+    if indifferent:
         selection = Selection.ANY
     else:
         selection = Selection.LINEAR if linear else Selection.FACES
@@ -198,7 +200,7 @@ def _penalty_weights(P: Array, hessian: Array, alpha: Array) -> Array | None:
 
 
 def _as_penalty(
-    P: Array, kind: MatrixClass, q: ca.SX, cost: ca.SX, y: ca.SX, weights: Array
+    P: Array, kind: MatrixClass, q: ca.SX, cost: ca.SX, y: ca.SX, weights: Array, indifferent: bool
 ) -> Analysis:
     uniform = bool((weights == weights[0]).all())
     if not uniform and (weights > 0).all():
@@ -209,7 +211,7 @@ def _as_penalty(
             P, kind, q, weights, uniform = scaled, scaled_kind, q * weights, weights**0, True
     first = ca.substitute(cost, y, ca.SX.zeros(len(P)))
     exact = bool(uniform and weights[0] > 0 and kind.symmetric and kind.semidefinite)
-    any_will_do = kind.unique or (uniform and kind.semidefinite)
+    any_will_do = indifferent or kind.unique or (uniform and kind.semidefinite)
     everything = np.ones(len(P), bool)
     form = CostForm(
         "φ(x, ω) + y·q" if uniform and _close(weights, np.ones(1)) else "φ(x, ω) + a weighted y·q",
