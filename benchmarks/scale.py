@@ -96,8 +96,10 @@ def reading() -> Iterator[Row]:
 
 def cluster() -> Iterator[Row]:
     """Two worker processes on the same cores as the two threads: what Dask itself costs."""
+    import dask
     from distributed import Client, LocalCluster
 
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     solve = partial(tsp.solve, Planning.make(10, 10, 1).model(), load_solutions=False)
     workers = LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
