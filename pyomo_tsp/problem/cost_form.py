@@ -99,10 +99,7 @@ def analyse(
             return _as_penalty(P, kind, q, cost, y, weights, indifferent)
 
     linear = hessian is not None and not hessian.any()
-    if indifferent:
-        selection = Selection.ANY
-    else:
-        selection = Selection.LINEAR if linear else Selection.FACES
+    selection = Selection.ANY if indifferent else Selection.LINEAR if linear else Selection.FACES
     # For an M-matrix, y is the least point with P y >= q, so any rising cost is least there.
     least = (
         linear
