@@ -65,25 +65,25 @@ def run(
         text = f"The budget of {budget:,} draws ran out before the stopping test passed."
         return Outcome(Status.limit, text + " Raise draws or tolerance.", z)
     text = f"The stopping test passed after {iteration.batches.drawn:,} draws."
-    if direction != "paper" and (better := _better_on_table(task, Start(z, iteration.sizes), goal)):
-        return better
     text += f" The optimum may be a local one, because {task.doubt}." * bool(task.doubt)
-    return Outcome(Status.converged, text, z, iteration.multipliers)
+    outcome = Outcome(Status.converged, text, z, iteration.multipliers)
+    if isinstance(task.source, Table) and direction != "paper":
+        return _checked_on_table(task, outcome, Start(z, iteration.sizes), goal)
+    return outcome
 
 
-def _better_on_table(task: Task, end: Start, tolerance: float) -> Outcome | None:
+def _checked_on_table(task: Task, outcome: Outcome, end: Start, tolerance: float) -> Outcome:
     """Draws can miss a rare, costly row. Exact passes over the table show whether they did."""
-    if not isinstance(task.source, Table):
-        return None
     descent = Descent(task, Sweep(task.oracle, task.source, task.clock), *end)
     before = descent.at
     descent.run(tolerance, CHECKING_PASSES)
     if before.value - descent.at.value <= 10 * tolerance * before.magnitude:
-        return None
-    settled = descent.run(tolerance / 10, 50 * CHECKING_PASSES) and not task.problem.jumps
+        return outcome
+    # At a jump a descent can gain, but has no test to pass.
+    settled = descent.run(tolerance / 10, 50 * CHECKING_PASSES) or task.problem.jumps
     text = (
-        f"The draws missed rows that matter, so exact passes over the table moved the plan and "
-        f"gained {before.value - descent.at.value:.3g}."
+        f"{outcome.message} Exact passes over the table then moved the plan, and gained "
+        f"{before.value - descent.at.value:.3g} that the draws had missed."
     )
     status = Status.converged if settled else Status.limit
     return Outcome(status, text, descent.z, descent.multipliers)
