@@ -25,7 +25,7 @@ def plan_sizes(task: Task, x: Array, probe: Chunk, priced: Priced | None = None)
     q, weights, slopes = _shortfall_and_slopes(task, x, probe)
     sizes, guess = _per_slope(rms(q, weights) + slopes @ np.abs(x), slopes), first_guess(task, x)
     if priced and not sizes.all():
-        felt = _felt_by_cost(task, x, probe, priced, sizes)
+        felt = _felt_by_cost(task, x, probe, priced, sizes, guess)
         fitted = np.maximum(guess.clip(felt / 100, felt * 100), guess.clip(max=1))
         guess = np.where(felt > 0, fitted, guess)
     first = task.problem.first
@@ -62,14 +62,16 @@ def _shortfall_and_slopes(task: Task, x: Array, probe: Chunk) -> tuple[Array, Ar
     return q, weights / (weights.sum() or 1), rms(task.hessian.shortfall_jacobians(x, omega[:8]))
 
 
-def _felt_by_cost(task: Task, x: Array, probe: Chunk, priced: Priced, known: Array) -> Array:
+def _felt_by_cost(
+    task: Task, x: Array, probe: Chunk, priced: Priced, known: Array, guess: Array
+) -> Array:
     """The move that changes the cost by its own size; zero where the cost does not tell."""
     n, slopes = len(x), rms(priced.gradient, probe.weights)
     magnitude = max(probe.weights @ np.abs(priced.cost), slopes @ known)
     z = np.append(x, [-np.inf] * (task.oracle.size - n))
     rates = slopes + np.sqrt(magnitude * np.abs(task.hessian(z, probe, priced).diagonal()[:n]))
     # A slope that is only rounding error would make a variable look huge.
-    usable = np.isfinite(rates) & (rates * first_guess(task, x) > 1e-13 * magnitude)
+    usable = np.isfinite(rates) & (rates * guess > 1e-13 * magnitude)
     return np.divide(magnitude, rates, out=np.zeros(n), where=usable)
 
 

@@ -110,9 +110,10 @@ def approach(task: Task, start: Start) -> Start:
     """Sizes taken far from the optimum make every tolerance loose, so such a start is moved in."""
     if task.start is not None:
         return start
-    n, sweep = task.problem.n, Sweep(task.oracle, _probe(task), task.clock)
+    n, probe = task.problem.n, _probe(task)
+    sweep = Sweep(task.oracle, probe, task.clock)
     origin = np.zeros(n).clip(task.problem.first.lower, task.problem.first.upper)
-    least = plan_sizes(task, origin, _probe(task).whole())
+    least = plan_sizes(task, origin, probe.whole())
     with suppress(DomainError, Verdict):
         for _ in range(APPROACHES):
             descent = Descent(task, sweep, *start)

@@ -83,20 +83,21 @@ def analyse(
     hessian = constant_hessian(cost, y) if in_y == Roughness.SMOOTH else None
     fit = None if hessian is None else probe.slope_per_shortfall()
 
+    weights = None
+    if hessian is not None and fit is not None:
+        weights = _penalty_weights(P, hessian, fit)
+        form = kind.semidefinite and _program_value(P, hessian, fit, symbols_used(cost, y))
+        if form and not (kind.symmetric and weights is not None):
+            return Analysis(form, P, q, cost, cost)
+
     indifferent = (
         kind.unique
         or determined
         or not depends(cost, y)
         or (kind.semidefinite and in_y < Roughness.STEPPED and probe.invariant())
     )
-
-    if hessian is not None and fit is not None:
-        weights = _penalty_weights(P, hessian, fit)
-        form = kind.semidefinite and _program_value(P, hessian, fit, symbols_used(cost, y))
-        if form and not (kind.symmetric and weights is not None):
-            return Analysis(form, P, q, cost, cost)
-        if weights is not None and weights.any():
-            return _as_penalty(P, kind, q, cost, y, weights, indifferent)
+    if weights is not None and weights.any():
+        return _as_penalty(P, kind, q, cost, y, weights, indifferent)
 
     linear = hessian is not None and not hessian.any()
     selection = Selection.ANY if indifferent else Selection.LINEAR if linear else Selection.FACES
