@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -30,16 +31,17 @@ def accuracy() -> Iterator[Row]:
 
 
 def growth() -> Iterator[Row]:
-    solve = partial(tsp.solve, Planning.make(10, 10, 1).model(), load_solutions=False)
-    for method, option, size in (
-        ("reduced", "scenarios", 100_000),
-        ("sqg", "draws", 100_000),
-        ("extensive", "scenarios", 500),
+    for method, kind, option, sizes in (
+        ("reduced", "symmetric", "scenarios", (10**5, 10**6, 10**7)),
+        ("sqg", "symmetric", "draws", (10**5, 10**6, 10**7)),
+        ("extensive", "symmetric", "scenarios", (500, 5000)),
+        ("extensive", "nonsymmetric", "scenarios", (500, 5000)),
     ):
-        small, large = (
-            timed(partial(solve, method, **{option: n}), 2)[0] for n in (size, 10 * size)
-        )
-        yield at_most(12, f"`{method}`, {10 * size:,} against {size:,} {option}", large, small)
+        solve = partial(tsp.solve, Planning.make(10, 10, 1, kind).model(), load_solutions=False)
+        times = {n: timed(partial(solve, method, **{option: n}), 2)[0] for n in sizes}
+        for small, large in pairwise(sizes):
+            what = f"`{method}`, {kind}, {large:,} against {small:,} {option}"
+            yield at_most(12, what, times[large], times[small])
 
 
 def memory() -> Iterator[Row]:
