@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from builders import ACCURACY, METHODS, mpec, set_plan, stocking, table
+from builders import ACCURACY, METHODS, least_value, mpec, set_plan, stocking, table
 from scipy import optimize, stats
 
 import pyomo_tsp as tsp
@@ -193,6 +193,23 @@ def test_a_rare_and_costly_row(method):
     rows = table(np.c_[demands, 10 * scale], probability=weights)
     expected = least(lambda x: x + (weights * scale) @ penalty(x, demands))
     assert_solved(tsp.solve(model, method, rows), expected)
+
+
+def test_sqg_claims_nothing_for_a_plan_stuck_at_a_rare_rows_jump():
+    P, prices = [[1, 2], [2, 1]], np.array([2, 3])
+    demands = np.vstack([np.random.default_rng(0).normal(10, 3, (40, 2)), [1e6, 5e5 - 2]])
+    weights = np.append(np.full(40, (1 - 1e-9) / 40), 1e-9)
+    model = stocking(P, prices)
+    model.plan.cap = pyo.Constraint(expr=sum(model.plan.x.values()) <= 1e5)
+    result = tsp.solve(model, "sqg", table(demands, probability=weights), tolerance=1e-2)
+
+    # The rare row costs a quarter as much where x[0] >= 2 x[1] + 4.
+    along_the_jump = [np.array([2 * t + 4.01, t]) for t in np.linspace(0, 10, 21)]
+    best = min(
+        prices @ x + weights @ [least_value(P, d - x) for d in demands] for x in along_the_jump
+    )
+    assert best < result.objective and result.status == "limit" and result.duals.empty
+    assert "moved the plan" in result.message and 'method="extensive"' in result.message
 
 
 @pytest.mark.parametrize("seed", [0, 5])

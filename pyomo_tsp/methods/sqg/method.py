@@ -63,7 +63,7 @@ def run(
         z, _ = compensating(sweep, task.region, z, iteration.sizes)
     if not passes:
         text = f"The budget of {budget:,} draws ran out before the stopping test passed."
-        return Outcome(Status.limit, text + " Raise draws or tolerance.", z)
+        return Outcome(Status.limit, f"{text} Raise draws or tolerance.{_hint_at_jumps(task)}", z)
     text = f"The stopping test passed after {iteration.batches.drawn:,} draws."
     text += f" The optimum may be a local one, because {task.doubt}." * bool(task.doubt)
     outcome = Outcome(Status.converged, text, z, iteration.multipliers)
@@ -79,11 +79,18 @@ def _checked_on_table(task: Task, outcome: Outcome, end: Start, tolerance: float
     descent.run(tolerance, CHECKING_PASSES)
     if before.value - descent.at.value <= 10 * tolerance * before.magnitude:
         return outcome
-    # At a jump a descent can gain, but has no test to pass.
-    settled = descent.run(tolerance / 10, 50 * CHECKING_PASSES) or task.problem.jumps
+    settled = descent.run(tolerance / 10, 50 * CHECKING_PASSES)
     text = (
         f"{outcome.message} Exact passes over the table then moved the plan, and gained "
         f"{before.value - descent.at.value:.3g} that the draws had missed."
     )
-    status = Status.converged if settled else Status.limit
-    return Outcome(status, text, descent.z, descent.multipliers)
+    if settled:
+        return Outcome(Status.converged, text, descent.z, descent.multipliers)
+    text += " The plan that they reached has passed no test." + _hint_at_jumps(task)
+    return Outcome(Status.limit, text, descent.z)
+
+
+def _hint_at_jumps(task: Task) -> str:
+    """The mean over a table keeps each row's jump, however many draws are taken."""
+    stepped = task.problem.jumps and isinstance(task.source, Table)
+    return ' On a short table, method="extensive" copes better with a cost that jumps.' * stepped
