@@ -21,6 +21,8 @@ from pyomo_tsp.runtime.arrays import Array
 DEFAULT_SCENARIOS = 1000
 # Bounds on y·w, in units where both are near one.
 OVERLAPS = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9, 1e-11)
+# Near a local optimum fewer will do. Starting below 1e-3 takes many times the iterations.
+OVERLAPS_NEARBY = (1e-3, 1e-7, 1e-9, 1e-11)
 # How closely Ipopt's objective and the exact cost must agree, relative to the cost's size.
 AGREEMENT = 1e-6
 # Up to this many pairs in all, every complementary pattern is tried.
@@ -56,7 +58,7 @@ def run(
     pairs = task.source.count * problem.m
     extra = 0 if reliable or pairs > 400 else min(count, 8) - 1
     for start in [*scouted, first, *other_starts(task, first, extra)][: 1 + extra]:
-        search.relax_and_tighten(start.z, OVERLAPS[1:] if reliable else OVERLAPS)
+        search.relax_and_tighten(start.z, OVERLAPS_NEARBY if reliable else OVERLAPS)
     if extra and pairs <= ENUMERATED_PAIRS:
         search.enumerate_patterns(first.z)
     search.confirm_best()
