@@ -10,7 +10,6 @@ of the region; measured hours can take its place as a scenario table with one co
 
 import numpy as np
 import pyomo.environ as pyo
-from scipy import stats
 
 import pyomo_tsp as tsp
 
@@ -44,7 +43,8 @@ MEDIAN, PRICE, RESPONSE = ({zone: row[k] for zone, row in ZONES.items()} for k i
 def draw_demand(rng: np.random.Generator, size: int) -> np.ndarray:
     """Lognormal, with a spread of 20% and a correlation of 0.85: the weather is shared."""
     correlation = 0.85 + 0.15 * np.eye(len(ZONES))
-    shocks = stats.multivariate_normal(cov=0.2**2 * correlation).rvs(size, random_state=rng)
+    # Unlike an SVD, Cholesky's factor is unique, so a seed gives the same draws on any processor.
+    shocks = 0.2 * rng.standard_normal((size, len(ZONES))) @ np.linalg.cholesky(correlation).T
     return np.array(list(MEDIAN.values())) * np.exp(shocks)
 
 

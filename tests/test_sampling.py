@@ -40,6 +40,31 @@ def test_moments(law, mean, covariance, sampler):
     assert drawn.cov().to_numpy() == pytest.approx(np.array(covariance), abs=0.2)
 
 
+EVENLY_CORRELATED = 0.6 + 0.4 * np.eye(4)
+COVARIANCES = [EVENLY_CORRELATED, np.eye(4), np.ones((4, 4)), np.diag([1.0, 0, 4, 4])]
+
+
+def correlated(covariance, count, sampler):
+    law = stats.multivariate_normal(cov=covariance, allow_singular=True)
+    return tsp.sample(drawing(law, "abcd"), count, sampler=sampler).to_numpy()
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("covariance", COVARIANCES)
+def test_correlated_draws_do_not_hang_on_rounding(covariance, sampler):
+    """Processors round differently, and with equal eigenvalues rounding picks the axes."""
+    drawn, noise = correlated(covariance, 2**14, sampler), np.random.default_rng(0).random((4, 4))
+    assert np.cov(drawn.T) == pytest.approx(covariance, abs=0.15)
+    nudged = covariance + 1e-15 * (noise + noise.T) * np.outer(*[covariance.diagonal()] * 2)
+    assert correlated(nudged, 2**14, sampler) == pytest.approx(drawn, abs=1e-9)
+
+
+def test_correlated_draws_follow_their_units():
+    units = np.array([1e-6, 1, 1e6, 3])
+    drawn = correlated(EVENLY_CORRELATED * np.outer(units, units), 100, "mc")
+    assert drawn / units == pytest.approx(correlated(EVENLY_CORRELATED, 100, "mc"), abs=1e-9)
+
+
 @settings(max_examples=20)
 @given(count=st.integers(1, 30_000), seed=st.integers(0, 99))
 def test_a_latin_hypercube_fills_every_stratum_across_chunks(count, seed):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,8 @@ class Sampler:
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         law = self.distribution
+        if isinstance(law, _MULTIVARIATE_NORMAL):
+            return self._correlated(rng.standard_normal((size, law.dim)))
         if hasattr(law, "rvs"):
             shape = (size, len(self.columns)) if _is_univariate(law) else size
             return self._checked(partial(law.rvs, size=shape, random_state=rng), size)
@@ -63,10 +65,7 @@ class Sampler:
         law = self.distribution
         if _is_univariate(law):
             return self._checked(partial(law.ppf, uniform), len(uniform))
-        variances, axes = np.linalg.eigh(law.cov)
-        root = (axes * np.sqrt(variances.clip(0)))[:, ::-1]
-        normal = special.ndtri(uniform)
-        return self._checked(lambda: law.mean + normal @ root.T, len(uniform))
+        return self._correlated(special.ndtri(uniform))
 
     def support(self) -> Array:
         ends = self.distribution.support() if _is_univariate(self.distribution) else None
@@ -80,6 +79,13 @@ class Sampler:
             return None
         mean = law.mean() if _is_univariate(law) else law.mean
         return mean if np.isfinite(mean).all() else None
+
+    @cached_property
+    def _root(self) -> Array:
+        return _covariance_root(self.distribution.cov)
+
+    def _correlated(self, normal: Array) -> Array:
+        return self._checked(lambda: self.distribution.mean + normal @ self._root.T, len(normal))
 
     def _aligned(self, drawn: Any) -> Any:
         if not (self.group and isinstance(drawn, pd.DataFrame) and len(self.columns) > 1):
@@ -158,6 +164,23 @@ def _by_family(group: RandomGroup, columns: Array) -> list[Sampler]:
             name, law = group.name, law.dist(*arguments, **keywords)
         samplers.append(Sampler(name, columns[members], law))
     return samplers
+
+
+def _covariance_root(covariance: Array) -> Array:
+    """R with R Rᵀ = covariance, the same on every processor, and its largest components first.
+
+    Rounding picks the axes of equal eigenvalues, so draws along them would differ between machines.
+    The symmetric root is unique. It is turned onto the axes of a nearby matrix without ties, since
+    stratified points do best along principal components.
+    """
+    spreads = np.sqrt(covariance.diagonal().clip(0))
+    units = np.where(spreads > 0, spreads, 1)
+    correlation = covariance / np.outer(units, units)
+    values, axes = np.linalg.eigh(correlation)
+    symmetric = axes * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0)) @ axes.T
+    tilt = np.random.default_rng(0).random(len(units))
+    turn = np.linalg.eigh(correlation + np.diag(0.01 * tilt))[1][:, ::-1]
+    return spreads[:, None] * (symmetric @ (turn * np.copysign(1, tilt @ turn)))
 
 
 def _is_univariate(law: Any) -> bool:
