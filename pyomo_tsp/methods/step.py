@@ -11,7 +11,7 @@ import daqp
 import numpy as np
 
 from pyomo_tsp.methods.region import Region
-from pyomo_tsp.runtime.arrays import Array, largest
+from pyomo_tsp.runtime.arrays import Array, largest, map_eigenvalues
 
 LINEARISATIONS = 80
 
@@ -33,8 +33,7 @@ def positive_part(matrix: Array, sizes: Array, mirror: bool = False) -> Array:
     if not matrix.any():
         return matrix
     units = np.outer(sizes, sizes)
-    values, vectors = np.linalg.eigh(matrix * units)
-    return (vectors * (np.abs(values) if mirror else values.clip(0))) @ vectors.T / units
+    return map_eigenvalues(matrix * units, lambda v: np.abs(v) if mirror else v.clip(0)) / units
 
 
 def project(

@@ -1,5 +1,6 @@
-"""Array types for annotations, and the few reductions that NumPy lacks."""
+"""Array types for annotations, and the few operations that NumPy lacks."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,3 +17,9 @@ def largest(values: Array) -> float:
 def rms(rows: Array, weights: Array | None = None) -> Array:
     """The root mean square of each column."""
     return np.sqrt(np.square(rows).mean(axis=0) if weights is None else weights @ np.square(rows))
+
+
+def map_eigenvalues(matrix: Array, function: Callable[[Array], Array]) -> Array:
+    """The symmetric matrix with the same axes, and `function` of its eigenvalues."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * function(values)) @ vectors.T

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special, stats
 
 from pyomo_tsp.errors import DataError, ModelError
-from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.arrays import Array, map_eigenvalues
 from pyomo_tsp.scenarios.columns import Names
 from pyomo_tsp.scenarios.layout import Layout, RandomGroup
 
@@ -176,8 +176,7 @@ def _covariance_root(covariance: Array) -> Array:
     spreads = np.sqrt(covariance.diagonal().clip(0))
     units = np.where(spreads > 0, spreads, 1)
     correlation = covariance / np.outer(units, units)
-    values, axes = np.linalg.eigh(correlation)
-    symmetric = axes * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0)) @ axes.T
+    symmetric = map_eigenvalues(correlation, lambda v: np.sqrt(np.where(v > 1e-13 * v.max(), v, 0)))
     tilt = np.random.default_rng(0).random(len(units))
     turn = np.linalg.eigh(correlation + np.diag(0.01 * tilt))[1][:, ::-1]
     return spreads[:, None] * (symmetric @ (turn * np.copysign(1, tilt @ turn)))

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_tsp.errors import OptionError
 from pyomo_tsp.methods.sqg.epoch import Epoch
 from pyomo_tsp.methods.step import positive_part
-from pyomo_tsp.runtime.arrays import Array, largest, rms
+from pyomo_tsp.runtime.arrays import Array, largest, map_eigenvalues, rms
 from pyomo_tsp.runtime.options import positive_number
 
 # The share of a Newton step that one leg takes.
@@ -45,8 +45,7 @@ class Adaptive:
         trust = 1 - min(1.0, max(1e-3, (n / len(directions)) ** 2))
         correlation = trust * unit.T @ unit / len(unit)
         np.fill_diagonal(correlation, 1)
-        values, vectors = np.linalg.eigh(correlation)
-        spread = (vectors * np.sqrt(values.clip(1e-3))) @ vectors.T
+        spread = map_eigenvalues(correlation, lambda v: np.sqrt(v.clip(1e-3)))
         weights = np.sqrt(self._stiffness)
         newton = positive_part(curvature, sizes, mirror=True) / NEWTON_SHARE
         self.metric = repeats * (newton + spread * np.outer(weights, weights))
