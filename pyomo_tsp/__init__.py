@@ -1,13 +1,10 @@
 """Two-stage stochastic programs whose second stage is a linear complementarity problem."""
 
 from pyomo_tsp import plugins  # noqa: F401  (registers the names in Pyomo's factories)
-from pyomo_tsp.analysis.assess import assess
-from pyomo_tsp.analysis.assessment import Assessment
+from pyomo_tsp.analysis.assess import Assessment, assess
 from pyomo_tsp.analysis.describe import Description, describe
-from pyomo_tsp.analysis.evaluate import evaluate
-from pyomo_tsp.analysis.evaluation import Evaluation
+from pyomo_tsp.analysis.evaluate import Evaluation, evaluate
 from pyomo_tsp.analysis.result import Result
-from pyomo_tsp.analysis.storage import read_plan
 from pyomo_tsp.errors import (
     DataError,
     DomainError,
@@ -18,13 +15,14 @@ from pyomo_tsp.errors import (
     TspError,
 )
 from pyomo_tsp.lcp import LcpSolution, solve_lcp
-from pyomo_tsp.methods.task import Status
+from pyomo_tsp.methods.shared.task import Status
 from pyomo_tsp.modeling.block import TwoStageBlock
 from pyomo_tsp.modeling.extensive_form import extensive_form
 from pyomo_tsp.modeling.random_param import RandomParam
 from pyomo_tsp.modeling.recourse import Recourse
-from pyomo_tsp.modeling.tables import read_scenarios, sample
-from pyomo_tsp.problem.risk import CVaR
+from pyomo_tsp.modeling.sampling import read_scenarios, sample
+from pyomo_tsp.oracle.risk import CVaR
+from pyomo_tsp.reporting.storage import read_plan
 from pyomo_tsp.solving import solve
 from pyomo_tsp.version import __version__
 

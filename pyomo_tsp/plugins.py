@@ -8,6 +8,7 @@ from pyomo.opt import SolverFactory
 
 from pyomo_tsp.analysis.result import Result
 from pyomo_tsp.errors import OptionError
+from pyomo_tsp.methods.choice import METHODS
 from pyomo_tsp.modeling.extensive_form import expand, extensive_form
 from pyomo_tsp.runtime.options import reject_unknown
 from pyomo_tsp.solving import solve
@@ -54,19 +55,10 @@ class Solver:
         pass
 
 
-@SolverFactory.register("tsp.extensive", doc="The deterministic equivalent, by Ipopt")
-class ExtensiveSolver(Solver):
-    method = "extensive"
-
-
-@SolverFactory.register("tsp.sqg", doc="Stochastic quasi-gradients")
-class SqgSolver(Solver):
-    method = "sqg"
-
-
-@SolverFactory.register("tsp.reduced", doc="The sampled problem in the first stage alone")
-class ReducedSolver(Solver):
-    method = "reduced"
+for _method in METHODS.values():
+    SolverFactory.register(f"tsp.{_method.name}", doc=_method.summary)(
+        type(f"{_method.name.title()}Solver", (Solver,), {"method": _method.name})
+    )
 
 
 @TransformationFactory.register("tsp.extensive_form", doc="One copy of the second stage a scenario")

@@ -2,19 +2,20 @@
 
 from typing import Any
 
-from pyomo_tsp.analysis.conclusion import conclude
+from pyomo_tsp.analysis.conclude import conclude
 from pyomo_tsp.analysis.evaluate import REPLICATES
 from pyomo_tsp.analysis.result import Result
 from pyomo_tsp.errors import OptionError
-from pyomo_tsp.methods.choice import METHODS, fastest, objection, require_valid
-from pyomo_tsp.methods.driver import optimise, optimise_somehow, options_of
-from pyomo_tsp.methods.task import History, Task
-from pyomo_tsp.problem.domain import naming_scenarios
-from pyomo_tsp.problem.hessian import Hessian
-from pyomo_tsp.problem.oracle import Oracle
+from pyomo_tsp.methods.choice import METHODS, automatic_choice, require_valid
+from pyomo_tsp.methods.driver import optimise, optimise_with_fallback
+from pyomo_tsp.methods.method import Method
+from pyomo_tsp.methods.shared.task import History, Task
+from pyomo_tsp.oracle.domain import naming_scenarios
+from pyomo_tsp.oracle.hessian import Hessian
+from pyomo_tsp.oracle.oracle import Oracle
+from pyomo_tsp.oracle.risk import CVaR, check_risk
 from pyomo_tsp.problem.problem import Problem
-from pyomo_tsp.problem.reader import read
-from pyomo_tsp.problem.risk import CVaR, check_risk
+from pyomo_tsp.reading.reader import read
 from pyomo_tsp.runtime.clock import Clock
 from pyomo_tsp.runtime.options import one_of, positive_number, reject_unknown
 from pyomo_tsp.runtime.progress import progress
@@ -65,44 +66,44 @@ def solve(
         problem = reading.problem
         source = resolve(scenarios, problem.layout, 1, seed, sampler)
         open_ended = scenarios is None and isinstance(source, Draws)
-        if automatic:
-            method = _choose(problem, None if open_ended else source.count, options)
-        reject_unknown(options, [*options_of(method), *_COMMON_OPTIONS], f'method="{method}"')
-        require_valid(problem, method)
-        fresh = open_ended and method == "sqg"
+        count = None if open_ended else source.count
+        chosen = _choose(problem, count, options) if automatic else METHODS[method]
+        reject_unknown(options, [*chosen.options, *_COMMON_OPTIONS], f'method="{chosen.name}"')
+        require_valid(problem, chosen)
+        fresh = open_ended and chosen.stochastic
         if isinstance(source, Draws):
-            count = METHODS[method].DEFAULT_SCENARIOS if open_ended else source.count
+            count = count or chosen.default_scenarios
             purpose = Purpose.PRICING if fresh else Purpose.SAMPLE
-            replicates = REPLICATES if method == "sqg" else 1
+            replicates = REPLICATES if chosen.stochastic else 1
             source = Draws(problem.layout, count, source.seed, source.sampler, purpose, replicates)
 
         oracle, history = Oracle(problem, risk), History(clock, problem.sense, tee)
         task = Task(oracle, Hessian(oracle), source, clock, history, int(seed), tee, fresh)
         task.warnings += source.notes
         with clock.catching_interrupts(), naming_scenarios(source):
-            with progress(method, None, "iterations") as history.on_row:
+            with progress(chosen.name, None, "iterations") as history.on_row:
                 if automatic:
-                    method, outcome = optimise_somehow(task, method, options)
+                    chosen, outcome = optimise_with_fallback(task, chosen, options)
                 else:
-                    outcome = optimise(task, method, options)
+                    outcome = optimise(task, chosen, options)
             settings = summary(scenarios, source) | {"time_limit": time_limit}
-            result = conclude(reading, task, method, outcome, settings | options)
+            result = conclude(reading, task, chosen, outcome, settings | options)
 
     if load_solutions and outcome.z is not None:
         reading.load(outcome.z[: problem.n], result.duals.to_numpy() if len(result.duals) else None)
     return result
 
 
-def _choose(problem: Problem, count: int | None, options: dict[str, Any]) -> str:
-    """The fastest valid method, unless the options given belong to another."""
-    best = fastest(problem, count)
-    fitting = [name for name in (best, *METHODS) if options.keys() <= set(options_of(name))]
+def _choose(problem: Problem, count: int | None, options: dict[str, Any]) -> Method:
+    """The automatic choice, unless the options given belong to another method."""
+    best, methods = automatic_choice(problem, count), METHODS.values()
+    fitting = [each for each in (best, *methods) if options.keys() <= set(each.options)]
     if not fitting:
-        every = {option for name in METHODS for option in options_of(name)}
+        every = {option for each in methods for option in each.options}
         reject_unknown(options, [*every, *_COMMON_OPTIONS], "solve")
         owners = [
-            f"{option} ({', '.join(name for name in METHODS if option in options_of(name))})"
+            f"{option} ({', '.join(each.name for each in methods if option in each.options)})"
             for option in options
         ]
         raise OptionError(f"No one method takes all of these options: {', '.join(owners)}.")
-    return next((name for name in fitting if not objection(problem, name)), best)
+    return next((each for each in fitting if not each.objection(problem)), best)

@@ -5,7 +5,9 @@ import itertools
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from scipy import stats
+import pytest
+from pyomo.mpec import ComplementarityList, complements
+from scipy import optimize, stats
 
 import pyomo_tsp as tsp
 
@@ -78,3 +80,37 @@ def one_product_cost(x):
     """x + E[(d - x)₊²] / 10 for d normal(100, 20)."""
     z = (x - 100) / 20
     return x + 40 * ((1 + z * z) * stats.norm.sf(z) - z * stats.norm.pdf(z))
+
+
+def with_conditions(conditions, count=1, cost=None):
+    m, b = block()
+    b.x = pyo.Var(bounds=(0, 10), initialize=2)
+    b.recourse = r = tsp.Recourse()
+    r.y = pyo.Var(range(count))
+    r.pairs = ComplementarityList()
+    for pair in conditions(r.y, b.x):
+        r.pairs.add(complements(*pair))
+    b.cost = pyo.Objective(expr=cost(r.y, b.x) if cost else b.x + sum(r.y.values()))
+    return m
+
+
+DEMANDS = stats.norm(100, 20).ppf((np.arange(40) + 0.5) / 40)
+
+
+def least(cost, low=0, high=300):
+    return optimize.minimize_scalar(cost, bounds=(low, high), options={"xatol": 1e-10}).fun
+
+
+def penalty(x, demands=DEMANDS):
+    return np.square((demands - x).clip(0)) / 10
+
+
+BEST = least(lambda x: x + penalty(x).mean())
+
+
+def assert_solved(result, expected):
+    assert result.status.solved, result.message
+    assert result.objective == pytest.approx(expected, rel=ACCURACY[result.method])
+
+
+TWO_DEMANDS = table([90, 110])

@@ -1,1 +1,1 @@
-"""What can be said of a plan: its price, its distance from the optimum, and how to show both."""
+"""What can be said of a plan: its price, and its distance from the optimum."""

@@ -1,17 +1,205 @@
-"""Judge a plan."""
+"""A plan's optimality gap, and what the stochastic model and perfect information are worth."""
 
+import math
+from functools import cached_property
 from typing import Any
 
-from pyomo_tsp.analysis.assessment import Assessment
-from pyomo_tsp.analysis.plans import plan_to_judge
-from pyomo_tsp.methods.choice import objection
-from pyomo_tsp.problem.domain import naming_scenarios
-from pyomo_tsp.problem.reader import read
-from pyomo_tsp.problem.risk import CVaR, check_risk
+import numpy as np
+import pandas as pd
+
+from pyomo_tsp.analysis.evaluate import Evaluation
+from pyomo_tsp.analysis.intervals import half_width_of
+from pyomo_tsp.analysis.plans import breaches, plan_to_judge
+from pyomo_tsp.analysis.statistics import costs_of
+from pyomo_tsp.analysis.wait_and_see import wait_and_see
+from pyomo_tsp.errors import DomainError, ModelError
+from pyomo_tsp.methods.choice import automatic_choice
+from pyomo_tsp.methods.driver import optimise_with_fallback
+from pyomo_tsp.methods.shared.task import History, Outcome, Task
+from pyomo_tsp.oracle.domain import naming_scenarios
+from pyomo_tsp.oracle.hessian import Hessian
+from pyomo_tsp.oracle.oracle import Oracle
+from pyomo_tsp.oracle.risk import CVaR, check_risk
+from pyomo_tsp.oracle.sweep import Sweep
+from pyomo_tsp.reading.reader import Reading, read
+from pyomo_tsp.reporting import text
+from pyomo_tsp.reporting.presentation import Presentable
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import Clock
 from pyomo_tsp.runtime.options import reject_unknown, whole_number
+from pyomo_tsp.runtime.progress import progress
 from pyomo_tsp.runtime.threads import single_blas_thread
 from pyomo_tsp.scenarios.draws import Draws, Purpose
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve, summary
+from pyomo_tsp.scenarios.source import Source, Table
+
+
+class Assessment(Presentable):
+    """What `assess` returns. `gap`, `vss` and `evpi` are gains, so never negative in either sense.
+
+    Attributes
+    ----------
+    gap : a 95% upper bound on what a better plan could gain; exact on a table
+    vss : what the optimum gains over `mean_value_plan`, the best plan for the mean scenario
+    evpi : what knowing the scenario beforehand would gain over the optimum
+    objective, optimum : the plan's cost and the least cost, as means over the replications
+    proved : whether every optimum is proved global; if not, `gap` may be too small
+    """
+
+    kind = "assessment"
+
+    def __init__(
+        self,
+        reading: Reading,
+        x: Array,
+        source: Source,
+        samples: list[Source],
+        risk: CVaR | None,
+        seed: int,
+    ) -> None:
+        problem = reading.problem
+        self.name, self.x, self.risk = problem.name, reading.plan(x), risk
+        self.scenarios, self.replications = source.count, len(samples)
+        self.exact = not isinstance(source, Draws)
+        self.settings: dict[str, Any] = {}
+        self._x, self._source, self._samples = x, source, samples
+        self._neutral = self._task(Oracle(problem), seed)
+        task = self._task(Oracle(problem, risk), seed) if risk else self._neutral
+        infeasible = breaches(problem, x)
+        self.warnings = [*source.notes, *infeasible]
+        if task.nonconvexity:
+            self.warnings.append(
+                f"These figures rest on local solves, so the true gap may be larger: "
+                f"{task.nonconvexity}."
+            )
+
+        optima = self._solve_samples(task)
+        own = self._values(x)
+        self._best = optima[0]
+        least = np.array([self._value(z, sample) for z, sample in zip(optima, samples)])
+        # A local solve can end above the plan itself, which is then the best that is known.
+        self._least = least if infeasible else np.minimum(least, own)
+        self.objective = float(problem.sense * own.mean())
+        self.optimum = float(problem.sense * self._least.mean())
+        if np.isinf(own).any():
+            self.warnings.append("The gap is infinite: the plan cannot compensate some scenarios.")
+        self.gap = math.inf
+        if np.isfinite(own).all() and not infeasible:
+            gaps = (self._values(x, fixed_level=not self.exact) if risk else own) - self._least
+            self.gap = float(gaps.mean() + (0 if self.exact else half_width_of(gaps, 0.95)))
+        self.mean_value_plan, self.vss = self._against_the_mean(reading)
+
+    @cached_property
+    def evpi(self) -> float:
+        """Found on first use, since it takes one optimisation for each scenario."""
+        task, source = self._neutral, self._source
+        if isinstance(source, Draws):
+            count = 256 if task.nonconvexity else 4096
+            source = Draws(source.layout, count, source.seed, "lhs", Purpose.CHECKING)
+        table = source.subsample(source.count)
+        with single_blas_thread(), naming_scenarios(table):
+            costs, unproved = wait_and_see(task, table)
+            optimum = self._least.mean()
+            if not self.exact:
+                # The optimum of these very scenarios has the same luck in it as their own costs.
+                luck = self._value(self._best, table) - self._values(self._best).mean()
+                optimum += luck if math.isfinite(luck) else 0
+        if unproved:
+            self.warnings.append(
+                f"EVPI is uncertain: {unproved:,} scenarios were not solved on their own."
+            )
+        if np.isneginf(costs[table.weights > 0]).any():
+            self.warnings.append("EVPI is infinite: with foresight, some scenario is unbounded.")
+            return math.inf
+        return float(np.maximum(0.0, optimum - self._measure(costs, table.weights)))
+
+    def _task(self, oracle: Oracle, seed: int) -> Task:
+        clock = Clock()
+        history = History(clock, oracle.problem.sense)
+        return Task(
+            oracle, Hessian(oracle), self._source, clock, history, seed,
+            fresh_draws=not self.exact, start=self._x,
+        )  # fmt: skip
+
+    def _optimise(self, task: Task, source: Source) -> Outcome:
+        return optimise_with_fallback(
+            task.on(source), automatic_choice(task.problem, source.count), {}
+        )[1]
+
+    def _solve_samples(self, task: Task) -> list[Array]:
+        optima, unproved = [], 0
+        with progress("replications", len(self._samples), "samples") as advance:
+            for sample in self._samples:
+                outcome = self._optimise(task, sample)
+                if outcome.z is None:
+                    raise ModelError(
+                        f"There is no optimum to compare the plan with: solving {self.name} ends "
+                        f"{outcome.status}. {outcome.message}"
+                    )
+                optima.append(outcome.z[: task.problem.n])
+                unproved += not outcome.status.solved
+                advance(1)
+        self.proved = not (unproved or task.nonconvexity)
+        if unproved:
+            self.warnings.append(
+                f"{unproved} of the solves stopped short of an optimum, so the gap and VSS may be "
+                f"far too small, and EVPI far too large."
+            )
+        return optima
+
+    def _against_the_mean(self, reading: Reading) -> tuple[pd.Series, float]:
+        source = self._source
+        if isinstance(source, Draws):
+            mean = Draws(source.layout, 200_000, source.seed, "mc", Purpose.PRICING).mean()
+        else:
+            mean = np.sum([chunk.weights @ chunk.values for chunk in source.chunks()], axis=0)
+        outcome = self._optimise(self._neutral, Table.of_one(mean, "mean"))
+        if outcome.z is None:
+            self.warnings.append(f"VSS is undefined: the mean-value problem is {outcome.status}.")
+            return pd.Series(dtype=float, name="x"), math.nan
+        try:
+            values = self._values(outcome.z)
+            cause = "cannot be compensated"
+        except DomainError:
+            values, cause = np.array([np.inf]), "leaves the domain of the objective"
+        if np.isinf(values).any():
+            self.warnings.append(f"VSS is infinite: the mean-value plan {cause} in some scenarios.")
+        return reading.plan(outcome.z), max(0.0, float(values.mean() - self._least.mean()))
+
+    def _costs(self, x: Array, source: Source) -> tuple[Array, Array]:
+        task = self._neutral
+        costs = np.concatenate(Sweep(task.oracle, source, task.clock, once=True).run(costs_of, x))
+        return costs, source.probabilities
+
+    def _measure(self, costs: Array, weights: Array) -> float:
+        if np.isposinf(costs).any():
+            return math.inf
+        costs, weights = costs[weights > 0], weights[weights > 0]
+        return self.risk.measure(costs, weights) if self.risk else float(weights @ costs)
+
+    def _value(self, x: Array, source: Source) -> float:
+        return self._measure(*self._costs(x, source))
+
+    def _values(self, x: Array, fixed_level: bool = False) -> Array:
+        """A sample's own CVaR is biased low. One at a level from other draws is not."""
+        if not (fixed_level and self.risk):
+            return np.array([self._value(x, sample) for sample in self._samples])
+        level = self.risk.level(*self._costs(x, self._source))
+        return np.array([self.risk.loss(self._costs(x, s)[0], level).mean() for s in self._samples])
+
+    def __str__(self) -> str:
+        return text.page(self._facts(), [], self.warnings)
+
+    def _facts(self) -> text.Facts:
+        return text.assessment_facts(self)
+
+    def _priced(self) -> Evaluation:
+        return Evaluation(self._neutral.oracle, self._source, self._x, self.x, self.risk)
+
+    def _content(self) -> dict[str, Any]:
+        names = "objective optimum gap vss evpi x mean_value_plan exact proved"
+        names += " scenarios risk warnings"
+        return {"status": "assessed"} | {n: getattr(self, n) for n in names.split()} | self.settings
 
 
 def assess(
@@ -39,7 +227,7 @@ def assess(
     reading, risk = read(model), check_risk(risk)
     layout = reading.problem.layout
     x, notes = plan_to_judge(reading, plan)
-    default = 100 if objection(reading.problem, "reduced") else 5000
+    default = 100 if reading.problem.jumps or reading.problem.side_names else 5000
     source = resolve(scenarios, layout, default, seed, sampler or "mc", Purpose.PRICING)
     samples = [source]
     if isinstance(source, Draws):

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_tsp.analysis import storage, text
 from pyomo_tsp.errors import listing
-from pyomo_tsp.methods.choice import METHODS, fastest, objection
-from pyomo_tsp.problem.convexity import doubt
+from pyomo_tsp.methods.choice import METHODS, automatic_choice
+from pyomo_tsp.methods.method import Method
+from pyomo_tsp.problem.convexity import nonconvexity
 from pyomo_tsp.problem.problem import Problem
-from pyomo_tsp.problem.reader import read
-from pyomo_tsp.runtime.files import PathLike
+from pyomo_tsp.reading.reader import read
+from pyomo_tsp.reporting import storage, text
+from pyomo_tsp.runtime.atomic_write import PathLike
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve
 
 
@@ -71,7 +72,7 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
     source = None
     if scenarios is not None or problem.layout.can_draw:
         source = resolve(scenarios, problem.layout, 1, 0)
-    reason = doubt(problem, source, beyond_sample=scenarios is None)
+    reason = nonconvexity(problem, source, beyond_sample=scenarios is None)
     fixed = source and (scenarios is not None or not problem.layout.width)
     sense = "minimised" if problem.sense > 0 else "maximised"
     return Description(
@@ -85,8 +86,8 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
         cost=f"{problem.objective_name}, {sense}: {problem.form.text}",
         convex=not reason,
         convexity=f"not proved: {reason}" if reason else "proved convex, so an optimum is global",
-        methods={name: _verdict(problem, name) for name in METHODS},
-        auto=fastest(problem, source.count if source and fixed else None),
+        methods={name: _applicability(problem, method) for name, method in METHODS.items()},
+        auto=automatic_choice(problem, source.count if source and fixed else None).name,
         warnings=list(source.notes) if source else [],
     )
 
@@ -99,17 +100,6 @@ def _solutions(problem: Problem) -> str:
     return f"{exists}; among several, {problem.form.selection.value}"
 
 
-def _verdict(problem: Problem, method: str) -> str:
-    if reason := objection(problem, method):
-        return f"does not apply: {reason}"
-    if method == "extensive":
-        return "applies, " + (
-            "in convex form" if problem.form.exact else "by relaxing and tightening"
-        )
-    if method == "sqg":
-        return "applies, with " + (
-            "a smoothed direction for jumps" if problem.jumps else "exact gradients"
-        )
-    return "applies: the cost is continuous, and " + (
-        "smooth" if problem.smooth else "may have kinks"
-    )
+def _applicability(problem: Problem, method: Method) -> str:
+    reason = method.objection(problem)
+    return f"does not apply: {reason}" if reason else method.treatment(problem)

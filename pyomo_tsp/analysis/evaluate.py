@@ -1,21 +1,211 @@
-"""Price a plan."""
+"""Price a plan on a set of scenarios."""
 
+import math
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
-from pyomo_tsp.analysis.evaluation import Evaluation
+import numpy as np
+import pandas as pd
+
+from pyomo_tsp.analysis.intervals import half_width, half_width_of
 from pyomo_tsp.analysis.plans import breaches, plan_to_judge
-from pyomo_tsp.errors import ModelError
-from pyomo_tsp.problem.oracle import Oracle
-from pyomo_tsp.problem.reader import read
-from pyomo_tsp.problem.risk import CVaR, check_risk
-from pyomo_tsp.problem.verdicts import Unbounded
+from pyomo_tsp.analysis.statistics import Accumulator, Statistics, costs_of
+from pyomo_tsp.errors import LimitError, ModelError, OptionError, listing
+from pyomo_tsp.oracle.domain import naming_scenarios
+from pyomo_tsp.oracle.oracle import Oracle, Priced
+from pyomo_tsp.oracle.risk import CVaR, check_risk, quantiles
+from pyomo_tsp.oracle.sweep import Sweep
+from pyomo_tsp.oracle.termination import Unbounded
+from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.reading.reader import read
+from pyomo_tsp.reporting import text
+from pyomo_tsp.reporting.presentation import Presentable
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import Clock
 from pyomo_tsp.runtime.options import reject_unknown
-from pyomo_tsp.scenarios.draws import Purpose
+from pyomo_tsp.runtime.threads import single_blas_thread
+from pyomo_tsp.scenarios.draws import MAX_VALUES_IN_MEMORY, Purpose
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve, summary
+from pyomo_tsp.scenarios.source import Chunk, Source
 
 DEFAULT_SCENARIOS = 100_000
 # Stratified points are not independent, so their interval comes from this many separate designs.
 REPLICATES = 32
+LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+
+
+class Evaluation(Presentable):
+    """What `evaluate` returns.
+
+    Attributes
+    ----------
+    mean : float
+        The objective: the mean cost or, with `risk`, the blend of mean and CVaR. It is infinite
+        if some scenario has no compensation.
+    interval : (float, float)
+        A 95% interval for `mean`. It has no width for a table that gives probabilities.
+    expected : float
+        The plain mean over the scenarios that have a compensation.
+    gradient : Series
+        Of `mean` in the plan. It does not see jumps.
+    compensations : DataFrame
+        For each second-stage variable: how often it is not zero, its mean, and its mean then.
+    unsolved : list
+        The labels of the scenarios with no compensation; `uncompensated` is their probability.
+    """
+
+    kind = "evaluation"
+
+    def __init__(
+        self, oracle: Oracle, source: Source, x: Array, plan: pd.Series, risk: CVaR | None,
+        client: Any = None, clock: Clock | None = None,
+    ) -> None:  # fmt: skip
+        self._oracle, self._source, self._x = oracle, source, x
+        self._problem = problem = oracle.problem
+        self._weights = source.probabilities
+        self.x, self.risk, self.scenarios = plan, risk, source.count
+        self.name, self.maximise = problem.name, problem.sense < 0
+        self.settings: dict[str, Any] = {}
+        self.warnings = list(source.notes)
+        self._recourse = Tape(problem.symbols, [problem.recourse])
+        sweep = Sweep(oracle, source, clock or Clock(), client, once=risk is None)
+        with single_blas_thread(), naming_scenarios(source):
+            level = 0.0
+            if risk:
+                self._costs = self._gather(sweep, costs_of, 1)
+                level = float(np.nan_to_num(risk.level(self._costs, self._weights), posinf=0))
+            reference = (
+                level if risk else float(oracle.price(x, source.subsample(8).whole()).cost[0])
+            )
+            job = Accumulator(
+                self._recourse, risk, level, reference, source.replicates, source.count
+            )
+            self._summarise(sweep.run(job, x), reference)
+
+    @property
+    def objective(self) -> float:
+        return self.mean
+
+    @cached_property
+    def costs(self) -> pd.Series:
+        """The objective in each scenario; infinite where there is no compensation."""
+        values = self._problem.sense * self._costs
+        return pd.Series(values, self._source.labels(np.arange(len(values))), name="cost")
+
+    @property
+    def probabilities(self) -> pd.Series:
+        return pd.Series(self._weights, self.costs.index, name="probability")
+
+    @cached_property
+    def quantiles(self) -> pd.Series:
+        return self.quantile(LEVELS)
+
+    def quantile(self, levels: float | Sequence[float]) -> Any:
+        """The least cost that is not exceeded with this probability; a Series for several."""
+        if not all(0 <= level <= 1 for level in np.atleast_1d(levels)):
+            raise OptionError(f"A quantile's level lies in [0, 1], as 0.99 does; got {levels!r}.")
+        values = quantiles(self._problem.sense * self._costs, self._weights, np.atleast_1d(levels))
+        return float(values[0]) if np.ndim(levels) == 0 else pd.Series(values, levels, name="cost")
+
+    def recourse(self) -> pd.DataFrame:
+        """The second-stage variables, one row a scenario; NaN where there is no compensation."""
+
+        def rows(oracle: Oracle, x: Array, chunk: Chunk, priced: Priced) -> list[Array]:
+            (v,) = self._recourse(x, priced.response.y, chunk.values)
+            return [np.where(priced.response.solved[:, None], v, np.nan)]
+
+        names = self._problem.recourse_names
+        values = self._gather(self._local_sweep(), rows, len(names))
+        return pd.DataFrame(values, self._source.labels(np.arange(len(values))), names, copy=False)
+
+    @cached_property
+    def _costs(self) -> Array:
+        return self._gather(self._local_sweep(), costs_of, 1)
+
+    def _local_sweep(self) -> Sweep:
+        return Sweep(self._oracle, self._source, Clock(), once=True)
+
+    def _gather(self, sweep: Sweep, job: Any, width: int) -> Array:
+        if self.scenarios * width > MAX_VALUES_IN_MEMORY:
+            raise LimitError(
+                f"Listing {self.scenarios:,} scenarios takes more than {MAX_VALUES_IN_MEMORY:,} "
+                f"values. Call evaluate with fewer scenarios."
+            )
+        with single_blas_thread():
+            return np.concatenate(sweep.run(job, self._x))
+
+    def _summarise(self, totals: Statistics, reference: float) -> None:
+        problem, source = self._problem, self._source
+        weight = totals.moments[0] or math.nan
+        shift, square, cube = (totals.moments[1:] / weight).tolist()
+        if source.exact:
+            half = 0.0
+        elif source.replicates and not totals.unsolved:
+            half = half_width_of(totals.by_replicate[1] / totals.by_replicate[0])
+        else:
+            half = half_width(
+                source.count, square - shift**2, cube - 3 * shift * square + 2 * shift**3
+            )
+        self.mean = problem.sense * (math.inf if totals.unsolved else reference + shift)
+        self.interval = (
+            (self.mean, self.mean) if totals.unsolved else (self.mean - half, self.mean + half)
+        )
+        self.expected = float(problem.sense * totals.cost / weight)
+
+        gradient = totals.gradient
+        if self.risk and totals.edge:
+            gradient = gradient + (weight - totals.tail) * totals.edge_gradient / totals.edge
+        self.gradient = pd.Series(
+            problem.sense * gradient / weight, problem.first.names, name="gradient"
+        )
+        when_active = totals.sizes / np.where(totals.active > 0, totals.active, np.nan)
+        self.compensations = pd.DataFrame(
+            {
+                "active": totals.active / weight,
+                "mean": totals.sizes / weight,
+                "mean_when_active": when_active,
+            },
+            problem.recourse_names,
+        )
+
+        rows = np.concatenate(totals.unsolved) if totals.unsolved else np.zeros(0, int)
+        self.unsolved, self.uncompensated = source.labels(rows).tolist(), totals.missed
+        if self.unsolved:
+            undecided = f" For {totals.undecided:,} the search gave up undecided." * bool(
+                totals.undecided
+            )
+            self.warnings.append(
+                f"The plan cannot be compensated in {len(rows):,} of {source.count:,} scenarios "
+                f"(probability {totals.missed:.3g}): {listing(self.unsolved, 5)}.{undecided}"
+            )
+
+    def __str__(self) -> str:
+        return text.of_evaluation(self)
+
+    def _facts(self) -> text.Facts:
+        return text.evaluation_facts(self)
+
+    def _priced(self) -> "Evaluation":
+        return self
+
+    def _content(self) -> dict[str, Any]:
+        return {
+            "status": "uncompensated" if self.unsolved else "evaluated",
+            "objective": self.mean,
+            "mean": self.mean,
+            "interval": self.interval,
+            "expected": self.expected,
+            "x": self.x,
+            "gradient": self.gradient,
+            "quantiles": self.quantiles if self.scenarios <= text.MOST_SORTED else None,
+            "compensations": self.compensations.to_dict("index"),
+            "uncompensated": self.uncompensated,
+            "unsolved": self.unsolved[:1000],
+            "scenarios": self.scenarios,
+            "risk": self.risk,
+            "warnings": self.warnings,
+        } | self.settings
 
 
 def evaluate(
@@ -52,8 +242,8 @@ def evaluate(
     )
     try:
         priced = Evaluation(Oracle(problem), source, x, reading.plan(x), risk, client)
-    except Unbounded as verdict:
-        raise ModelError(f"{problem.objective_name} is unbounded at this plan. {verdict}") from None
+    except Unbounded as reason:
+        raise ModelError(f"{problem.objective_name} is unbounded at this plan. {reason}") from None
     priced.warnings += notes + breaches(problem, x)
     priced.settings = {
         "seed": seed,

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_tsp.analysis.storage import as_plan, read_plan
 from pyomo_tsp.errors import DataError, ModelError, OptionError, listing, suggestion
 from pyomo_tsp.problem.problem import Problem
-from pyomo_tsp.problem.reader import Reading
 from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.reading.reader import Reading
+from pyomo_tsp.reporting.storage import as_plan, read_plan
 from pyomo_tsp.runtime.arrays import Array
 
 

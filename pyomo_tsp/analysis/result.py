@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
-from pyomo_tsp.analysis import text
-from pyomo_tsp.analysis.evaluation import Evaluation
-from pyomo_tsp.analysis.presentation import Presentable
+from pyomo_tsp.analysis.evaluate import Evaluation
 from pyomo_tsp.errors import TspError
-from pyomo_tsp.methods.task import Status
-from pyomo_tsp.problem.risk import CVaR
+from pyomo_tsp.methods.shared.task import Status
+from pyomo_tsp.oracle.risk import CVaR
+from pyomo_tsp.reporting import text
+from pyomo_tsp.reporting.presentation import Presentable
 
 _IN_PYOMO = {
     Status.optimal: (SolverStatus.ok, TerminationCondition.optimal),

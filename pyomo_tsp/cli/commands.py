@@ -16,10 +16,10 @@ from pyomo_tsp.cli.arguments import METHOD_FLAGS, parse
 from pyomo_tsp.cli.model_file import load_model
 from pyomo_tsp.errors import DataError, OptionError, TspError
 from pyomo_tsp.modeling.stages import Stages
-from pyomo_tsp.problem.reader import read
-from pyomo_tsp.problem.risk import CVaR
+from pyomo_tsp.oracle.risk import CVaR
+from pyomo_tsp.reading.reader import read
 from pyomo_tsp.runtime.extras import require
-from pyomo_tsp.scenarios.files import read_table
+from pyomo_tsp.scenarios.files.formats import read_table
 from pyomo_tsp.solving import solve
 
 SOLVED, NOT_SOLVED, BAD_INPUT = range(3)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.errors import DataError
-from pyomo_tsp.lcp.basis import SOLVED, UNBOUNDED
-from pyomo_tsp.lcp.solver import Lcp
+from pyomo_tsp.lcp.dense.solver import DenseEngine
+from pyomo_tsp.lcp.engine import SOLVED, UNBOUNDED
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.threads import in_threads, single_blas_thread, thread_count
 
@@ -76,7 +76,7 @@ def solve_lcp(P: Any, q: Any, *, start: Any = None, cheapest: bool = True) -> Lc
         np.einsum("si,si->s", found.y, rows[part], out=value[part])
 
     with single_blas_thread():
-        lcp = Lcp(P)
+        lcp = DenseEngine(P)
         list(in_threads(solve_part, _parts(*rows.shape)))
     solved = (status == SOLVED) | (status == UNBOUNDED)
     y[~solved], value[~solved], value[status == UNBOUNDED] = np.nan, np.nan, -np.inf

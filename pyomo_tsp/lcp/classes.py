@@ -92,8 +92,8 @@ def _has_positive_minors(P: Array) -> bool | None:
         return False
     # The minors of a block triangular matrix are products of the minors of its diagonal blocks.
     count, labels = connected_components(P != 0, connection="strong")
-    verdicts = {_judge_block(unit[np.ix_(labels == k, labels == k)]) for k in range(count)}
-    return False if False in verdicts else None if None in verdicts else True
+    answers = {_judge_block(unit[np.ix_(labels == k, labels == k)]) for k in range(count)}
+    return False if False in answers else None if None in answers else True
 
 
 def _judge_block(unit: Array) -> bool | None:

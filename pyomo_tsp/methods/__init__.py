@@ -1,1 +1,1 @@
-"""The solution methods, and the parts that they share."""
+"""The solution methods. `method.py` is their interface, and `choice.py` their list."""

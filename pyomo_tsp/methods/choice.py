@@ -1,40 +1,24 @@
-"""Which methods are valid for a problem, and which of them is fastest."""
+"""The list of methods, and the choice among them that `auto` makes."""
 
-from pyomo_tsp.errors import ModelError, listing
-from pyomo_tsp.lcp import search
-from pyomo_tsp.methods import extensive, reduced, sqg
+from pyomo_tsp.errors import ModelError
+from pyomo_tsp.methods.extensive.method import Extensive
+from pyomo_tsp.methods.method import Method
+from pyomo_tsp.methods.reduced.method import Reduced
+from pyomo_tsp.methods.sqg.method import Sqg
 from pyomo_tsp.problem.problem import Problem
 
-METHODS = {"reduced": reduced, "extensive": extensive, "sqg": sqg}
-# With costs that jump, Ipopt is the better choice up to this many pairs in all scenarios together.
-FEW_PAIRS = 400
+# In the order in which `auto` considers them.
+METHODS: dict[str, Method] = {method.name: method for method in (Reduced(), Extensive(), Sqg())}
 
 
-def objection(problem: Problem, method: str) -> str:
-    """Why a method cannot take this problem, or "" if it can."""
-    if problem.side_names and method != "extensive":
-        return (
-            f"{listing(problem.side_names)} must hold in every scenario, and only "
-            f'method="extensive" honours such side constraints'
-        )
-    if problem.jumps and method == "reduced":
-        return (
-            f"the second stage of {problem.name} may have several solutions that differ in cost, "
-            f'so the cost can jump. Use method="sqg" or "extensive"'
-        )
-    return ""
+def require_valid(problem: Problem, method: Method) -> None:
+    if reason := method.objection(problem):
+        raise ModelError(f'method="{method.name}" cannot solve this model: {reason}.')
+    if problem.jumps:
+        problem.lcp.require_selectable()
 
 
-def require_valid(problem: Problem, method: str) -> None:
-    if reason := objection(problem, method):
-        raise ModelError(f'method="{method}" cannot solve this model: {reason}.')
-    if problem.jumps and not problem.lcp.kind.semidefinite and problem.m > search.MAX_SIZE:
-        problem.lcp.require_searchable()
-
-
-def fastest(problem: Problem, count: int | None) -> str:
+def automatic_choice(problem: Problem, count: int | None) -> Method:
     """`count` is the number of scenarios, where it has been fixed."""
-    if not objection(problem, "reduced"):
-        return "reduced"
-    small = count is not None and count * problem.m <= FEW_PAIRS
-    return "extensive" if small or objection(problem, "sqg") else "sqg"
+    valid = [method for method in METHODS.values() if not method.objection(problem)]
+    return next((method for method in valid if method.suits(problem, count)), valid[0])

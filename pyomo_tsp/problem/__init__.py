@@ -1,1 +1,1 @@
-"""One reading of the Pyomo model into a Problem, and the oracle that prices plans on it."""
+"""The Problem, free of Pyomo, and what can be proved of it."""

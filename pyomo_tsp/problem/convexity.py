@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_tsp.lcp import is_semidefinite
-from pyomo_tsp.problem import curvature_rules as rules
+from pyomo_tsp.problem import dcp_rules as rules
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.roughness import Roughness, roughness
 from pyomo_tsp.problem.symbols import constant_hessian, depends, pick, rows_using, stack
@@ -16,22 +16,22 @@ from pyomo_tsp.scenarios.draws import Draws
 from pyomo_tsp.scenarios.source import Source
 
 
-def doubt(problem: Problem, source: Source | None, beyond_sample: bool = False) -> str:
+def nonconvexity(problem: Problem, source: Source | None, beyond_sample: bool = False) -> str:
     """Why the program is not proved convex, or "" if it is.
 
     With `beyond_sample`, the proof must hold for every scenario that could be drawn.
     """
     width = problem.layout.width
-    reason = _doubt(problem, np.tile([[-np.inf], [np.inf]], width))
+    reason = _nonconvexity(problem, np.tile([[-np.inf], [np.inf]], width))
     if reason and problem.form.exact and width:
         if isinstance(source, Draws):
-            reason = _doubt(problem, source.support())
+            reason = _nonconvexity(problem, source.support())
         if reason and source is not None and not (beyond_sample and isinstance(source, Draws)):
-            reason = _doubt(problem, source.ranges())
+            reason = _nonconvexity(problem, source.ranges())
     return reason
 
 
-def doubt_on_region(problem: Problem) -> str:
+def region_nonconvexity(problem: Problem) -> str:
     x, _, omega = problem.symbols
     first = problem.first
     for sign, bounds in ((1, first.row_upper), (-1, first.row_lower)):
@@ -45,7 +45,7 @@ def doubt_on_region(problem: Problem) -> str:
     return ""
 
 
-def _doubt(problem: Problem, ranges: Array) -> str:
+def _nonconvexity(problem: Problem, ranges: Array) -> str:
     form = problem.form
     x, y, _ = problem.symbols
     if problem.side_names:
@@ -61,7 +61,7 @@ def _doubt(problem: Problem, ranges: Array) -> str:
     if not _are_convex(ca.substitute(problem.cost, y, ca.SX.zeros(y.numel())), problem, ranges)[0]:
         shape = "convex" if problem.sense > 0 else "concave"
         return f"the first-stage part of {problem.objective_name} is not proved {shape}"
-    return doubt_on_region(problem)
+    return region_nonconvexity(problem)
 
 
 def _are_convex(column: ca.SX, problem: Problem, ranges: Array) -> Array:

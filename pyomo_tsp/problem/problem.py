@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_tsp.lcp import Lcp
+from pyomo_tsp.lcp import Engine
 from pyomo_tsp.problem.cost_form import CostForm, Selection
 from pyomo_tsp.problem.roughness import Roughness, roughness
 from pyomo_tsp.problem.tape import Tape
@@ -42,7 +42,7 @@ class Problem:
     sense: int
     first: FirstStage
     layout: Layout
-    lcp: Lcp
+    lcp: Engine
     lcp_names: list[str]
     form: CostForm
     recourse_names: list[str]

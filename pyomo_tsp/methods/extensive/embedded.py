@@ -13,7 +13,7 @@ from pyomo_tsp.errors import OptionError
 from pyomo_tsp.methods.extensive.program import IPOPT_OPTIONS, Bounds, End, Program
 from pyomo_tsp.runtime.arrays import Array
 
-_VERDICTS = {
+_STATUSES = {
     "Solve_Succeeded": "solved",
     "Solved_To_Acceptable_Level": "solved",
     "Feasible_Point_Found": "solved",
@@ -59,7 +59,7 @@ class Embedded:
         if status == "Invalid_Option":
             raise self._rejected("a value is not allowed, or not in this build of Ipopt")
         point, multipliers = (np.array(end[key].nonzeros()) for key in ("x", "lam_g"))
-        return End(_VERDICTS.get(status, "failed"), status, point, float(end["f"]), multipliers)
+        return End(_STATUSES.get(status, "failed"), status, point, float(end["f"]), multipliers)
 
     def _rejected(self, cause: Exception | str) -> OptionError:
         reason = str(cause).strip().splitlines()[-1].rpartition(".cpp:")[2].lstrip("0123456789: ")

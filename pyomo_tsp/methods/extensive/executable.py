@@ -17,12 +17,12 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 from pyomo_tsp.errors import OptionError
 from pyomo_tsp.methods.extensive.locate import environment
 from pyomo_tsp.methods.extensive.program import Bounds, End, Program
+from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.problem.tape import Tape
-from pyomo_tsp.problem.verdicts import Verdict
 from pyomo_tsp.runtime.arrays import Array
 
 # By the hundreds of AMPL's solve code.
-_VERDICTS = {0: "solved", 1: "solved", 2: "infeasible", 3: "diverged", 4: "limit"}
+_STATUSES = {0: "solved", 1: "solved", 2: "infeasible", 3: "diverged", 4: "limit"}
 
 
 def _truth(relation: Any) -> Any:
@@ -116,8 +116,8 @@ class Executable:
         objective = pyo.value(model.cost, exception=False)
         objective = objective if isinstance(objective, float | int) else np.nan
         self._program.task.history.record(self._program.value(objective))
-        verdict = _VERDICTS.get(answer.solve_code // 100, "failed")
-        return End(verdict, " ".join(answer.message.split()), point, objective, multipliers)
+        status = _STATUSES.get(answer.solve_code // 100, "failed")
+        return End(status, " ".join(answer.message.split()), point, objective, multipliers)
 
     def _run(self, problem: Path) -> Any:
         """Pyomo's own driver cannot be stopped early, so the process is watched here."""
@@ -142,7 +142,7 @@ class Executable:
             said = " ".join(log.read_text(errors="replace").split())[-300:]
             if "option" in said.casefold() or "keyword" in said.casefold():
                 raise OptionError(f"{self.name} rejected ipopt_options: {said}")
-            raise Verdict(
+            raise Termination(
                 f"{self.name} ended with status {process.returncode} and wrote no solution. "
                 f'{said} Try ipopt="embedded".'
             )

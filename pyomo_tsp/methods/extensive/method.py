@@ -1,4 +1,8 @@
-"""Drive Ipopt over the deterministic equivalent, and believe only exact LCP solves."""
+"""Drive Ipopt over the deterministic equivalent, and believe only exact LCP solves.
+
+Complementarity is relaxed and tightened as in Scholtes, "Convergence properties of a regularization
+scheme for mathematical programs with complementarity constraints", SIAM J. Optim. 11 (2001).
+"""
 
 import itertools
 from collections.abc import Mapping
@@ -11,14 +15,22 @@ from pyomo_tsp.errors import DomainError, LimitError, OptionError
 from pyomo_tsp.methods.extensive.embedded import Embedded
 from pyomo_tsp.methods.extensive.locate import find_ipopt
 from pyomo_tsp.methods.extensive.program import IPOPT_OPTIONS, Bounds, End, Program, too_large
-from pyomo_tsp.methods.feasibility import Uncompensated, compensating, nearest
-from pyomo_tsp.methods.starts import Start, approach, first_start, other_starts, scout, start_count
-from pyomo_tsp.methods.task import Outcome, Status, Task
-from pyomo_tsp.problem.sweep import Sweep
-from pyomo_tsp.problem.verdicts import Infeasible, Unbounded, Verdict
+from pyomo_tsp.methods.method import Method
+from pyomo_tsp.methods.shared.feasibility import Uncompensated, compensating, nearest
+from pyomo_tsp.methods.shared.starts import (
+    Start,
+    first_start,
+    multistart,
+    other_starts,
+    rescaled_start,
+    start_count,
+)
+from pyomo_tsp.methods.shared.task import Outcome, Status, Task
+from pyomo_tsp.oracle.sweep import Sweep
+from pyomo_tsp.oracle.termination import Infeasible, Termination, Unbounded
+from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.runtime.arrays import Array
 
-DEFAULT_SCENARIOS = 1000
 # Bounds on y·w, in units where both are near one.
 OVERLAPS = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9, 1e-11)
 # Near a local optimum fewer will do. Starting below 1e-3 takes many times the iterations.
@@ -27,42 +39,65 @@ OVERLAPS_NEARBY = (1e-3, 1e-7, 1e-9, 1e-11)
 AGREEMENT = 1e-6
 # Up to this many pairs in all, every complementary pattern is tried.
 ENUMERATED_PAIRS = 8
+# Up to this many, Ipopt beats SQG on a cost that jumps, and can afford several starts.
+FEW_PAIRS = 400
+# Up to this many, Ipopt is a quick second opinion.
+FALLBACK_PAIRS = 5000
 
 
-def run(
-    task: Task,
-    *,
-    ipopt: Any = "auto",
-    ipopt_options: Mapping[str, Any] | None = None,
-    starts: int | None = None,
-) -> Outcome:
-    problem = task.problem
-    if not isinstance(ipopt_options, Mapping | None):
-        raise OptionError(f"ipopt_options must be a dict; got {ipopt_options!r}.")
-    if reason := too_large(problem, task.source.count):
-        other = 'method="sqg"' if problem.jumps else 'method="reduced"'
-        other = "fewer scenarios" if problem.side_names else other
-        raise LimitError(f"The extensive form is too large: {reason}. Use {other}.")
-    executable, count = find_ipopt(ipopt, task.warnings), start_count(task, starts)
-    first = approach(task, first_start(task))
-    scouted = scout(task, first, count)
-    search = _Search(
-        task, (scouted or [first])[0], executable, IPOPT_OPTIONS | dict(ipopt_options or {})
-    )
+class Extensive(Method):
+    name = "extensive"
+    summary = "The deterministic equivalent, by Ipopt"
+    default_scenarios = 1000
 
-    if search.program.convex_form:
-        search.solve_convex((scouted or [first])[0].z)
+    def suits(self, problem: Problem, count: int | None) -> bool:
+        return count is not None and count * problem.m <= FEW_PAIRS
+
+    def is_fallback(self, problem: Problem, count: int) -> bool:
+        return count * problem.m <= FALLBACK_PAIRS
+
+    def treatment(self, problem: Problem) -> str:
+        form = "in convex form" if problem.form.exact else "by relaxing and tightening"
+        return f"applies, {form}"
+
+    def run(
+        self,
+        task: Task,
+        *,
+        ipopt: Any = "auto",
+        ipopt_options: Mapping[str, Any] | None = None,
+        starts: int | None = None,
+    ) -> Outcome:
+        problem = task.problem
+        if not isinstance(ipopt_options, Mapping | None):
+            raise OptionError(f"ipopt_options must be a dict; got {ipopt_options!r}.")
+        if reason := too_large(problem, task.source.count):
+            other = 'method="sqg"' if problem.jumps else 'method="reduced"'
+            other = "fewer scenarios" if problem.side_names else other
+            raise LimitError(f"The extensive form is too large: {reason}. Use {other}.")
+        executable, count = find_ipopt(ipopt, task.warnings), start_count(task, starts)
+        first = rescaled_start(task, first_start(task))
+        local_optima = multistart(task, first, count)
+        search = _Search(
+            task,
+            (local_optima or [first])[0],
+            executable,
+            IPOPT_OPTIONS | dict(ipopt_options or {}),
+        )
+
+        if search.program.convex_form:
+            search.solve_convex((local_optima or [first])[0].z)
+            return search.outcome()
+        # Descent in x alone is reliable only where y is a continuous, unconstrained response.
+        reliable = bool(local_optima) and not (problem.jumps or problem.side_names)
+        pairs = task.source.count * problem.m
+        extra = 0 if reliable or pairs > FEW_PAIRS else min(count, 8) - 1
+        for start in [*local_optima, first, *other_starts(task, first, extra)][: 1 + extra]:
+            search.relax_and_tighten(start.z, OVERLAPS_NEARBY if reliable else OVERLAPS)
+        if extra and pairs <= ENUMERATED_PAIRS:
+            search.enumerate_patterns(first.z)
+        search.confirm_best()
         return search.outcome()
-    # Descent in x alone is reliable only where y is a continuous, unconstrained response.
-    reliable = bool(scouted) and not (problem.jumps or problem.side_names)
-    pairs = task.source.count * problem.m
-    extra = 0 if reliable or pairs > 400 else min(count, 8) - 1
-    for start in [*scouted, first, *other_starts(task, first, extra)][: 1 + extra]:
-        search.relax_and_tighten(start.z, OVERLAPS_NEARBY if reliable else OVERLAPS)
-    if extra and pairs <= ENUMERATED_PAIRS:
-        search.enumerate_patterns(first.z)
-    search.confirm_best()
-    return search.outcome()
 
 
 @dataclass
@@ -100,7 +135,7 @@ class _Search:
         program, point = self.program, self.program.point(z)
         for overlap in overlaps:
             end = self._solve(point, program.bounds(overlap))
-            if end.verdict not in ("solved", "failed"):
+            if end.status not in ("solved", "failed"):
                 self._judge(end)
                 return
             point = end.point
@@ -111,7 +146,7 @@ class _Search:
                 exact = self._solve(point, program.bounds(pattern=program.pattern(point)))
                 gap = program.value(exact.objective - end.objective)
                 near = gap <= (self.margin if overlap > overlaps[-1] else 1000 * self.margin)
-                if self._judge(exact, is_proof=near and end.verdict == "solved"):
+                if self._judge(exact, is_proof=near and end.status == "solved"):
                     return
 
     def enumerate_patterns(self, z: Array) -> None:
@@ -119,13 +154,13 @@ class _Search:
         shape = (program.count, self.task.problem.m)
         for pattern in itertools.product((False, True), repeat=shape[0] * shape[1]):
             end = self._solve(point, program.bounds(pattern=np.reshape(pattern, shape)))
-            if end.verdict in ("solved", "diverged"):
+            if end.status in ("solved", "diverged"):
                 self._judge(end, is_proof=False)
 
     def confirm_best(self) -> None:
         """The best plan may be a start, or have a cheaper branch than the one Ipopt was on."""
         for overlaps in (OVERLAPS[2:], OVERLAPS[3:], OVERLAPS[3:]):
-            stopped = self.last is not None and self.last.verdict == "limit"
+            stopped = self.last is not None and self.last.status == "limit"
             if self.best and not (self.best.proof or stopped):
                 self.relax_and_tighten(self.best.z, overlaps)
 
@@ -138,9 +173,9 @@ class _Search:
         if best:
             text = f"This is the best plan found, and it is not shown to be optimal; {said}."
             return Outcome(Status.limit, text, best.z, value=best.value)
-        if last.verdict == "infeasible":
+        if last.status == "infeasible":
             raise Infeasible(f"{self._blame(last)} This rests on local searches; {said}.")
-        status = Status.limit if last.verdict == "limit" else Status.failed
+        status = Status.limit if last.status == "limit" else Status.failed
         return Outcome(status, f"No plan was found. {self._blame(last)} Also, {said}.")
 
     def _solve(self, point: Array, bounds: Bounds) -> End:
@@ -156,11 +191,11 @@ class _Search:
         if not np.isfinite(end.point).all():
             return False
         found = self._offer(self.program.plan(end.point))
-        if found and end.verdict == "diverged" and found.value < -1e12 * self.program.scale:
+        if found and end.status == "diverged" and found.value < -1e12 * self.program.scale:
             reach = np.abs(found.z / self.sizes)[: self.task.problem.n]
             raise Unbounded.along(self.task.problem.first.names, found.z, reach)
         agrees = found and abs(found.value - self.program.value(end.objective)) <= self.margin
-        if not (found and agrees and is_proof and end.verdict == "solved"):
+        if not (found and agrees and is_proof and end.status == "solved"):
             return False
         assert self.best
         if found.value <= self.best.value + (0 if self.best.proof else self.margin):
@@ -194,7 +229,7 @@ class _Search:
         x = self.program.plan(end.point)[: problem.n]
         try:
             response = self.task.oracle.respond(x, table.whole())
-        except (DomainError, Verdict) as error:
+        except (DomainError, Termination) as error:
             return str(error)
         s = int(response.solved.argmin())
         text = f"At the nearest plan, scenario {table.label(s)} has no compensation"

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from pyomo_tsp.methods.scaling import cost_size
-from pyomo_tsp.methods.starts import Start
-from pyomo_tsp.methods.task import Task
+from pyomo_tsp.methods.shared.scaling import cost_size
+from pyomo_tsp.methods.shared.starts import Start
+from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import pick, stack, times
 from pyomo_tsp.problem.tape import Tape
@@ -43,9 +43,9 @@ class Bounds(NamedTuple):
 
 
 class End(NamedTuple):
-    """Where Ipopt stopped. `verdict` is solved, infeasible, diverged, limit or failed."""
+    """Where Ipopt stopped. `status` is solved, infeasible, diverged, limit or failed."""
 
-    verdict: str
+    status: str
     message: str
     point: Array
     objective: float

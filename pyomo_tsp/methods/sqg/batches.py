@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.methods.curvature import probe_size
-from pyomo_tsp.methods.feasibility import CUT_ROUNDS, Uncompensated, nearest
+from pyomo_tsp.methods.shared.curvature import probe_size
+from pyomo_tsp.methods.shared.feasibility import CUT_ROUNDS, Uncompensated, nearest
+from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.methods.sqg.directions import Exact
-from pyomo_tsp.methods.task import Task
-from pyomo_tsp.problem.oracle import Priced
-from pyomo_tsp.problem.risk import quantiles
-from pyomo_tsp.problem.sums import sum_up
+from pyomo_tsp.oracle.oracle import Priced
+from pyomo_tsp.oracle.risk import quantiles
+from pyomo_tsp.oracle.sums import sum_up
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.draws import MAX_COUNT, Draws, Purpose, generator
 from pyomo_tsp.scenarios.source import Chunk, Source

@@ -3,9 +3,9 @@
 import numpy as np
 
 from pyomo_tsp.errors import DomainError, ModelError
-from pyomo_tsp.methods.scaling import plan_spreads
-from pyomo_tsp.methods.task import Task
-from pyomo_tsp.problem.oracle import Priced
+from pyomo_tsp.methods.shared.scaling import plan_spreads
+from pyomo_tsp.methods.shared.task import Task
+from pyomo_tsp.oracle.oracle import Priced
 from pyomo_tsp.problem.roughness import Roughness
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.options import one_of

@@ -2,74 +2,102 @@
 
 from typing import Any
 
-from pyomo_tsp.methods.descent import Descent
-from pyomo_tsp.methods.feasibility import compensating
+from pyomo_tsp.methods.method import Method, objection_to_side_constraints
+from pyomo_tsp.methods.shared.descent import Descent
+from pyomo_tsp.methods.shared.feasibility import compensating
+from pyomo_tsp.methods.shared.starts import (
+    Start,
+    first_start,
+    multistart,
+    rescaled_start,
+    start_count,
+)
+from pyomo_tsp.methods.shared.task import Outcome, Status, Task
 from pyomo_tsp.methods.sqg.directions import choose_direction
 from pyomo_tsp.methods.sqg.iteration import Iteration
 from pyomo_tsp.methods.sqg.step_rules import Adaptive, choose_rule
-from pyomo_tsp.methods.starts import Start, approach, first_start, scout, start_count
-from pyomo_tsp.methods.task import Outcome, Status, Task
-from pyomo_tsp.problem.sweep import Sweep
+from pyomo_tsp.oracle.sweep import Sweep
+from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.runtime.options import positive_number, whole_number
 from pyomo_tsp.scenarios.source import Table
 
-# The fresh draws on which the plan is priced, when there is no table.
-DEFAULT_SCENARIOS = 100_000
 DEFAULT_TOLERANCE = 1e-4
 FEWEST_DRAWS, MOST_DRAWS, MOST_STEPS = 100_000, 5_000_000, 30_000
 CHECKING_PASSES = 6
 
 
-def run(
-    task: Task,
-    *,
-    draws: int | None = None,
-    batch_size: int | None = None,
-    step: Any = "adaptive",
-    direction: str = "auto",
-    tolerance: float | None = None,
-    starts: int | None = None,
-) -> Outcome:
-    make_rule, quasi_gradient = choose_rule(step), choose_direction(task, direction)
-    if batch_size is not None or make_rule is not Adaptive:
-        batch_size = whole_number("batch_size", 32 if batch_size is None else batch_size)
-    budget = min(MOST_DRAWS, MOST_STEPS * batch_size) if batch_size else MOST_DRAWS
-    fewest = FEWEST_DRAWS
-    if draws is not None:
-        # A budget that comes without a tolerance is there to be spent.
-        budget = fewest = whole_number("draws", draws)
-    if tolerance is not None:
-        tolerance, fewest = positive_number("tolerance", tolerance, zero_allowed=True), 0
-    goal = DEFAULT_TOLERANCE if tolerance is None else tolerance
-    as_published = make_rule is not Adaptive or direction == "paper"
-    count = start_count(task, 1 if as_published and starts is None else starts)
+class Sqg(Method):
+    name = "sqg"
+    summary = "Stochastic quasi-gradients"
+    default_scenarios = 100_000
+    stochastic = sees_jumps = True
 
-    start = approach(task, first_start(task))
-    if not task.problem.n:
-        return Outcome(Status.converged, "There is no free first-stage variable.", start.z)
-    start = next(iter(scout(task, start, count)), start) if count > 1 else start
-    iteration = Iteration(task, start, make_rule(start.sizes), quasi_gradient, batch_size, budget)
-    passes = 0
-    try:
-        while not (iteration.spent or (passes >= 2 and iteration.batches.drawn >= fewest)):
-            iteration.run_epoch()
-            passes = passes + 1 if iteration.passes(goal) else 0
-    finally:
-        task.warnings += quasi_gradient.warnings()
+    def objection(self, problem: Problem) -> str:
+        return objection_to_side_constraints(problem)
 
-    z = iteration.plan
-    if not task.problem.always_compensated:
-        sweep = Sweep(task.oracle, task.source, task.clock)
-        z, _ = compensating(sweep, task.region, z, iteration.sizes)
-    if not passes:
-        text = f"The budget of {budget:,} draws ran out before the stopping test passed."
-        return Outcome(Status.limit, f"{text} Raise draws or tolerance.{_hint_at_jumps(task)}", z)
-    text = f"The stopping test passed after {iteration.batches.drawn:,} draws."
-    text += f" The optimum may be a local one, because {task.doubt}." * bool(task.doubt)
-    outcome = Outcome(Status.converged, text, z, iteration.multipliers)
-    if isinstance(task.source, Table) and direction != "paper":
-        return _checked_on_table(task, outcome, Start(z, iteration.sizes), goal)
-    return outcome
+    def treatment(self, problem: Problem) -> str:
+        direction = "a smoothed direction for jumps" if problem.jumps else "exact gradients"
+        return f"applies, with {direction}"
+
+    def run(
+        self,
+        task: Task,
+        *,
+        draws: int | None = None,
+        batch_size: int | None = None,
+        step: Any = "adaptive",
+        direction: str = "auto",
+        tolerance: float | None = None,
+        starts: int | None = None,
+    ) -> Outcome:
+        make_rule, quasi_gradient = choose_rule(step), choose_direction(task, direction)
+        if batch_size is not None or make_rule is not Adaptive:
+            batch_size = whole_number("batch_size", 32 if batch_size is None else batch_size)
+        budget = min(MOST_DRAWS, MOST_STEPS * batch_size) if batch_size else MOST_DRAWS
+        fewest = FEWEST_DRAWS
+        if draws is not None:
+            # A budget that comes without a tolerance is there to be spent.
+            budget = fewest = whole_number("draws", draws)
+        if tolerance is not None:
+            tolerance, fewest = positive_number("tolerance", tolerance, zero_allowed=True), 0
+        goal = DEFAULT_TOLERANCE if tolerance is None else tolerance
+        as_published = make_rule is not Adaptive or direction == "paper"
+        count = start_count(task, 1 if as_published and starts is None else starts)
+
+        start = rescaled_start(task, first_start(task))
+        if not task.problem.n:
+            return Outcome(Status.converged, "There is no free first-stage variable.", start.z)
+        start = next(iter(multistart(task, start, count)), start) if count > 1 else start
+        iteration = Iteration(
+            task, start, make_rule(start.sizes), quasi_gradient, batch_size, budget
+        )
+        passes = 0
+        try:
+            while not (
+                iteration.schedule.spent or (passes >= 2 and iteration.batches.drawn >= fewest)
+            ):
+                iteration.run_epoch()
+                passes = passes + 1 if iteration.passes(goal) else 0
+        finally:
+            task.warnings += quasi_gradient.warnings()
+
+        z = iteration.plan
+        if not task.problem.always_compensated:
+            sweep = Sweep(task.oracle, task.source, task.clock)
+            z, _ = compensating(sweep, task.region, z, iteration.sizes)
+        if not passes:
+            text = f"The budget of {budget:,} draws ran out before the stopping test passed."
+            return Outcome(
+                Status.limit, f"{text} Raise draws or tolerance.{_hint_at_jumps(task)}", z
+            )
+        text = f"The stopping test passed after {iteration.batches.drawn:,} draws."
+        text += f" The optimum may be a local one, because {task.nonconvexity}." * bool(
+            task.nonconvexity
+        )
+        outcome = Outcome(Status.converged, text, z, iteration.multipliers)
+        if isinstance(task.source, Table) and direction != "paper":
+            return _checked_on_table(task, outcome, Start(z, iteration.sizes), goal)
+        return outcome
 
 
 def _checked_on_table(task: Task, outcome: Outcome, end: Start, tolerance: float) -> Outcome:

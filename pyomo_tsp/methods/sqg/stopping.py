@@ -4,11 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_tsp.methods.descent import gap_bound
-from pyomo_tsp.methods.region import Region
-from pyomo_tsp.methods.sqg.epoch import Epoch
-from pyomo_tsp.methods.step import solve_step
+from pyomo_tsp.methods.shared.descent import gap_bound
+from pyomo_tsp.methods.shared.region import Region
+from pyomo_tsp.methods.shared.step import solve_step
+from pyomo_tsp.methods.sqg.epoch import LEGS, Epoch
 from pyomo_tsp.runtime.arrays import Array, largest
+
+# A plan that is still on its way may gain more than a short move would, so its gap counts this
+# many times over.
+TRAVELLING_MARGIN = 30
+# Scatter this many times below the target leaves room for longer steps.
+QUIET = 4
 
 
 class Gap(NamedTuple):
@@ -20,6 +26,17 @@ class Gap(NamedTuple):
     @property
     def total(self) -> float:
         return self.scatter + self.slope
+
+    def passes(self, target: float, epoch: Epoch) -> bool:
+        """An epoch cut to under half its length shows too little to pass."""
+        allowed = target / TRAVELLING_MARGIN if epoch.travelling else target
+        return self.total <= allowed and len(epoch.points) >= LEGS // 2
+
+    def steps_too_short(self, target: float) -> bool:
+        return self.scatter < target / QUIET and self.total > target
+
+    def crawling(self, target: float) -> bool:
+        return self.slope > max(target, self.scatter)
 
 
 def estimate_gap(

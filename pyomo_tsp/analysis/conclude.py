@@ -1,0 +1,128 @@
+"""Turn a method's outcome into a Result: price its plan, and check it on fresh scenarios."""
+
+import math
+from functools import partial
+from typing import Any
+
+import pandas as pd
+from pyomo.opt import TerminationCondition
+from scipy import special
+
+from pyomo_tsp.analysis.evaluate import Evaluation
+from pyomo_tsp.analysis.result import Result
+from pyomo_tsp.errors import DomainError
+from pyomo_tsp.methods.method import Method
+from pyomo_tsp.methods.shared.task import Outcome, Status, Task
+from pyomo_tsp.oracle.oracle import Oracle
+from pyomo_tsp.oracle.sweep import Sweep
+from pyomo_tsp.problem.roughness import Roughness
+from pyomo_tsp.reading.reader import Reading
+from pyomo_tsp.runtime.clock import Clock, Stopped
+from pyomo_tsp.scenarios.draws import Draws, Purpose
+
+# Seconds allowed for pricing the plan once time is up.
+GRACE = 1.0
+CHECKING_DRAWS = 100_000
+
+
+def conclude(
+    reading: Reading, task: Task, method: Method, outcome: Outcome, options: dict[str, Any]
+) -> Result:
+    problem, risk = task.problem, task.oracle.risk
+    objective, interval, plan, missed = math.nan, None, pd.Series(dtype=float, name="x"), math.nan
+    evaluate = None
+    if outcome.z is not None:
+        x = outcome.z[: problem.n] + 0.0
+        oracle = Oracle(problem) if risk else task.oracle
+        price = partial(Evaluation, oracle, x=x, plan=reading.plan(x), risk=risk)
+        if outcome.value is not None and not risk:
+            objective, evaluate = problem.sense * outcome.value, partial(price, task.source)
+        elif priced := _price(task, price, outcome, options.get("client")):
+            objective, evaluate = priced.mean, partial(_known, priced)
+            interval = priced.interval if method.stochastic else None
+        if evaluate:
+            plan, missed = reading.plan(x), _chance_of_no_compensation(task, outcome)
+    if problem.roughness == Roughness.STEPPED and not method.sees_jumps:
+        task.warnings.append(
+            "A floor, ceil or Expr_if depends on a variable. If it makes the cost jump, this "
+            'method may stop at the first step; method="sqg" looks across jumps.'
+        )
+
+    duals = pd.Series(dtype=float, name="dual")
+    if evaluate and outcome.multipliers is not None:
+        rows = problem.first.row_names
+        duals = pd.Series(
+            -problem.sense * outcome.multipliers[: len(rows)] + 0.0, rows, name="dual"
+        )
+    return Result(
+        problem.name, outcome.status, outcome.message, method.name, objective, plan, interval,
+        duals, missed, task.history.table(), task.warnings, task.source.count, problem.sense < 0,
+        risk, task.seed, options, task.clock.elapsed, _termination(task, outcome), evaluate,
+    )  # fmt: skip
+
+
+def _known(priced: Evaluation) -> Evaluation:
+    return priced
+
+
+def _price(task: Task, price: Any, outcome: Outcome, client: Any) -> Evaluation | None:
+    """None, and no plan in the outcome, if a plan cut short proves to be infeasible."""
+    source, clock = task.source, task.clock
+    try:
+        try:
+            priced = price(source, client=client, clock=clock if clock.remaining else Clock(GRACE))
+        except Stopped:
+            part = source.subsample(max(16, min(4096, 40_000 // task.problem.m)))
+            priced = price(part)
+            if outcome.status.solved:
+                outcome.status, outcome.message = Status.limit, f"{clock.reason} {outcome.message}"
+            task.warnings.append(
+                f"There was time to price the plan on only {part.count:,} of the {source.count:,} "
+                f"scenarios. evaluate() gives its cost on all of them."
+            )
+    except DomainError:
+        if clock.remaining:
+            raise
+        priced = None
+    if priced is not None and not priced.unsolved:
+        return priced
+    outcome.z, outcome.status = None, Status.limit
+    cause = "The run ended early." if clock.remaining else clock.reason
+    outcome.message = f"{cause} No plan that compensates every scenario had been found."
+    return None
+
+
+def _chance_of_no_compensation(task: Task, outcome: Outcome) -> float:
+    """The plan compensates the scenarios that it was fitted to. Fresh ones may differ."""
+    source = task.source
+    if task.problem.always_compensated or not isinstance(source, Draws):
+        return 0.0
+    assert outcome.z is not None
+    count = CHECKING_DRAWS // (50 if task.problem.jumps else 1)
+    fresh = Draws(source.layout, count, source.seed, "mc", Purpose.CHECKING)
+    try:
+        missed = Sweep(task.oracle, fresh, task.clock, once=True).sums(outcome.z).unsolved
+    except (Stopped, DomainError) as reason:
+        task.warnings.append(f"The plan was not checked on fresh scenarios: {reason}")
+        return math.nan
+    if missed or task.region.cuts:
+        bound = special.betaincinv(missed + 1, count - missed, 0.95) if missed < count else 1.0
+        task.warnings.append(
+            f"The estimated probability that the plan cannot be compensated is "
+            f"{missed / count:.2g}: {missed:,} of {count:,} fresh scenarios, and at most "
+            f"{bound:.2g} with 95% confidence. The objective covers the {source.count:,} "
+            f"scenarios of the solve, all compensated."
+        )
+    return missed / count
+
+
+def _termination(task: Task, outcome: Outcome) -> TerminationCondition | None:
+    """Where Pyomo tells more cases apart than the status does."""
+    if outcome.status == Status.limit and not task.clock.remaining:
+        return (
+            TerminationCondition.userInterrupt
+            if task.clock.interrupted
+            else TerminationCondition.maxTimeLimit
+        )
+    local = outcome.status == Status.converged and task.nonconvexity
+    return TerminationCondition.locallyOptimal if local else None

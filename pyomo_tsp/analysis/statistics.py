@@ -1,0 +1,77 @@
+"""The sums that an evaluation takes over each chunk."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from pyomo_tsp.lcp import UNDECIDED
+from pyomo_tsp.oracle.oracle import Oracle, Priced
+from pyomo_tsp.oracle.risk import CVaR
+from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.scenarios.source import Chunk
+
+
+@dataclass
+class Statistics:
+    """Weighted sums over the compensated scenarios. Moments are of the loss less a reference."""
+
+    moments: Array
+    cost: float
+    gradient: Array
+    # Under CVaR: the weight that the tail has used, and the weight and gradient at its edge.
+    tail: float
+    edge: float
+    edge_gradient: Array
+    by_replicate: Array
+    active: Array
+    sizes: Array
+    missed: float
+    undecided: int
+    unsolved: list[Array]
+
+    def __add__(self, other: "Statistics") -> "Statistics":
+        return Statistics(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+
+
+@dataclass
+class Accumulator:
+    recourse: Tape
+    risk: CVaR | None
+    level: float
+    # Near the mean loss, so that the moments do not cancel.
+    reference: float
+    replicates: int
+    count: int
+
+    def __call__(self, oracle: Oracle, x: Array, chunk: Chunk, priced: Priced) -> Statistics:
+        response, cost = priced.response, priced.cost
+        weights = chunk.weights * response.solved
+        loss = (self.risk.loss(cost, self.level) if self.risk else cost) - self.reference
+        shares = weights * self.risk.slope(cost, self.level) if self.risk else weights
+        at_edge = weights * (np.abs(cost - self.level) <= 1e-13 * abs(self.level))
+        owners = chunk.rows * self.replicates // self.count
+        (v,) = self.recourse(x, response.y, chunk.values)
+        v = np.where(response.solved[:, None], v, 0)
+        return Statistics(
+            moments=np.array([weights.sum(), *(weights @ loss**k for k in (1, 2, 3))]),
+            cost=float(weights @ cost),
+            gradient=shares @ priced.gradient,
+            tail=float(shares.sum()),
+            edge=float(at_edge.sum()),
+            edge_gradient=at_edge @ priced.gradient,
+            by_replicate=np.array(
+                [np.bincount(owners, w, max(self.replicates, 1)) for w in (weights, weights * loss)]
+            ),
+            active=weights @ (v != 0),
+            sizes=weights @ v,
+            missed=float(chunk.weights @ ~response.solved),
+            undecided=int((response.status == UNDECIDED).sum()),
+            unsolved=[] if response.solved.all() else [chunk.rows[~response.solved]],
+        )
+
+
+def costs_of(oracle: Oracle, x: Array, chunk: Chunk, priced: Priced) -> list[Any]:
+    """Each scenario's cost, infinite where it has no compensation."""
+    return [np.where(priced.response.solved, priced.cost, np.inf)]

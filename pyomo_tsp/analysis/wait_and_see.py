@@ -1,0 +1,48 @@
+"""What each scenario would cost if it were known before the plan is made."""
+
+import numpy as np
+
+from pyomo_tsp.methods.choice import automatic_choice
+from pyomo_tsp.methods.driver import optimise_with_fallback
+from pyomo_tsp.methods.extensive.perfect_information import with_perfect_information
+from pyomo_tsp.methods.shared.task import Status, Task
+from pyomo_tsp.oracle.termination import Termination
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.progress import progress
+from pyomo_tsp.scenarios.source import Table
+
+# Second-stage variables in one run of Ipopt.
+BATCH = 8000
+
+
+def wait_and_see(task: Task, table: Table) -> tuple[Array, int]:
+    """The least costs, and how many of them are not shown to be optimal."""
+    values, first, inverse = np.unique(table.values, return_index=True, return_inverse=True, axis=0)
+    costs, unproved = np.full(len(values), np.nan), 0
+    size = max(1, BATCH // (task.problem.m + task.problem.n))
+    # The plan is a good start, so many scenarios get few others.
+    options = {"starts": 2} if task.nonconvexity and len(values) > 30 else {}
+    with progress("perfect information", len(values), "scenarios") as advance:
+        for begin in range(0, len(values), size):
+            rows = np.arange(begin, min(begin + size, len(values)))
+            if not task.nonconvexity and len(rows) > 8 and task.problem.n:
+                part = Table(
+                    values[rows], np.full(len(rows), 1 / len(rows)), table.rows[first[rows]]
+                )
+                try:
+                    costs[rows] = with_perfect_information(task.on(part))
+                except Termination:
+                    costs[rows] = np.nan
+                advance(int(np.isfinite(costs[rows]).sum()))
+            for s in rows[np.isnan(costs[rows])]:
+                alone = Table(values[[s]], np.ones(1), table.rows[first[[s]]], names=table.names)
+                _, outcome = optimise_with_fallback(
+                    task.on(alone), automatic_choice(task.problem, 1), options
+                )
+                if outcome.status == Status.unbounded:
+                    costs[s] = -np.inf
+                elif outcome.value is not None:
+                    costs[s] = outcome.value
+                unproved += not (outcome.status.solved or outcome.status == Status.unbounded)
+                advance(1)
+    return costs[inverse.ravel()], unproved

@@ -1,0 +1,168 @@
+"""Choose and chain the LCP methods for one matrix."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_tsp.errors import LimitError
+from pyomo_tsp.lcp.classes import classify
+from pyomo_tsp.lcp.dense import branch_and_bound, lemke, packs
+from pyomo_tsp.lcp.dense.basis import solve_principal_rows
+from pyomo_tsp.lcp.dense.faces import Faces, best_of_faces
+from pyomo_tsp.lcp.dense.pivoting import guess_in_packs, pivot_in_packs
+from pyomo_tsp.lcp.dense.tableau import prove_empty
+from pyomo_tsp.lcp.dense.units import Units, power_above
+from pyomo_tsp.lcp.engine import SOLVED, UNDECIDED, Engine, Preference, Solutions
+from pyomo_tsp.runtime.arrays import Array
+
+
+class DenseEngine(Engine):
+    @classmethod
+    def accepts(cls, P: Array) -> bool:
+        return True
+
+    def __init__(self, P: Array) -> None:
+        self.P = np.ascontiguousarray(P, dtype=float)
+        self.size = len(P)
+        self.kind = classify(self.P)
+        self._in_packs = (
+            self.kind.one_value and (P.diagonal() > 0).all() and self.size <= packs.MAX_SIZE
+        )
+
+    def solve(self, q: Array, guess: Array | None = None) -> Solutions:
+        q = np.ascontiguousarray(q)
+        active = q > 0 if guess is None else guess.copy()
+        found = Solutions(np.empty_like(q), active, np.full(len(q), UNDECIDED, np.int8))
+        if self._in_packs:
+            if guess is None:
+                guess_in_packs(self._matrix, q, active)
+            pivot_in_packs(self._matrix, True, q, active, found.y, found.status)
+        methods = [self._by_lemke] + [self._by_search] * (self.size <= branch_and_bound.MAX_SIZE)
+        for method in methods:
+            rows = np.flatnonzero(found.status == UNDECIDED)
+            if len(rows):
+                found.put(rows, method(q[rows], active[rows]))
+        return found
+
+    def best(self, q: Array, guess: Array | None, preference: Preference) -> Solutions:
+        if not self.kind.semidefinite:
+            return self._best(q, np.arange(len(q)), preference)
+        # The solutions form a convex set, so a nondegenerate one is the only one.
+        found = self.solve(q, guess)
+        slack = found.y @ self.P.T - q
+        size = found.y @ np.abs(self.P.T) + np.abs(q)
+        small = found.y <= 1e-9 * found.y.max(axis=1, keepdims=True)
+        degenerate = (small & (slack <= 1e-9 * size)).any(axis=1)
+        if len(rows := np.flatnonzero(degenerate & (found.status == SOLVED))):
+            found.put(rows, self._best(q[rows], rows, preference))
+        return found
+
+    def cheapest(self, q: Array, cost: Array) -> Solutions:
+        """The solution with the least cost·y for each row."""
+        found = self._cheapest(q, cost)
+        rows, capped = self._units.capped(cost, q)
+        if len(rows):
+            again = self._cheapest(q[rows], capped)
+            cheaper = np.einsum("si,si->s", cost[rows], again.y - found.y[rows]) < 0
+            cheaper &= (again.status == SOLVED) & (found.status[rows] == SOLVED)
+            for whole, part in zip(found, again):
+                whole[rows[cheaper]] = part[cheaper]
+        return found
+
+    def certificate(self, q: Array) -> Array | None:
+        v, q = np.empty(self.size), q[None]
+        coarse = self._units.of(q)
+        for units in (coarse, self._units.finer(q, 0 * q, coarse)[1]):
+            if len(units) and prove_empty(self.equilibrated[0], self._units.remove(q, units)[0], v):
+                return self._units.remove(v[None], units)[0]
+        return None
+
+    def solve_bases(self, active: Array, right: Array, transposed: bool = False) -> Array:
+        active, right = np.ascontiguousarray(active), np.ascontiguousarray(right)
+        solution, status = np.empty_like(right), np.full(len(right), UNDECIDED, np.int8)
+        if self._in_packs:
+            matrix = self._transpose if transposed else self._matrix
+            pivot_in_packs(matrix, False, right, active, solution, status)
+        if len(rows := np.flatnonzero(status != SOLVED)):
+            P, before, after = self.equilibrated
+            if transposed:
+                P, before, after = P.T.copy(), after, before
+            part = np.empty((len(rows), self.size))
+            solve_principal_rows(P, active[rows], right[rows] * before, part)
+            solution[rows] = part * after
+        return solution
+
+    def require_selectable(self) -> None:
+        if not self.kind.semidefinite:
+            self._require_searchable()
+
+    def _require_searchable(self) -> None:
+        if self.size > branch_and_bound.MAX_SIZE:
+            raise LimitError(
+                f"P has {self.size} rows and its class is '{self.kind}', so its LCPs may have "
+                f"several solutions. The exact search for the cheapest is limited to "
+                f"{branch_and_bound.MAX_SIZE} rows. Any size works if P is positive semidefinite "
+                f"or diagonally dominant; solve_lcp(P, q, cheapest=False) finds some solution."
+            )
+
+    @cached_property
+    def _units(self) -> Units:
+        return Units(self.P, *self.equilibrated[1:])
+
+    @cached_property
+    def _matrix(self) -> packs.Matrix:
+        return packs.prepare(self.P, self.kind.symmetric)
+
+    @cached_property
+    def _transpose(self) -> packs.Matrix:
+        return packs.prepare(self.P.T, self.kind.symmetric)
+
+    def _best(self, q: Array, rows: Array, preference: Preference) -> Solutions:
+        if preference.linear:
+            return self.cheapest(q, preference.slopes(rows, np.zeros_like(q))[:, 0])
+        faces, status = self._search(q, np.zeros_like(q), list_all=True)
+        return best_of_faces(self.equilibrated, q, rows, faces, status, preference)
+
+    def _by_lemke(self, q: Array, active: Array, units: Array | None = None) -> Solutions:
+        units = self._units.of(q) if units is None else units
+        y, status = np.empty_like(q), np.empty(len(q), np.int8)
+        patience = 20 + self.size if self.kind.unique else 1
+        scaled = self._units.remove(q, units)
+        lemke.solve_rows(self.equilibrated[0], patience, scaled, active, y, status)
+        y[status != SOLVED] = 0
+        rows, finer = self._units.finer(q, y, units)
+        y *= self._units.of_y(units)
+        if len(rows):
+            y[rows], active[rows], status[rows] = self._by_lemke(q[rows], active[rows], finer)
+        return Solutions(y, active, status)
+
+    def _by_search(self, q: Array, active: Array) -> Solutions:
+        return self._cheapest(q, np.zeros_like(q))
+
+    def _cheapest(self, q: Array, cost: Array) -> Solutions:
+        faces, status = self._search(q, cost, list_all=False)
+        found = Solutions(np.zeros_like(q), np.zeros(q.shape, bool), status)
+        found.y[faces.row], found.active[faces.row] = faces.y, faces.active
+        return found
+
+    def _search(
+        self, q: Array, cost: Array, list_all: bool, units: Array | None = None
+    ) -> tuple[Faces, Array]:
+        self._require_searchable()
+        units = self._units.of(q) if units is None else units
+        restore, status = self._units.of_y(units), np.empty(len(q), np.int8)
+        scaled_cost = np.ascontiguousarray(cost * restore)
+        scaled_cost /= power_above(np.abs(scaled_cost).max(axis=1, keepdims=True))
+        row, y, active, zeros = branch_and_bound.search_rows(
+            self.equilibrated[0], self._units.remove(q, units), scaled_cost, list_all, status
+        )
+        row = row.astype(int)
+        faces = Faces(row, y * restore[row], active > 0, zeros > 0)
+
+        highest = np.zeros_like(q)
+        np.maximum.at(highest, row, y)
+        rows, finer = self._units.finer(q, highest, units)
+        if len(rows):
+            again, status[rows] = self._search(q[rows], cost[rows], list_all, finer)
+            faces = faces.replacing(rows, again)
+        return faces, status

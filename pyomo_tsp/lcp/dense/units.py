@@ -1,0 +1,72 @@
+"""Take the units out of an LCP, so that the slow methods can use absolute tolerances.
+
+Every factor is a power of two, so nothing is rounded.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_tsp.runtime.arrays import Array
+
+# A unit this many times the entries that decide the solution is too coarse to check it by.
+COARSE = 1024
+
+
+def power_above(values: Array) -> Array:
+    return np.ldexp(1.0, np.frexp(values)[1])
+
+
+class Units:
+    """The units that P cannot show, and q must.
+
+    Rows that share no column with the others form a group, which may have a unit of its own: in the
+    KKT system of an LP, one group holds quantities and another prices.
+    """
+
+    def __init__(self, P: Array, row_scale: Array, column_scale: Array) -> None:
+        m, links = len(P), sparse.csr_matrix(P != 0)
+        _, groups = connected_components(sparse.bmat([[None, links], [links.T, None]]))
+        labels, self._of_row = np.unique(groups[:m], return_inverse=True)
+        # A column of zeros is in no group, and any unit will do for it.
+        self._of_column = np.searchsorted(labels, groups[m:]).clip(max=len(labels) - 1)
+        self._order = np.argsort(self._of_row)
+        self._firsts = np.searchsorted(self._of_row[self._order], np.arange(len(labels)))
+        self._row_scale, self._column_scale = row_scale, column_scale
+
+    def of(self, q: Array) -> Array:
+        """A unit for each scenario and group: its largest entry."""
+        return power_above(self._peaks(q))
+
+    def finer(self, q: Array, y: Array, units: Array) -> tuple[Array, Array]:
+        """The scenarios whose units were too coarse, and better units for them.
+
+        A huge q_i < 0 with y_i = 0, such as a far bound, decides nothing and would hide the rest.
+        Here y has had its units removed.
+        """
+        far = (self.remove(q, units) < -1 / COARSE) & (y < 1e-8)
+        deciding = self._peaks(np.where(far, 0, q))
+        coarse = (deciding > 0) & (COARSE * deciding < units)
+        rows = np.flatnonzero(coarse.any(axis=1))
+        return rows, np.where(coarse[rows], power_above(deciding[rows]), units[rows])
+
+    def capped(self, cost: Array, q: Array) -> tuple[Array, Array]:
+        """The scenarios in which prohibitive costs would hide the others, and milder costs."""
+        restore = self.of_y(self.of(q))
+        sizes = np.abs(cost * restore)
+        hidden = np.where(COARSE**2 * sizes < sizes.max(axis=1, keepdims=True), sizes, 0)
+        rows = np.flatnonzero(hidden.any(axis=1))
+        caps = COARSE * hidden[rows].max(axis=1, keepdims=True) / restore[rows]
+        return rows, cost[rows].clip(-caps, caps)
+
+    def remove(self, q: Array, units: Array) -> Array:
+        """q for the equilibrated matrix."""
+        return np.ascontiguousarray(q * self._row_scale / units[:, self._of_row])
+
+    def of_y(self, units: Array) -> Array:
+        """The factors that restore y."""
+        return units[:, self._of_column] * self._column_scale
+
+    def _peaks(self, q: Array) -> Array:
+        sizes = np.abs(q * self._row_scale)[:, self._order]
+        return np.maximum.reduceat(sizes, self._firsts, axis=1)

@@ -1,0 +1,46 @@
+"""Solve many scenarios in one run of Ipopt, each with a plan of its own."""
+
+import copy
+
+import casadi as ca
+import numpy as np
+
+from pyomo_tsp.errors import DomainError
+from pyomo_tsp.methods.extensive.embedded import Embedded
+from pyomo_tsp.methods.extensive.method import AGREEMENT
+from pyomo_tsp.methods.extensive.program import IPOPT_OPTIONS, Bounds, Program
+from pyomo_tsp.methods.shared.starts import first_start, rescaled_start
+from pyomo_tsp.methods.shared.task import Task
+from pyomo_tsp.runtime.arrays import Array
+
+
+def with_perfect_information(task: Task) -> Array:
+    """Each scenario's least cost, for a problem in convex form. NaN where Ipopt did not find it."""
+    table, start = task.source.subsample(task.source.count), rescaled_start(task, first_start(task))
+    shared = Program(task, table, start)
+    n, top, count = shared.z.numel(), shared.rows.numel(), table.count
+    separate = copy.copy(shared)
+    separate.z, separate.u = ca.SX(0, 1), ca.vertcat(shared.z, shared.u)
+    separate.rows, separate.block = ca.SX(0, 1), ca.vertcat(shared.rows, shared.block)
+    separate.weights = np.ones(count)
+
+    def spread(vector: Array, common: int) -> Array:
+        own = vector[common:].reshape(count, (len(vector) - common) // count)
+        return np.hstack([np.tile(vector[:common], (count, 1)), own]).ravel()
+
+    bounds = Bounds(*map(spread, shared.bounds(), (n, n, top, top)))
+    ipopt = Embedded(separate, IPOPT_OPTIONS | {"max_iter": 200})
+    end, missing = ipopt.solve(spread(shared.point(start.z), n), bounds), np.full(count, np.nan)
+    if end.status != "solved":
+        return missing
+    try:
+        priced = task.oracle.price(end.point.reshape(count, -1)[:, :n] * start.sizes, table.whole())
+    except DomainError:
+        return missing
+    solved = priced.response.solved
+    if (
+        solved.all()
+        and abs(priced.cost.mean() - shared.value(end.objective)) > AGREEMENT * shared.scale
+    ):
+        return missing
+    return np.where(solved, priced.cost, np.nan)

@@ -1,0 +1,52 @@
+"""The interface of a solution method."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from pyomo_tsp.errors import listing
+from pyomo_tsp.methods.shared.task import Outcome
+from pyomo_tsp.problem.problem import Problem
+
+
+class Method(ABC):
+    name: str
+    # One line, for Pyomo's SolverFactory.
+    summary: str
+    # Drawn where the user gives neither a count nor a table.
+    default_scenarios: int
+    # Whether it steps on draws of its own, so that the scenarios only price its plan.
+    stochastic = False
+    # Whether it finds its way across a cost that jumps.
+    sees_jumps = False
+    # `run(task, *, ...)`, whose keywords are the method's options.
+    run: Callable[..., Outcome]
+
+    @property
+    def options(self) -> list[str]:
+        return list(inspect.signature(self.run).parameters)[1:]
+
+    def objection(self, problem: Problem) -> str:
+        """Why it cannot take this problem, or "" if it can."""
+        return ""
+
+    def suits(self, problem: Problem, count: int | None) -> bool:
+        """Whether `auto` should take it before later methods. `count` is None if still open."""
+        return True
+
+    def is_fallback(self, problem: Problem, count: int) -> bool:
+        """Whether `auto` should try it where another method ends undecided."""
+        return False
+
+    @abstractmethod
+    def treatment(self, problem: Problem) -> str:
+        """How it would go about this problem, for `describe`."""
+
+
+def objection_to_side_constraints(problem: Problem) -> str:
+    if not problem.side_names:
+        return ""
+    return (
+        f"{listing(problem.side_names)} must hold in every scenario, and only "
+        f'method="extensive" honours such side constraints'
+    )

@@ -1,0 +1,1 @@
+"""The sample average approximation in the plan alone: implicit programming."""

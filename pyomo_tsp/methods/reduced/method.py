@@ -1,0 +1,94 @@
+"""The sampled problem in x alone, with y eliminated by LCP solves.
+
+This is the implicit programming approach of Outrata, Kočvara and Zowe, "Nonsmooth Approach to
+Optimization Problems with Equilibrium Constraints" (1998).
+"""
+
+from contextlib import suppress
+from typing import Any
+
+from pyomo_tsp.errors import DomainError
+from pyomo_tsp.methods.method import Method, objection_to_side_constraints
+from pyomo_tsp.methods.shared.descent import Descent
+from pyomo_tsp.methods.shared.feasibility import Uncompensated
+from pyomo_tsp.methods.shared.starts import (
+    Start,
+    first_start,
+    multistart,
+    rescaled_start,
+    start_count,
+)
+from pyomo_tsp.methods.shared.task import Outcome, Status, Task
+from pyomo_tsp.oracle.sweep import Sweep
+from pyomo_tsp.oracle.termination import Unbounded
+from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.runtime.options import positive_number, whole_number
+
+# A subsample is solved first if the whole is at least eight times as large.
+SUBSAMPLES = (2048, 65_536)
+
+
+class Reduced(Method):
+    name = "reduced"
+    summary = "The sampled problem in the first stage alone"
+    default_scenarios = 100_000
+
+    def objection(self, problem: Problem) -> str:
+        if problem.side_names or not problem.jumps:
+            return objection_to_side_constraints(problem)
+        return (
+            f"the second stage of {problem.name} may have several solutions that differ in cost, "
+            f'so the cost can jump. Use method="sqg" or "extensive"'
+        )
+
+    def treatment(self, problem: Problem) -> str:
+        shape = "smooth" if problem.smooth else "may have kinks"
+        return f"applies: the cost is continuous, and {shape}"
+
+    def run(
+        self,
+        task: Task,
+        *,
+        client: Any = None,
+        tolerance: float = 1e-8,
+        max_iterations: int = 2000,
+        starts: int | None = None,
+    ) -> Outcome:
+        tolerance = positive_number("tolerance", tolerance)
+        most = whole_number("max_iterations", max_iterations)
+        count = start_count(task, starts)
+        sweep = Sweep(task.oracle, task.source, task.clock, client)
+        first = first_start(task)
+        # From the origin sizes can only grow, and the descent follows the cost's size by itself.
+        if task.problem.default_start().any() or task.oracle.risk:
+            first = rescaled_start(task, first)
+        start = next(iter(multistart(task, first, count)), first) if count > 1 else first
+
+        def report(descent: Descent) -> None:
+            whole = descent.sweep is sweep
+            task.incumbent = (descent.z, descent.at.value if whole else None)
+            task.history.record(
+                descent.at.value, gap=descent.gap, scenarios=descent.sweep.source.count
+            )
+
+        before = None
+        for size in SUBSAMPLES:
+            if 8 * size <= task.source.count:
+                # What holds of a subsample alone decides nothing.
+                with suppress(Unbounded, Uncompensated, DomainError):
+                    part = Sweep(task.oracle, task.source.subsample(size), task.clock)
+                    descent = Descent(task, part, *start, before)
+                    descent.run(0.01 / size, min(most, 100), report)
+                    start, before = Start(descent.z, start.sizes), descent
+        try:
+            descent = Descent(task, sweep, *start, before)
+        except DomainError:
+            descent = Descent(task, sweep, *first)
+
+        if descent.run(tolerance, most, report):
+            return task.optimum(descent.z, descent.multipliers, descent.at.value)
+        text = (
+            f"Optimality was not proved: a better plan may gain about {descent.gap:.3g}. "
+            f"{descent.obstacle or 'Raise max_iterations or tolerance.'}"
+        )
+        return Outcome(Status.limit, text, descent.z, value=descent.at.value)

@@ -1,0 +1,161 @@
+"""Where to start: the Vars' own values and, for a nonconvex program, seeded points besides."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_tsp.errors import DomainError
+from pyomo_tsp.methods.shared.curvature import probe_size
+from pyomo_tsp.methods.shared.descent import Descent
+from pyomo_tsp.methods.shared.feasibility import Uncompensated, nearest
+from pyomo_tsp.methods.shared.scaling import first_guess, plan_sizes
+from pyomo_tsp.methods.shared.task import Task
+from pyomo_tsp.oracle.sweep import Sweep
+from pyomo_tsp.oracle.termination import Termination, Unbounded
+from pyomo_tsp.runtime.arrays import Array, largest, rms
+from pyomo_tsp.runtime.options import whole_number
+from pyomo_tsp.scenarios.draws import Purpose, generator
+from pyomo_tsp.scenarios.source import Table
+
+RANKING_SCENARIOS = 8192
+RESCALINGS = 20
+
+
+class Start(NamedTuple):
+    z: Array
+    sizes: Array
+
+
+def start_count(task: Task, starts: int | None) -> int:
+    if starts is not None:
+        return whole_number("starts", starts)
+    if not (task.nonconvexity and task.problem.n):
+        return 1
+    return 24 if task.source.count * task.problem.m <= 32 else 8
+
+
+def first_start(task: Task) -> Start:
+    """The allowed plan nearest to the Vars' values, or failing that one where the cost exists."""
+    problem, oracle = task.problem, task.oracle
+    x = problem.default_start() if task.start is None else task.start
+    level = np.ones(oracle.size - problem.n)
+    sizes = np.append(plan_sizes(task, x, _probe(task).whole()), level)
+    x = nearest(task.region, np.append(x, level), sizes)[: problem.n]
+    nudged = x + 0.01 * first_guess(task, x) * np.where(x < problem.first.upper, 1, -1)
+    errors = []
+    for candidate in (x, nudged, *islice(_scattered(task, x, sizes[: problem.n]), 30)):
+        x = nearest(task.region, np.append(candidate, level), sizes)[: problem.n]
+        try:
+            start = _with_level(task, x)
+        except DomainError as error:
+            errors.append(error)
+        else:
+            task.incumbent = (start.z, None)
+            return start
+    raise errors[0]
+
+
+def other_starts(task: Task, first: Start, count: int) -> Iterator[Start]:
+    n = task.problem.n
+    for x in islice(_scattered(task, first.z[:n], first.sizes[:n]), count):
+        try:
+            z = nearest(task.region, np.append(x, first.z[n:]), first.sizes)
+            yield _with_level(task, z[:n])
+        except DomainError:
+            continue
+
+
+def multistart(task: Task, first: Start, count: int) -> list[Start]:
+    """Descend roughly from `count` starts on a subsample. The distinct ends, best first."""
+    table = task.source.subsample(task.hessian.usual_size // 2)
+    sweep, ends, best = Sweep(task.oracle, table, task.clock), [], np.inf
+    for start in (first, *other_starts(task, first, count - 1)):
+        try:
+            descent = Descent(task, sweep, *start)
+            descent.run(1e-6, 80 if task.nonconvexity else 200)
+        except (DomainError, Uncompensated):
+            continue
+        except Unbounded:
+            if table.count == task.source.count and not task.fresh_draws:
+                raise
+            continue
+        ends.append((descent.at.value, Start(descent.z, start.sizes)))
+        if descent.at.value < best:
+            task.incumbent, best = (descent.z, None), descent.at.value
+
+    distinct: list[Start] = []
+    for _, end in sorted(ends, key=lambda pair: pair[0]):
+        if all(largest((end.z - other.z) / first.sizes) > 0.01 for other in distinct):
+            distinct.append(end)
+    if len(distinct) > 1 and table.count < task.source.count:
+        sweep = Sweep(task.oracle, task.source.subsample(RANKING_SCENARIOS), task.clock)
+        distinct.sort(key=lambda end: _rank(sweep, end.z))
+    return distinct
+
+
+def _rank(sweep: Sweep, z: Array) -> tuple[float, float]:
+    """A plan that misses a few scenarios can be mended by cuts, so it competes on the rest."""
+    try:
+        sums = sweep.sums(z)
+    except DomainError:
+        return np.inf, np.inf
+    missed = sums.unsolved / sweep.source.count
+    return (missed, np.inf) if missed > 0.05 else (0.0, sums.value / (1 - missed))
+
+
+def rescaled_start(task: Task, start: Start) -> Start:
+    """Sizes taken far from the optimum make every tolerance loose, so such a start is moved in."""
+    if task.start is not None:
+        return start
+    n, probe = task.problem.n, _probe(task)
+    sweep = Sweep(task.oracle, probe, task.clock)
+    origin = np.zeros(n).clip(task.problem.first.lower, task.problem.first.upper)
+    least = plan_sizes(task, origin, probe.whole())
+    with suppress(DomainError, Termination):
+        for _ in range(RESCALINGS):
+            descent = Descent(task, sweep, *start)
+            before = descent.at.magnitude
+            descent.run(1e-5, 40)
+            near = _with_level(task, descent.z[:n])
+            # A variable that ends near zero is not tiny for that.
+            near.sizes[:n] = np.maximum(near.sizes[:n], np.minimum(start.sizes[:n], least))
+            shrunk = (start.sizes > 30 * near.sizes)[:n].any()
+            if not (shrunk or before > 1e4 * descent.at.magnitude):
+                break
+            start = near
+    return start
+
+
+def _probe(task: Task) -> Table:
+    return task.source.subsample(probe_size(task) if task.oracle.risk else 64)
+
+
+def _with_level(task: Task, x: Array) -> Start:
+    risk, probe = task.oracle.risk, _probe(task).whole()
+    priced = task.oracle.price(x, probe)
+    sizes = plan_sizes(task, x, probe, priced)
+    if risk is None:
+        return Start(x, sizes)
+    size = max(rms(priced.cost, probe.weights), rms(priced.gradient, probe.weights) @ sizes) or 1.0
+    return Start(np.append(x, risk.level(priced.cost, probe.weights)), np.append(sizes, size))
+
+
+def _scattered(task: Task, x: Array, sizes: Array) -> Iterator[Array]:
+    """Latin hypercubes of eight points: between the bounds, or near x where these are far."""
+    first, rng = task.problem.first, generator(task.seed, Purpose.STARTS)
+    while True:
+        marks = (
+            rng.permuted(np.tile(np.arange(8), (len(x), 1)), axis=1).T + rng.random((8, len(x)))
+        ) / 8
+        for mark, reach in zip(marks, (2, 10, 2, 1, 30, 3, 100, 5)):
+            boxed = (
+                first.upper - first.lower < np.inf
+                if reach > 2
+                else first.upper - first.lower < 100 * sizes
+            )
+            low = np.where(boxed, first.lower, np.maximum(first.lower, x - reach * sizes))
+            high = np.where(boxed, first.upper, np.minimum(first.upper, x + reach * sizes))
+            yield low + mark * (high - low)

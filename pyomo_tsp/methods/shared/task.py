@@ -1,0 +1,124 @@
+"""What a method is given, and what it hands back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import StrEnum
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from pyomo_tsp.methods.shared.region import Region
+from pyomo_tsp.oracle.hessian import Hessian
+from pyomo_tsp.oracle.oracle import Oracle
+from pyomo_tsp.problem.convexity import nonconvexity
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import Clock
+from pyomo_tsp.scenarios.source import Source
+
+
+class Status(StrEnum):
+    """Each equals its own name as a string."""
+
+    optimal = "optimal"
+    locally_optimal = "locally_optimal"
+    converged = "converged"
+    limit = "limit"
+    infeasible = "infeasible"
+    unbounded = "unbounded"
+    failed = "failed"
+
+    __repr__ = str.__repr__
+
+    @property
+    def solved(self) -> bool:
+        return self in (Status.optimal, Status.locally_optimal, Status.converged)
+
+
+@dataclass
+class Outcome:
+    """`z` is the plan, followed by the level if there is a risk measure."""
+
+    status: Status
+    message: str
+    z: Array | None = None
+    # Of the first-stage rows: positive at an upper bound, for the minimised cost.
+    multipliers: Array | None = None
+    # The mean cost of z over the task's scenarios, where a method already has it.
+    value: float | None = None
+
+
+class History:
+    """One row an iteration. With `tee`, rows are printed as they come."""
+
+    def __init__(self, clock: Clock, sense: int, tee: bool = False) -> None:
+        self.rows: list[dict[str, Any]] = []
+        self.on_row: Callable[[int], object] = lambda count: None
+        self._clock, self._sense, self._tee = clock, sense, tee
+
+    def record(self, cost: float, **columns: float) -> None:
+        row = {"iteration": len(self.rows), "objective": self._sense * cost, **columns}
+        row["seconds"] = self._clock.elapsed
+        if self._tee:
+            if not self.rows or self.rows[-1].keys() != row.keys():
+                print("".join(f"{name:>16}" for name in row))
+            print("".join(_cell(name, value) for name, value in row.items()), flush=True)
+        self.rows.append(row)
+        self.on_row(1)
+
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self.rows or {"iteration": [], "objective": [], "seconds": []})
+
+
+def _cell(name: str, value: float) -> str:
+    style = "," if isinstance(value, int) else ".10g" if name == "objective" else ".3g"
+    return f"{value:16{style}}"
+
+
+@dataclass
+class Task:
+    oracle: Oracle
+    hessian: Hessian
+    source: Source
+    clock: Clock
+    history: History
+    seed: int = 0
+    tee: bool = False
+    # Whether `source` only stands in for distributions that SQG draws from afresh.
+    fresh_draws: bool = False
+    warnings: list[str] = field(default_factory=list)
+    # The best feasible plan so far, in case time runs out, and its cost on `source` if known.
+    incumbent: tuple[Array, float | None] | None = None
+    known_nonconvexity: str | None = None
+    # In place of the Vars' values.
+    start: Array | None = None
+
+    def __post_init__(self) -> None:
+        self.problem = self.oracle.problem
+
+    @cached_property
+    def region(self) -> Region:
+        return Region(self.oracle, self.source)
+
+    def on(self, source: Source) -> "Task":
+        """A silent task for other scenarios. What is proved of this one must hold of them too."""
+        history = History(self.clock, self.problem.sense)
+        task = Task(self.oracle, self.hessian, source, self.clock, history, self.seed)
+        task.known_nonconvexity, task.start = self.nonconvexity, self.start
+        task.region = self.region.without_cuts(source)
+        return task
+
+    @property
+    def nonconvexity(self) -> str:
+        """Why the program is not proved convex, or "" if it is."""
+        if self.known_nonconvexity is None:
+            self.known_nonconvexity = nonconvexity(self.problem, self.source, self.fresh_draws)
+        return self.known_nonconvexity
+
+    def optimum(self, z: Array, multipliers: Array | None, value: float | None) -> Outcome:
+        """The outcome for a point that has passed a test of local optimality."""
+        if self.nonconvexity:
+            text = f"A local optimum. A better plan may exist, because {self.nonconvexity}."
+            return Outcome(Status.locally_optimal, text, z, multipliers, value)
+        text = "The best plan for these scenarios: the program is proved convex."
+        return Outcome(Status.optimal, text, z, multipliers, value)

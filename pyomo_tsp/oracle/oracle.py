@@ -1,0 +1,132 @@
+"""The cost of a plan in each scenario of a chunk, and its exact gradient."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, UNBOUNDED
+from pyomo_tsp.oracle.domain import undefined
+from pyomo_tsp.oracle.risk import CVaR
+from pyomo_tsp.oracle.selection import Selector, rows_of
+from pyomo_tsp.oracle.termination import Unbounded
+from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.scenarios.source import Chunk
+
+# A plan on the edge of what can be compensated may miss it by this share of its terms in q.
+EDGE = 1e-9
+
+
+class Response(NamedTuple):
+    """The second stage of each scenario. y is zero where there is no compensation."""
+
+    q: Array
+    y: Array
+    active: Array
+    status: Array
+
+    @property
+    def solved(self) -> Array:
+        return self.status == SOLVED
+
+
+class Priced(NamedTuple):
+    """Cost and gradient are zero where there is no compensation."""
+
+    response: Response
+    cost: Array
+    gradient: Array
+
+
+class Oracle:
+    """x is one plan, or has a row for each scenario. z is x followed by the level of a CVaR."""
+
+    def __init__(self, problem: Problem, risk: CVaR | None = None) -> None:
+        self.problem, self.risk = problem, risk
+        self.size = problem.n + (risk is not None)
+        x, y, omega = problem.symbols
+        self.adjoint_symbol = adjoint = ca.SX.sym("adjoint", problem.m)
+        # ξ = ∂f/∂x + (∂q/∂x)ᵀ λ
+        lagrangian = problem.cost + ca.dot(adjoint, problem.shortfall)
+        self.direction = ca.densify(ca.gradient(lagrangian, x))
+        self.slope = ca.densify(ca.gradient(problem.cost, y))
+        self.shortfall = Tape([x, omega], [problem.shortfall])
+        self._price = Tape([x, y, omega, adjoint], [problem.cost, self.direction])
+        self._slope = Tape([x, y, omega], [self.slope]) if problem.form.multiplier is None else None
+        self.selector = Selector(problem)
+        # CasADi must not build expressions in two threads at once, so nothing is left for later.
+        self._terms = None
+        if problem.jumps or not problem.always_compensated:
+            terms = ca.mtimes(ca.fabs(self.jacobian), ca.fabs(x))
+            self._terms = Tape([x, omega], [ca.densify(terms)])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Oracle, (self.problem, self.risk)
+
+    @cached_property
+    def jacobian(self) -> ca.SX:
+        """∂q/∂x"""
+        return ca.jacobian(self.problem.shortfall, self.problem.symbols[0])
+
+    def respond(self, x: Array, chunk: Chunk, guess: Array | None = None) -> Response:
+        omega = chunk.values
+        (q,) = self.shortfall(x, omega)
+        self._require_finite(q, x, np.broadcast_to(0.0, q.shape), chunk)
+        if self.problem.jumps:
+            q[np.abs(q) <= self.margin(x, omega)] = 0
+        found = self.selector.solve(x, q, omega, guess)
+        if self._terms and len(rows := np.flatnonzero(found.status == NO_SOLUTION)):
+            eased = q[rows] - self.margin(rows_of(x, rows), omega[rows])
+            found.put(rows, self.selector.solve(rows_of(x, rows), eased, omega[rows], None))
+        if (found.status == UNBOUNDED).any():
+            raise Unbounded("A scenario's second stage has ever cheaper solutions.")
+        return Response(q, *found)
+
+    def margin(self, x: Array, omega: Array) -> Array:
+        assert self._terms
+        return EDGE * np.nan_to_num(self._terms(x, omega)[0], posinf=0)
+
+    def adjoint(self, x: Array, omega: Array, response: Response) -> Array:
+        """λ, with P_AAᵀ λ_A = ∂f/∂y_A and λ = 0 off A."""
+        if self._slope is None:
+            return response.y * self.problem.form.multiplier
+        (slope,) = self._slope(x, response.y, omega)
+        active = response.active & response.solved[:, None]
+        if not np.isfinite(slope).all():
+            active, slope = active & (response.y > 0), np.where(response.y > 0, slope, 0)
+        return self.problem.lcp.solve_bases(active, slope, transposed=True)
+
+    def price(self, x: Array, chunk: Chunk, guess: Array | None = None) -> Priced:
+        response = self.respond(x, chunk, guess)
+        return self.with_adjoint(x, chunk, response, self.adjoint(x, chunk.values, response))
+
+    def with_adjoint(self, x: Array, chunk: Chunk, response: Response, adjoint: Array) -> Priced:
+        cost, gradient = self._price(x, response.y, chunk.values, adjoint)
+        if not response.solved.all():
+            cost[~response.solved], gradient[~response.solved] = 0, 0
+        if not np.isfinite(cost.base).all():  # type: ignore[arg-type]
+            self._require_finite(cost, x, response.y, chunk)
+            # A root has an infinite slope at a bound of zero. The slope just inside stands for it.
+            first = self.problem.first
+            inside = x + 1e-12 * np.maximum(np.abs(x), 1) * np.where(x < first.upper, 1, -1)
+            steep = ~np.isfinite(gradient)
+            gradient[steep] = self._price(inside, response.y, chunk.values, adjoint)[1][steep]
+            self._require_finite(gradient, x, response.y, chunk)
+        return Priced(response, cost[:, 0], gradient)
+
+    def with_risk(self, z: Array, cost: Array, gradient: Array) -> tuple[Array, Array]:
+        """The loss whose mean is minimised, and its gradient in the plan and the level."""
+        if self.risk is None:
+            return cost, gradient
+        slope = self.risk.slope(cost, z[-1])[:, None]
+        return self.risk.loss(cost, z[-1]), np.hstack([slope * gradient, 1 - slope])
+
+    def _require_finite(self, values: Array, x: Array, y: Array, chunk: Chunk) -> None:
+        if not np.isfinite(values).all():
+            s = int(np.isfinite(values).all(axis=1).argmin())
+            raise undefined(
+                self.problem, rows_of(x, s), y[s].copy(), chunk.values[s], int(chunk.rows[s])
+            )

@@ -1,0 +1,71 @@
+"""Among the solutions of each scenario's LCP, find the one that is best for the objective."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, Solutions
+from pyomo_tsp.problem.cost_form import Selection
+from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.runtime.arrays import Array
+
+# Relative to the terms of the side constraint. Ipopt meets its constraints a good deal closer.
+SIDE_TOLERANCE = 1e-7
+
+
+def rows_of(x: Array, rows: Any) -> Array:
+    """The plans for some scenarios, whether they share one or have one each."""
+    return x[rows] if x.ndim == 2 else x
+
+
+class Selector:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        if not (problem.jumps or problem.side_names):
+            return
+        x, y, omega = symbols = problem.symbols
+        everything = ca.vertcat(x, y, omega)
+        terms = ca.mtimes(ca.fabs(ca.jacobian(problem.side, everything)), ca.fabs(everything))
+        self.values = Tape(symbols, [problem.cost, problem.side, ca.densify(terms)])
+        slopes = ca.jacobian(ca.vertcat(problem.cost, problem.side), y)
+        self.slopes = Tape(symbols, [ca.densify(slopes.T)])
+
+    def solve(self, x: Array, q: Array, omega: Array, guess: Array | None) -> Solutions:
+        problem = self.problem
+        if problem.jumps:
+            found = problem.lcp.best(q, guess, _Objective(self, x, omega))
+        else:
+            found = problem.lcp.solve(q, guess)
+        if problem.side_names:
+            broken = self.violations(x, found.y, omega).any(axis=1)
+            found.status[broken & (found.status == SOLVED)] = NO_SOLUTION
+        return found
+
+    def violations(self, x: Array, y: Array, omega: Array) -> Array:
+        """For each scenario, which side constraints fail."""
+        _, slack, terms = self.values(x, y, omega)
+        slack = np.where(self.problem.side_equalities, -np.abs(slack), slack)
+        return ~(slack >= -SIDE_TOLERANCE * np.maximum(terms, 1e-3 * terms.max(initial=0)) - 1e-12)
+
+
+class _Objective:
+    """The leader's cost and side constraints at one plan, as an engine's Preference."""
+
+    def __init__(self, selector: Selector, x: Array, omega: Array) -> None:
+        self._selector, self._x, self._omega = selector, x, omega
+        self.linear = selector.problem.form.selection is Selection.LINEAR
+        self.equalities = selector.problem.side_equalities
+
+    def values(self, rows: Array, y: Array) -> Array:
+        return np.hstack(self._selector.values(*self._point(rows, y))[:2])
+
+    def slopes(self, rows: Array, y: Array) -> Array:
+        return self._selector.slopes(*self._point(rows, y))[0].reshape(len(y), -1, y.shape[1])
+
+    def violations(self, rows: Array, y: Array) -> Array:
+        return self._selector.violations(*self._point(rows, y))
+
+    def _point(self, rows: Array, y: Array) -> tuple[Array, Array, Array]:
+        return rows_of(self._x, rows), y, self._omega[rows]

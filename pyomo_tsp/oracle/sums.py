@@ -1,0 +1,88 @@
+"""What a method needs to know of many scenarios at one plan, in a form that adds up."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_tsp.lcp import UNDECIDED
+from pyomo_tsp.oracle.oracle import Oracle, Priced, Response
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.scenarios.source import Chunk
+
+MOST_CUTS = 16
+
+
+class Cut(NamedTuple):
+    """v·q(x, ω) <= 0 holds for every plan that can compensate the scenario in `row`."""
+
+    v: Array
+    omega: Array
+    row: int
+    violation: float
+
+
+@dataclass
+class Sums:
+    """Probability-weighted sums over the scenarios that have a compensation."""
+
+    value: float
+    magnitude: float
+    gradient: Array
+    gradient_squares: Array
+    unsolved: int = 0
+    undecided: int = 0
+    first_unsolved: int = -1
+    cuts: list[Cut] = field(default_factory=list)
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(
+            self.value + other.value,
+            self.magnitude + other.magnitude,
+            self.gradient + other.gradient,
+            self.gradient_squares + other.gradient_squares,
+            self.unsolved + other.unsolved,
+            self.undecided + other.undecided,
+            self.first_unsolved if self.unsolved else other.first_unsolved,
+            _deepest(self.cuts + other.cuts),
+        )
+
+
+def sum_up(oracle: Oracle, z: Array, chunk: Chunk, priced: Priced) -> Sums:
+    loss, gradient = oracle.with_risk(z, priced.cost, priced.gradient)
+    weights, response = chunk.weights, priced.response
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = weights @ np.square(gradient)
+    sums = Sums(float(weights @ loss), float(weights @ np.abs(loss)), weights @ gradient, squares)
+    if len(rows := np.flatnonzero(~response.solved)):
+        sums.unsolved, sums.first_unsolved = len(rows), int(chunk.rows[rows[0]])
+        sums.undecided = int((response.status == UNDECIDED).sum())
+        sums.cuts = _cuts(oracle, z[: oracle.problem.n], chunk, response, rows)
+    return sums
+
+
+def _cuts(oracle: Oracle, x: Array, chunk: Chunk, response: Response, rows: Array) -> list[Cut]:
+    """A few certificates, each applied to the scenario that violates it most."""
+    if oracle.problem.lcp.kind.always_solvable:
+        return []
+    cuts = []
+    q = response.q[rows] - oracle.margin(x, chunk.values[rows])
+    for _ in range(MOST_CUTS // 2):
+        if not len(rows):
+            break
+        settled = np.arange(len(rows)) == 0
+        if (v := oracle.problem.lcp.certificate(q[0])) is not None:
+            v = v / v.sum()
+            violations = q @ v
+            s = rows[violations.argmax()]
+            cuts.append(Cut(v, chunk.values[s].copy(), int(chunk.rows[s]), violations.max()))
+            settled |= violations > 0
+        rows, q = rows[~settled], q[~settled]
+    return cuts
+
+
+def _deepest(cuts: list[Cut]) -> list[Cut]:
+    kept: dict[bytes, Cut] = {}
+    for cut in sorted(cuts, key=lambda cut: -cut.violation):
+        kept.setdefault(cut.v.round(9).tobytes(), cut)
+    return list(kept.values())[:MOST_CUTS]

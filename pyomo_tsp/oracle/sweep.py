@@ -1,0 +1,97 @@
+"""Visit every scenario of a source at one plan, in threads or on a Dask cluster.
+
+Chunks are grouped into shards by their count alone, and sums are added in a fixed order, so the
+answer does not depend on the number of threads or workers.
+"""
+
+import operator
+from collections.abc import Callable, Iterator
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from pyomo_tsp.oracle.oracle import Oracle, Priced
+from pyomo_tsp.oracle.sums import Sums, sum_up
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import Clock
+from pyomo_tsp.runtime.cluster import Remote
+from pyomo_tsp.runtime.progress import progress
+from pyomo_tsp.runtime.threads import in_threads
+from pyomo_tsp.scenarios.source import Chunk, Source, Table
+
+# Turns one chunk's prices into something that adds up.
+Job = Callable[[Oracle, Array, Chunk, Priced], Any]
+
+SHARDS = 32
+# Drawn scenarios and their last bases are kept up to these sizes; the rest are made anew each pass.
+VALUE_BYTES = 320_000_000
+BASIS_BYTES = 64_000_000
+
+
+class Shard:
+    """Some consecutive chunks, and what it pays to remember of them between passes."""
+
+    def __init__(self, oracle: Oracle, source: Source, numbers: range, share: float) -> None:
+        self._arguments = (oracle, source, numbers, share)
+        problem, size = oracle.problem, source.chunk_size
+        values = 0 if isinstance(source, Table) else VALUE_BYTES * share
+        self._keep_values = numbers[: int(values // (8 * size * (problem.layout.width + 2)))]
+        self._keep_bases = numbers[: int(BASIS_BYTES * share // (size * (problem.m // 8 + 1)))]
+        self._values: dict[int, Chunk] = {}
+        self._bases: dict[int, Array] = {}
+
+    def run(self, job: Job, z: Array, check: Callable[[], None] = lambda: None) -> Any:
+        return reduce(operator.add, self._results(job, z, check))
+
+    def _results(self, job: Job, z: Array, check: Callable[[], None]) -> Iterator[Any]:
+        oracle, source, numbers, _ = self._arguments
+        for number in numbers:
+            check()
+            chunk = self._values.get(number) or source.chunk(number)
+            guess = self._bases.get(number)
+            if guess is not None:
+                guess = np.unpackbits(guess)[: len(chunk.rows) * oracle.problem.m].view(bool)
+                guess = guess.reshape(len(chunk.rows), -1)
+            priced = oracle.price(z[: oracle.problem.n], chunk, guess)
+            if number in self._keep_values:
+                self._values[number] = chunk
+            if number in self._keep_bases:
+                self._bases[number] = np.packbits(priced.response.active)
+            yield job(oracle, z, chunk, priced)
+
+
+class Sweep:
+    def __init__(
+        self, oracle: Oracle, source: Source, clock: Clock, client: Any = None, once: bool = False
+    ) -> None:
+        """With `once`, nothing is remembered for another pass."""
+        self.oracle, self.source, self.clock = oracle, source, clock
+        count = min(SHARDS, source.chunk_count)
+        edges = [source.chunk_count * k // count for k in range(count + 1)]
+        self._sizes = np.diff(np.minimum(np.array(edges) * source.chunk_size, source.count))
+        parts = [
+            (*source.part(range(first, end)), 0.0 if once else 1 / count)
+            for first, end in zip(edges, edges[1:])
+        ]
+        self._remote = None if client is None else Remote(client, Shard, oracle, parts)
+        self._shards = [] if self._remote else [Shard(oracle, *part) for part in parts]
+
+    def sums(self, z: Array) -> Sums:
+        sums: Sums = self.run(sum_up, z)
+        return sums
+
+    def run(self, job: Job, z: Array) -> Any:
+        check = self.clock.check
+        if self._remote:
+            results = self._remote.call("run", (job, z), check)
+        elif len(self._shards) == 1:
+            return self._shards[0].run(job, z, check)
+        else:
+            results = in_threads(lambda shard: shard.run(job, z, check), self._shards)
+        total = None
+        with progress("scenarios", self.source.count, "scenarios") as advance:
+            for size, result in zip(self._sizes.tolist(), results):
+                total = result if total is None else total + result
+                advance(size)
+        return total

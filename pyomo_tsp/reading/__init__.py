@@ -1,0 +1,1 @@
+"""One reading of a Pyomo model into a Problem."""

@@ -1,0 +1,86 @@
+"""Read the first stage's constraints and bounds."""
+
+import math
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_tsp.errors import ModelError, listing
+from pyomo_tsp.modeling.stages import Stages
+from pyomo_tsp.problem.problem import FirstStage
+from pyomo_tsp.problem.roughness import Roughness, roughness
+from pyomo_tsp.problem.symbols import depends, rows_using, stack, symbols_used
+from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.reading.conditions import is_absent
+from pyomo_tsp.reading.translate import Translator
+from pyomo_tsp.runtime.arrays import Array
+
+
+def first_stage_rows(stages: Stages, translator: Translator) -> tuple[ca.SX, Array]:
+    per_scenario = [*translator.second_vars, *stages.random_entries()]
+    symbols = stack([*translator.v, *translator.omega.values()])
+    rows, bounds = [], []
+    for constraint in stages.first_constraints:
+        lower, body, upper = constraint.to_bounded_expression()
+        ends = [_translated_bound(end, sign, constraint.name, translator)
+                for end, sign in ((lower, -1), (upper, 1))]  # fmt: skip
+        rows.append(translator.general(body, constraint.name))
+        bounds.append(ends)
+    if depends(stack([*rows, *(end for ends in bounds for end in ends)]), symbols):
+        for constraint, row, ends in zip(stages.first_constraints, rows, bounds):
+            if (mentioned := symbols_used(stack([row, *ends]), symbols)).any():
+                raise ModelError(
+                    f"The first-stage constraint {constraint.name} mentions "
+                    f"{per_scenario[mentioned.argmax()].name}, which differs by scenario.\nThe "
+                    f"plan is fixed before the scenario is known. To make the constraint hold in "
+                    f"every scenario, move it into the Recourse."
+                )
+    for constraint, ends in zip(stages.first_constraints, bounds):
+        if not stack(ends).is_constant():
+            raise ModelError(f"{constraint.name} is a range with a variable in a bound. Split it.")
+    return stack(rows), np.array([list(map(float, ends)) for ends in bounds]).reshape(-1, 2)
+
+
+def _translated_bound(bound: Any, sign: int, owner: str, translator: Translator) -> ca.SX:
+    return ca.SX(sign * math.inf) if is_absent(bound) else translator.general(bound, owner)
+
+
+def first_stage(
+    variables: list[Any],
+    stages: Stages,
+    translator: Translator,
+    x: ca.SX,
+    rows: ca.SX,
+    bounds: Array,
+) -> FirstStage:
+    require_continuous(variables)
+    ends = np.empty((len(variables), 2))
+    for var, pair in zip(variables, ends):
+        for k, (bound, sign) in enumerate(((var.lower, -1), (var.upper, 1))):
+            end = _translated_bound(bound, sign, f"A bound of {var.name}", translator)
+            if not end.is_constant():
+                raise ModelError(
+                    f"A bound of the first-stage variable {var.name} is random. The plan is fixed "
+                    f"before the scenario is known; use a Constraint inside the Recourse."
+                )
+            pair[k] = float(end)
+    linear = ~rows_using(rows, x, order=2)
+    if roughness(Tape([x], [rows]), (True,)) > Roughness.SMOOTH:
+        linear &= [
+            roughness(Tape([x], [r]), (True,)) == Roughness.SMOOTH for r in ca.vertsplit(rows)
+        ]
+    start = np.array([np.nan if var.value is None else var.value for var in variables], float)
+    start[np.isinf(start)] = np.nan
+    row_names = [constraint.name for constraint in stages.first_constraints]
+    names = [var.name for var in variables]
+    (lower, upper), (row_lower, row_upper) = ends.T.copy(), bounds.T.copy()
+    return FirstStage(names, lower, upper, start, row_names, row_lower, row_upper, linear)
+
+
+def require_continuous(variables: list[Any]) -> None:
+    if discrete := [var.name for var in variables if not var.is_continuous()]:
+        raise ModelError(
+            f"{listing(discrete)} must be continuous: integer and binary variables are not "
+            f"supported. Fix them, or relax their domain."
+        )

@@ -1,0 +1,242 @@
+"""Bring pairs of any shape to the one form  0 <= y ⊥ P y - q >= 0.
+
+One side of each pair becomes a coordinate: the change from the analyst's variables v to these
+coordinates is affine and invertible. The other side is that coordinate's function. Then
+
+- a coordinate in a range gains a multiplier for its upper bound;
+- free coordinates are eliminated where their equations determine them;
+- other free coordinates are split into a positive and a negative part.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
+from pyomo_tsp.errors import ModelError, listing
+from pyomo_tsp.lcp import classify
+from pyomo_tsp.problem.symbols import times
+from pyomo_tsp.reading.conditions import Conditions, Pair, Requirement, advice_on_constraints
+from pyomo_tsp.reading.translate import Affine, Translator, symbolic
+from pyomo_tsp.runtime.arrays import Array
+
+
+@dataclass
+class StandardForm:
+    P: Array
+    q: ca.SX
+    y: ca.SX
+    # The analyst's variables, in terms of x, y and ω.
+    v: ca.SX
+    names: list[str]
+    # Whether v is unique although y, with its extra parts and multipliers, may not be.
+    determined: bool
+
+
+@dataclass
+class _Coordinate:
+    name: str
+    value: Affine
+    function: Affine
+    # None: nonnegative. "box": the value lies in a range. "free": the function does.
+    kind: str | None = None
+    width: Any = None
+
+    @property
+    def is_equation(self) -> bool:
+        return self.kind == "free" and self.width.__class__ is float and self.width == 0
+
+
+def standardise(conditions: Conditions, used: list[int], translator: Translator) -> StandardForm:
+    """Plain equations that define no variable are moved to `conditions.requirements`."""
+    names = [translator.second_vars[j].name for j in used]
+    column = {j: k for k, j in enumerate(used)}
+
+    def rows_of(expressions: list[Affine]) -> Array:
+        rows = np.zeros((len(expressions), len(used)))
+        for row, each in zip(rows, expressions):
+            row[[column[j] for j in each.coefficients]] = list(each.coefficients.values())
+        return rows
+
+    pairs = conditions.pairs + _defining_equations(conditions, rows_of, translator)
+    try:
+        coordinates = _choose_coordinates(pairs, used, names, rows_of)
+    except ModelError as error:
+        raise ModelError(f"{error}{advice_on_constraints(conditions)}") from None
+    to_v = _inverse(rows_of([c.value for c in coordinates]))
+    offsets = _column([c.value.rest for c in coordinates])
+    M = _product(rows_of([c.function for c in coordinates]), to_v)
+    r = _column([c.function.rest for c in coordinates]) - times(M, offsets)
+    v0 = -times(to_v, offsets)
+
+    # From here the functions are M t + r, and v = to_v t + v0.
+    free = np.array([c.is_equation for c in coordinates])
+    signs = _orientation(M, free)
+    M, r = M * signs[:, None], times(np.diag(signs), r)
+    solvable = free.any() and _rank(M[np.ix_(free, free)]) == free.sum()
+    if solvable and free.all():
+        M, r = np.eye(len(M)), times(_inverse(M), r)
+    elif solvable:
+        inverse = _inverse(M[np.ix_(free, free)])
+        follows = np.eye(len(M))[:, ~free]
+        follows[free] = -_product(inverse, M[np.ix_(free, ~free)])
+        shift = -times(np.eye(len(M))[:, free] @ inverse @ np.eye(len(M))[free], r)
+        v0, r = v0 + times(to_v, shift), (r + times(M, shift))[np.flatnonzero(~free).tolist()]
+        to_v, M = _product(to_v, follows), _product(M[~free], follows)
+        coordinates = [c for c in coordinates if not c.is_equation]
+    return _with_extra_rows(coordinates, M, r, to_v, v0)
+
+
+def _with_extra_rows(
+    coordinates: list[_Coordinate], M: Array, r: ca.SX, to_v: Array, v0: ca.SX
+) -> StandardForm:
+    size = len(M)
+    extra = [k for k, c in enumerate(coordinates) if c.kind]
+    parts = np.eye(size, size + len(extra))
+    for row, k in enumerate(extra, size):
+        parts[k, row] = -(coordinates[k].kind == "free")
+    P, q = parts.T @ M @ parts, ca.densify(-times(parts.T, r))
+    names = [c.name for c in coordinates]
+    for row, k in enumerate(extra, size):
+        q[row] -= coordinates[k].width
+        if coordinates[k].kind == "box":
+            P[k, row], P[row, k] = 1.0, -1.0
+        names.append(f"{names[k]} ({'upper bound' if coordinates[k].kind == 'box' else 'negated'})")
+    y = ca.SX.sym("y", len(P))
+    v = ca.densify(times(to_v @ parts, y) + v0)
+    return StandardForm(P + 0.0, q, y, v, names, bool(extra) and classify(M).unique)
+
+
+def _defining_equations(conditions: Conditions, rows_of: Any, translator: Translator) -> list[Pair]:
+    """As many plain equations as there are variables without a pair."""
+    rows = rows_of([each.a for each in conditions.equations])
+    wanted = rows.shape[1] - len(conditions.pairs)
+    paired = rows_of([s for p in conditions.pairs for s in (p.a, p.b) if len(s.coefficients) == 1])
+    unpaired = ~paired.any(axis=0)
+    chosen: list[int] = []
+    for k in sorted(range(len(rows)), key=lambda k: not rows[k, unpaired].any()):
+        if len(chosen) < wanted and _rank(rows[[*chosen, k]]) > len(chosen):
+            chosen.append(k)
+        else:
+            equation = conditions.equations[k]
+            slack = symbolic(translator.flatten(equation.a))
+            conditions.requirements.append(Requirement(equation.name, slack, equality=True))
+    return [conditions.equations[k] for k in chosen]
+
+
+def _choose_coordinates(
+    pairs: list[Pair], used: list[int], names: list[str], rows_of: Any
+) -> list[_Coordinate]:
+    """Match each pair with a variable of its own, preferring one that stands alone on a side."""
+    column = {j: k for k, j in enumerate(used)}
+    costs: dict[tuple[int, int], float] = {}
+    for i, pair in enumerate(pairs):
+        for rank, side in enumerate(
+            (pair.b, pair.a) if pair.width is not None else (pair.a, pair.b)
+        ):
+            for j, c in side.coefficients.items():
+                if j in column:
+                    alone = len(side.coefficients) == 1 and not (pair.is_equality and rank)
+                    plain = side.rest.__class__ is float
+                    cost = (1 if plain else 3) + 0.5 * (abs(c) != 1) + 0.1 * rank if alone else 100
+                    costs[i, column[j]] = min(cost, costs.get((i, column[j]), np.inf))
+    places = np.array(list(costs), int).reshape(-1, 2).T
+    graph = sparse.csr_matrix((list(costs.values()), tuple(places)), (len(pairs), len(used)))
+    _require_square(graph, pairs, names)
+    _, partners = min_weight_full_bipartite_matching(graph)
+
+    def options(pair: Pair, k: int) -> list[_Coordinate]:
+        own = Affine({used[k]: 1.0}, 0.0)
+        if pair.is_equality:
+            return [_Coordinate(names[k], own, pair.a, "free", 0.0)]
+        ranged = pair.width is not None
+        ways = [
+            _Coordinate(pair.name, pair.a, pair.b, "box" if ranged else None, pair.width),
+            _Coordinate(pair.name, pair.b, pair.a, "free" if ranged else None, pair.width),
+        ]
+        for way in ways:
+            if way.value.coefficients.keys() == own.coefficients.keys():
+                way.name = names[k]
+        return sorted(
+            ways,
+            key=lambda way: (
+                used[k] not in way.value.coefficients,
+                len(way.value.coefficients),
+                way.value.rest.__class__ is not float,
+                abs(way.value.coefficients.get(used[k], 0)) != 1,
+            ),
+        )
+
+    ways = [options(pair, k) for pair, k in zip(pairs, partners)]
+    chosen = [each[0] for each in ways]
+    rank = _rank(rows_of([c.value for c in chosen]))
+    for i, each in enumerate(ways):
+        other = [*chosen[:i], each[-1], *chosen[i + 1 :]]
+        if rank < len(used) and (raised := _rank(rows_of([c.value for c in other]))) > rank:
+            chosen, rank = other, raised
+    if rank < len(used):
+        loose = np.abs(linalg.svd(rows_of([c.value for c in chosen]))[2][-1]) > 1e-8
+        raise ModelError(
+            f"The conditions do not determine {listing(np.array(names)[loose])}: these appear only "
+            f"in a fixed combination. Pair each second-stage variable with a condition of its own."
+        )
+    return [chosen[i] for i in np.argsort(partners)]
+
+
+def _require_square(graph: Any, pairs: list[Pair], names: list[str]) -> None:
+    # Leaving a pair or a variable out costs more than any match, so the culprits are the odd ones.
+    rows, columns = graph.shape
+    padded = sparse.hstack([graph, 1e6 * sparse.eye(rows)]).tocsr()
+    partners = min_weight_full_bipartite_matching(padded)[1] if rows else np.zeros(0, int)
+    lonely = [pair.name for pair, k in zip(pairs, partners) if k >= columns]
+    spare = [names[k] for k in np.setdiff1d(np.arange(columns), partners)]
+    if spare or lonely:
+        faults = []
+        if spare:
+            faults.append(f"No condition is left for the second-stage variable {listing(spare)}.")
+        if lonely:
+            faults.append(f"No second-stage variable is left for {listing(lonely)}.")
+        raise ModelError(
+            f"Unmatched pairs. {' '.join(faults)}\nA Recourse needs one Complementarity for each "
+            f"of its variables. Add the missing one, or fix or remove what is left over."
+        )
+
+
+def _orientation(M: Array, free: Array) -> Array:
+    """Signs for the equations that make M monotone where some do, as in a KKT system."""
+    signs = np.where(free, np.sign(M.diagonal()), 1.0)
+    coupling = np.sign(M * M.T)
+    while not signs.all():
+        votes = -(coupling @ signs) * (signs == 0)
+        if votes.any():
+            signs += np.sign(votes)
+        else:
+            signs[np.argmin(signs != 0)] = 1.0
+    return signs
+
+
+def _rank(matrix: Array) -> int:
+    if (np.count_nonzero(matrix, axis=1) <= 1).all():
+        return int(matrix.any(axis=0).sum())
+    for axis in (1, 0):
+        peaks = np.abs(matrix).max(axis=axis, keepdims=True)
+        matrix = matrix / np.where(peaks > 0, peaks, 1)
+    return int(np.linalg.matrix_rank(matrix))
+
+
+def _inverse(matrix: Array) -> Array:
+    inverse = np.linalg.inv(matrix)
+    return _product(_product(inverse, matrix), inverse)
+
+
+def _product(a: Array, b: Array) -> Array:
+    """a @ b, with exact zeros where terms cancel: they decide the class of P."""
+    product = a @ b
+    return np.where(np.abs(product) > 1e-13 * (np.abs(a) @ np.abs(b)), product, 0.0)
+
+
+def _column(values: list[Any]) -> ca.SX:
+    return ca.vertcat(*map(symbolic, values))

@@ -1,0 +1,1 @@
+"""Results as text, plots, an HTML page, JSON and CSV."""

@@ -1,0 +1,134 @@
+"""The figures of a result. They are made without pyplot, so no window opens and none is left."""
+
+import io
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
+
+from pyomo_tsp.reporting.text import MOST_SORTED, number
+
+INK, ACCENT, MUTED = "#2a6f97", "#c44e1b", "#5b6670"
+MOST_BARS = 20
+
+
+class Plot(Figure):
+    """A Figure that a notebook shows even where pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=120)
+        return buffer.getvalue()
+
+
+def figures(shown: Any, priced: Any) -> dict[str, Figure]:
+    found = {}
+    if len(shown.x):
+        found["plan"] = _bars(shown.x, "value")
+    if priced is not None:
+        if priced.scenarios <= MOST_SORTED and len(priced.unsolved) < priced.scenarios:
+            found["costs"] = _costs(priced)
+        found["compensations"] = _bars(
+            priced.compensations["active"], "probability of being active"
+        )
+        found["compensations"].axes[0].xaxis.set_major_formatter(PercentFormatter(1))
+    if len(getattr(shown, "history", ())):
+        found["convergence"] = _convergence(shown.history)
+    return found
+
+
+def _axes(height: float, rows: int = 1) -> tuple[Figure, Any]:
+    figure = Plot(figsize=(5.0, height), layout="constrained")
+    all_axes = figure.subplots(rows, sharex=True, squeeze=False)[:, 0]
+    for axes in all_axes:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.xaxis.set_major_locator(MaxNLocator(5))
+    return figure, all_axes[0]
+
+
+def _ticks(axis: Any) -> None:
+    """Whole numbers in place of matplotlib's offsets and powers, which readers overlook."""
+
+    def tick(value: float, _: Any) -> str:
+        top = np.abs(axis.get_view_interval()).max()
+        size, suffix = next(
+            (p for p in ((1e9, "bn"), (1e6, "M"), (1e3, "k")) if top >= 10 * p[0]), (1, "")
+        )
+        return number(round(value / top, 12) * top / size, 9) + suffix * bool(value)
+
+    axis.set_major_formatter(FuncFormatter(tick))
+
+
+def _bars(values: pd.Series, unit: str) -> Figure:
+    if len(values) > MOST_BARS:
+        unit += f" (the largest {MOST_BARS} of {len(values):,})"
+        values = values.iloc[
+            np.sort(np.argsort(-values.abs().to_numpy(), kind="stable")[:MOST_BARS])
+        ]
+    figure, axes = _axes(0.9 + 0.27 * len(values))
+    axes.barh(range(len(values)), values.fillna(0), color=INK, height=0.65)
+    axes.set_yticks(range(len(values)), _short(list(values.index)), parse_math=False, usetex=False)
+    axes.invert_yaxis()
+    axes.set_xlabel(unit)
+    _ticks(axes.xaxis)
+    return figure
+
+
+def _short(names: list[str]) -> list[str]:
+    """Without the blocks that all names share, and cut in the middle if still too long."""
+    while (
+        all("." in name.partition("[")[0] for name in names)
+        and len({n.partition(".")[0] for n in names}) == 1
+    ):
+        names = [name.partition(".")[2] for name in names]
+    return [name if len(name) <= 30 else f"{name[:12]}…{name[-17:]}" for name in names]
+
+
+def _costs(priced: Any) -> Figure:
+    costs, weights = priced.costs.to_numpy(), priced.probabilities.to_numpy()
+    finite = np.isfinite(costs)
+    costs, weights = costs[finite], weights[finite]
+    figure, axes = _axes(3.0)
+    pad = 0.0 if np.ptp(costs) > 1e-9 * np.abs(costs).max() else 0.05 * abs(costs[0]) or 0.5
+    heights, edges = np.histogram(
+        costs, 50, (costs.min() - pad, costs.max() + pad), weights=weights
+    )
+    axes.bar(edges[:-1], heights, np.diff(edges), align="edge", color=INK)
+    axes.axvline(priced.expected, color=ACCENT, label="mean")
+    level = 0.05 if priced.maximise else 0.95
+    if np.isfinite(edge := priced.quantile(level)):
+        axes.axvline(edge, color=MUTED, linestyle="--", label=f"{level:.0%} quantile")
+    axes.set_xlabel(f"{'objective' if priced.maximise else 'cost'} of one scenario")
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
+    # A long thin tail is what the reader came for, and a linear scale would hide it.
+    if (
+        heights.max() > 300 * heights[heights > 0].min()
+        and (edges[-1] - edges[0]) > 12 * costs.std()
+    ):
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
+    axes.set_ylabel("probability" + " (log scale)" * (axes.get_yscale() == "log"))
+    axes.legend(frameon=False)
+    _ticks(axes.xaxis)
+    return figure
+
+
+def _convergence(history: pd.DataFrame) -> Figure:
+    gaps = history["gap"].where(lambda g: (g > 0) & np.isfinite(g)) if "gap" in history else None
+    with_gaps = gaps is not None and gaps.notna().any()
+    figure, axes = _axes(3.6 if with_gaps else 2.6, 1 + with_gaps)
+    across = "draws" if "draws" in history and history["draws"].notna().all() else "iteration"
+    axes.plot(history[across], history["objective"], ".-", color=INK)
+    axes.set_ylabel("mean over epoch" if across == "draws" else "objective")
+    _ticks(axes.yaxis)
+    if with_gaps:
+        figure.axes[1].semilogy(history[across], gaps, ".-", color=ACCENT)
+        figure.axes[1].set_ylabel("estimated gap")
+    if across == "draws":
+        axes.set_xscale("log")
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    figure.axes[-1].set_xlabel(across)
+    return figure

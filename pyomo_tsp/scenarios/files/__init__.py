@@ -1,0 +1,1 @@
+"""Read scenario tables from files and DataFrames."""

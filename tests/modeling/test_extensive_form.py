@@ -1,0 +1,53 @@
+import pyomo.environ as pyo
+import pytest
+from builders import TWO_DEMANDS, stocking, table
+from pyomo.mpec import Complementarity
+
+import pyomo_tsp as tsp
+from models import farmer, power_procurement
+
+
+def test_extensive_form_is_plain_pyomo(pounce):
+    m = power_procurement.create_model()
+    scenarios = tsp.sample(m, 3).assign(scenario=["x", "y", "z"], probability=[0.5, 0.3, 0.2])
+    flat = tsp.extensive_form(m, scenarios)
+    assert len(list(flat.scenario["y"].component_data_objects(Complementarity))) == 8
+    assert flat.plan.component("recourse") is None
+    for name in ("mpec.standard_form", "mpec.simple_disjunction", "mpec.nl"):
+        pyo.TransformationFactory(name).create_using(flat)
+
+    result = tsp.solve(m, "extensive", scenarios)
+    for zone in m.zones:
+        flat.plan.buy[zone].value = m.plan.buy[zone].value
+        for s in "xyz":
+            flat.scenario[s].recourse.y[zone].value = result.recourse().loc[
+                s, f"plan.recourse.y[{zone}]"
+            ]
+    assert pyo.value(flat.expected_cost) == pytest.approx(result.objective, rel=1e-12)
+
+
+def test_the_transformation_solves_as_pyomo_mpec_would(pounce):
+    m = stocking([[2, 1], [0, 2]], [1, 1], upper=10)
+    scenarios = table([[3, 2], [5, 6], [4, 1]])
+    expected = tsp.solve(m, scenarios=scenarios).objective
+    pyo.TransformationFactory("tsp.extensive_form").apply_to(m, scenarios=scenarios)
+    pyo.TransformationFactory("mpec.simple_nonlinear").apply_to(m, mpec_bound=1e-8)
+    pyo.SolverFactory("ipopt", executable=pounce).solve(m)
+    assert pyo.value(m.expected_cost) == pytest.approx(expected, rel=1e-5)
+
+
+def test_extensive_form_of_hand_written_conditions():
+    flat = pyo.TransformationFactory("tsp.extensive_form").create_using(
+        farmer.create_model(), scenarios=farmer.scenarios()
+    )
+    assert list(flat.scenario) == ["bad", "fair", "good"]
+    assert "scenario[bad].market.tons" in str(flat.scenario["bad"].market.feed["corn"]._args[1])
+    with pytest.raises(tsp.LimitError, match="reduced"):
+        tsp.extensive_form(farmer.create_model(), 10**7)
+
+
+def test_the_extensive_form_of_one_block_among_several():
+    m = stocking([[10]], [1])
+    m.other = m.plan.clone()
+    flat = tsp.extensive_form(m.plan, TWO_DEMANDS)
+    assert list(flat.component_data_objects(pyo.Objective, active=True)) == [flat.expected_cost]

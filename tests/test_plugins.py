@@ -1,0 +1,39 @@
+import pyomo.environ as pyo
+import pytest
+from builders import TWO_DEMANDS, stocking
+
+import pyomo_tsp as tsp
+from models import one_product
+
+
+@pytest.mark.parametrize("name", ["tsp", "tsp.extensive", "tsp.sqg", "tsp.reduced"])
+def test_solver_factory(name):
+    m = one_product.create_model()
+    with pyo.SolverFactory(name) as solver:
+        solver.options["seed"] = 3
+        results = solver.solve(m, scenarios=200)
+        assert solver.available() and pyo.check_optimal_termination(results) and results.seed == 3
+        assert m.plan.order.value == pytest.approx(107, abs=4)
+        m.plan.none = pyo.Constraint(expr=m.plan.order >= 300)
+        results = solver.solve(m)
+        assert results.solver.termination_condition == pyo.TerminationCondition.infeasible
+        assert not pyo.check_optimal_termination(results)
+
+
+def test_a_result_is_loaded_and_written_later(capsys):
+    m = stocking([[10]], [1])
+    solver = pyo.SolverFactory("tsp.reduced")
+    result = solver.solve(m, scenarios=TWO_DEMANDS, load_solutions=False, keepfiles=False)
+    assert solver.name == "tsp.reduced" and m.plan.x[0].value is None
+    m.solutions.load_from(result)
+    assert m.plan.x[0].value == pytest.approx(100)
+    result.write()
+    assert "Termination condition: optimal" in capsys.readouterr().out
+
+
+def test_slips_in_options():
+    m = stocking([[10]], [1])
+    with pytest.raises(tsp.OptionError, match=r"draws \(sqg\), ipopt \(extensive\)"):
+        tsp.solve(m, scenarios=TWO_DEMANDS, draws=5, ipopt="embedded")
+    with pytest.raises(tsp.OptionError, match="as 0.99 does"):
+        tsp.solve(m, scenarios=TWO_DEMANDS).evaluation.quantile(99)
