@@ -2,12 +2,13 @@
 
 import sys
 
-from benchmarks import curves, scale, speed
+from benchmarks import curves, followers, scale, speed
 from benchmarks.families import Planning
 
 ALL = (
     speed.lcp, speed.reduced, speed.extensive, scale.accuracy, scale.growth, scale.memory,
-    scale.first_solve, scale.reading, scale.cluster, curves.plot,
+    scale.first_solve, scale.reading, scale.cluster, curves.plot, followers.planner,
+    followers.pricing, followers.recourse,
 )  # fmt: skip
 
 

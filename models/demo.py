@@ -1,15 +1,15 @@
-"""Solve the power procurement model by each method, and print the plans side by side."""
+"""Solve two models by each method, and print the plans side by side."""
 
 import pandas as pd
-from power_procurement import create_model
+import power_procurement
+import pyomo.environ as pyo
+import wind_investment
 
 import pyomo_tsp as tsp
 
-if __name__ == "__main__":
-    model = create_model()
-    scenarios = tsp.sample(model, 1000)
-    print("Forward purchases in MW, on the same 1,000 scenarios. Prices and ties are illustrative.")
-    print("The first run also compiles the kernels, once.\n", flush=True)
+
+def compare(model: pyo.ConcreteModel, count: int) -> str:
+    scenarios = tsp.sample(model, count)
     tsp.solve(model, scenarios=scenarios, load_solutions=False)
     columns = {}
     for method in ("extensive", "sqg", "reduced"):
@@ -19,4 +19,12 @@ if __name__ == "__main__":
             "status": result.status,
             "seconds": f"{result.seconds:.2f}",
         }
-    print(pd.DataFrame(columns).to_string())
+    return pd.DataFrame(columns).to_string()
+
+
+if __name__ == "__main__":
+    print("All prices and networks are illustrative. A first run also compiles the kernels, once.")
+    print("\nForward purchases in MW against scarcity prices, on 1,000 scenarios:", flush=True)
+    print(compare(power_procurement.create_model(), 1000))
+    print("\nNew wind farms in MW, in a market that is a Follower, on 300 scenarios:", flush=True)
+    print(compare(wind_investment.create_model(), 300))

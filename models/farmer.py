@@ -1,4 +1,4 @@
-"""Birge and Louveaux's farmer: linear-programming recourse, written as its KKT system.
+"""Birge and Louveaux's farmer: classical linear-programming recourse.
 
 He plants 500 acres before the weather is known, and then buys and sells to feed his cattle. On the
 three harvests of `scenarios()` the best plan is 170, 80 and 250 acres, at a cost of -108,390.
@@ -6,7 +6,6 @@ three harvests of `scenarios()` the best plan is 170, 80 and 250 acres, at a cos
 
 import pandas as pd
 import pyomo.environ as pyo
-from pyomo.mpec import Complementarity, complements
 
 import pyomo_tsp as tsp
 
@@ -41,25 +40,13 @@ def create_model() -> pyo.ConcreteModel:
     b.weather = tsp.RandomParam(distribution=lambda rng, size: rng.choice([0.8, 1, 1.2], size))
 
     b.market = r = tsp.Recourse()
-    r.tons = pyo.Var(m.trades)
-    r.crop_value = pyo.Var(m.crops)
-    r.quota_value = pyo.Var()
+    r.tons = pyo.Var(m.trades, within=pyo.NonNegativeReals)
+    r.quota = pyo.Constraint(expr=r.tons["sell quota beets"] <= QUOTA)
 
-    def feed(r: pyo.Block, crop: str) -> tuple:
+    @r.Constraint(m.crops)
+    def feed(r: pyo.Block, crop: str) -> pyo.Expression:
         traded = sum(adds * r.tons[t] for t, (of, adds, _) in TRADES.items() if of == crop)
-        harvest = b.weather * YIELD[crop] * b.acres[crop]
-        return complements(r.crop_value[crop] >= 0, harvest + traded >= NEED[crop])
-
-    def no_better_trade(r: pyo.Block, trade: str) -> tuple:
-        crop, adds, cost = TRADES[trade]
-        rent = r.quota_value if trade == "sell quota beets" else 0
-        return complements(r.tons[trade] >= 0, cost + rent - adds * r.crop_value[crop] >= 0)
-
-    r.feed = Complementarity(m.crops, rule=feed)
-    r.quota = Complementarity(
-        expr=complements(r.quota_value >= 0, r.tons["sell quota beets"] <= QUOTA)
-    )
-    r.no_better_trade = Complementarity(m.trades, rule=no_better_trade)
+        return b.weather * YIELD[crop] * b.acres[crop] + traded >= NEED[crop]
 
     planting = sum(PLANTING[crop] * b.acres[crop] for crop in m.crops)
     b.cost = pyo.Objective(expr=planting + sum(TRADES[t][2] * r.tons[t] for t in m.trades))

@@ -1,6 +1,5 @@
 """Two-stage stochastic programs whose second stage is a linear complementarity problem."""
 
-from pyomo_tsp import plugins  # noqa: F401  (registers the names in Pyomo's factories)
 from pyomo_tsp.analysis.assess import Assessment, assess
 from pyomo_tsp.analysis.describe import Description, describe
 from pyomo_tsp.analysis.evaluate import Evaluation, evaluate
@@ -17,18 +16,20 @@ from pyomo_tsp.errors import (
 from pyomo_tsp.lcp import LcpSolution, solve_lcp
 from pyomo_tsp.methods.shared.task import Status
 from pyomo_tsp.modeling.block import TwoStageBlock
-from pyomo_tsp.modeling.extensive_form import extensive_form
+from pyomo_tsp.modeling.follower import Follower, dual
 from pyomo_tsp.modeling.random_param import RandomParam
 from pyomo_tsp.modeling.recourse import Recourse
 from pyomo_tsp.modeling.sampling import read_scenarios, sample
 from pyomo_tsp.oracle.risk import CVaR
+from pyomo_tsp.plugins import extensive_form
 from pyomo_tsp.reporting.storage import read_plan
 from pyomo_tsp.solving import solve
 from pyomo_tsp.version import __version__
 
 __all__ = [
-    "Assessment", "CVaR", "DataError", "Description", "DomainError", "Evaluation", "LcpSolution",
-    "LimitError", "MissingExtraError", "ModelError", "OptionError", "RandomParam", "Recourse",
-    "Result", "Status", "TspError", "TwoStageBlock", "__version__", "assess", "describe",
-    "evaluate", "extensive_form", "read_plan", "read_scenarios", "sample", "solve", "solve_lcp",
+    "Assessment", "CVaR", "DataError", "Description", "DomainError", "Evaluation", "Follower",
+    "LcpSolution", "LimitError", "MissingExtraError", "ModelError", "OptionError", "RandomParam",
+    "Recourse", "Result", "Status", "TspError", "TwoStageBlock", "__version__", "assess",
+    "describe", "dual", "evaluate", "extensive_form", "read_plan", "read_scenarios", "sample",
+    "solve", "solve_lcp",
 ]  # fmt: skip

@@ -9,8 +9,11 @@ from pyomo.opt import SolverFactory
 from pyomo_tsp.analysis.result import Result
 from pyomo_tsp.errors import OptionError
 from pyomo_tsp.methods.choice import METHODS
-from pyomo_tsp.modeling.extensive_form import expand, extensive_form
+from pyomo_tsp.modeling.extensive_form import expand, expanded_copy
+from pyomo_tsp.modeling.stages import Stages
+from pyomo_tsp.reading.reader import read
 from pyomo_tsp.runtime.options import reject_unknown
+from pyomo_tsp.scenarios.resolve import Scenarios
 from pyomo_tsp.solving import solve
 from pyomo_tsp.version import __version__
 
@@ -61,12 +64,33 @@ for _method in METHODS.values():
     )
 
 
+def extensive_form(
+    model: Any, scenarios: Scenarios = None, seed: int = 0, sampler: str = "mc"
+) -> Any:
+    """A copy of the model with the second stage written out once for each scenario.
+
+    Each block ``scenario[s]`` holds a copy of every Recourse, the KKT conditions of every Follower,
+    its `probability` and its `cost`. The Objective is `expected_cost`, and first-stage components
+    keep their names. Other TwoStageBlocks are deactivated.
+    """
+    _require_valid_followers(model)
+    return expanded_copy(model, scenarios, seed, sampler)
+
+
+def _require_valid_followers(model: Any) -> None:
+    """KKT conditions stand for a Follower only if it is an LP or a convex QP."""
+    stages = Stages(model)
+    if stages.followers or stages.duals:
+        read(model)
+
+
 @TransformationFactory.register("tsp.extensive_form", doc="One copy of the second stage a scenario")
 class ExtensiveForm(Transformation):
     _OPTIONS = ("scenarios", "seed", "sampler")
 
     def _apply_to(self, model: Any, **options: Any) -> None:
         reject_unknown(options, self._OPTIONS, "tsp.extensive_form")
+        _require_valid_followers(model)
         expand(model, **options)
 
     def _create_using(self, model: Any, **options: Any) -> Any:

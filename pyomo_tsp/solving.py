@@ -72,7 +72,7 @@ def solve(
         require_valid(problem, chosen)
         fresh = open_ended and chosen.stochastic
         if isinstance(source, Draws):
-            count = count or chosen.default_scenarios
+            count = count or problem.affordable(chosen.default_scenarios)
             purpose = Purpose.PRICING if fresh else Purpose.SAMPLE
             replicates = REPLICATES if chosen.stochastic else 1
             source = Draws(problem.layout, count, source.seed, source.sampler, purpose, replicates)
@@ -80,8 +80,8 @@ def solve(
         oracle, history = Oracle(problem, risk), History(clock, problem.sense, tee)
         task = Task(oracle, Hessian(oracle), source, clock, history, int(seed), tee, fresh)
         task.warnings += source.notes
-        with clock.catching_interrupts(), naming_scenarios(source):
-            with progress(chosen.name, None, "iterations") as history.on_row:
+        with naming_scenarios(source):
+            with clock.running(), progress(chosen.name, None, "iterations") as history.on_row:
                 if automatic:
                     chosen, outcome = optimise_with_fallback(task, chosen, options)
                 else:

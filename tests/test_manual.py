@@ -52,6 +52,8 @@ def test_links_lead_somewhere(page):
 
 def test_the_demo_agrees_with_itself():
     printed = subprocess.check_output([sys.executable, ROOT / "models" / "demo.py"], text=True)
-    line = next(line for line in printed.splitlines() if line.startswith("cost"))
-    extensive, sqg, reduced = (float(word.replace(",", "")) for word in line.split()[-3:])
-    assert extensive == reduced == pytest.approx(sqg, rel=1e-3)
+    lines = [line for line in printed.splitlines() if line.startswith("cost")]
+    assert len(lines) == 2
+    for line in lines:
+        extensive, sqg, reduced = (float(word.replace(",", "")) for word in line.split()[-3:])
+        assert extensive == reduced == pytest.approx(sqg, rel=1e-3)

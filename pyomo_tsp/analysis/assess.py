@@ -168,7 +168,9 @@ class Assessment(Presentable):
 
     def _costs(self, x: Array, source: Source) -> tuple[Array, Array]:
         task = self._neutral
-        costs = np.concatenate(Sweep(task.oracle, source, task.clock, once=True).run(costs_of, x))
+        costs = np.concatenate(
+            Sweep(task.oracle, source, task.clock, once=True).run(costs_of, x, slopes=False)
+        )
         return costs, source.probabilities
 
     def _measure(self, costs: Array, weights: Array) -> float:
@@ -228,7 +230,14 @@ def assess(
     layout = reading.problem.layout
     x, notes = plan_to_judge(reading, plan)
     default = 100 if reading.problem.jumps or reading.problem.side_names else 5000
-    source = resolve(scenarios, layout, default, seed, sampler or "mc", Purpose.PRICING)
+    source = resolve(
+        scenarios,
+        layout,
+        reading.problem.affordable(default),
+        seed,
+        sampler or "mc",
+        Purpose.PRICING,
+    )
     samples = [source]
     if isinstance(source, Draws):
         purposes = range(Purpose.REPLICATION, Purpose.REPLICATION + replications)

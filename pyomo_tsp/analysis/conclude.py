@@ -98,7 +98,7 @@ def _chance_of_no_compensation(task: Task, outcome: Outcome) -> float:
     if task.problem.always_compensated or not isinstance(source, Draws):
         return 0.0
     assert outcome.z is not None
-    count = CHECKING_DRAWS // (50 if task.problem.jumps else 1)
+    count = task.problem.affordable(CHECKING_DRAWS // (50 if task.problem.jumps else 1))
     fresh = Draws(source.layout, count, source.seed, "mc", Purpose.CHECKING)
     try:
         missed = Sweep(task.oracle, fresh, task.clock, once=True).sums(outcome.z).unsolved

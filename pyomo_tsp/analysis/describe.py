@@ -1,10 +1,10 @@
 """Show what was read from a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pyomo_tsp.errors import listing
 from pyomo_tsp.methods.choice import METHODS, automatic_choice
@@ -15,6 +15,9 @@ from pyomo_tsp.reading.reader import read
 from pyomo_tsp.reporting import storage, text
 from pyomo_tsp.runtime.atomic_write import PathLike
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve
+
+# A larger P is not printed. A sparse one with more than MOST_DENSE rows stays sparse.
+MOST_SHOWN, MOST_DENSE = 100, 1000
 
 
 @dataclass(repr=False, eq=False)
@@ -34,6 +37,9 @@ class Description:
     methods: dict[str, str]
     auto: str
     warnings: list[str]
+    followers: list[str] = field(default_factory=list)
+    # The coordinates of y that have no sign, and whose rows are equations.
+    free: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
         def counted(names: list[str]) -> str:
@@ -44,7 +50,9 @@ class Description:
             ("first-stage variables", counted(self.variables)),
             ("first-stage constraints", counted(self.constraints)),
             ("random parameters", counted(self.random)),
+            *[("followers", counted(self.followers))] * bool(self.followers),
             ("complementary pairs", counted(list(self.P.index))),
+            *[("of these, equations", counted(self.free))] * bool(self.free),
             ("class of P", self.matrix_class),
             ("second stage", self.solutions),
             ("cost", self.cost),
@@ -52,6 +60,8 @@ class Description:
             *((f"method {name}", why) for name, why in self.methods.items()),
             ("method auto", f"chooses {self.auto}"),
         ]
+        if not 0 < len(self.P) <= MOST_SHOWN:
+            return text.page(facts, [], self.warnings)
         shown = self.P.set_axis(range(1, len(self.P) + 1), axis=1)
         matrix = shown.to_string(float_format="{:.4g}".format, max_rows=20, max_cols=12)
         return text.page(facts, [f"P, in  0 <= y ⊥ P y - q >= 0:\n{matrix}"], self.warnings)
@@ -59,7 +69,7 @@ class Description:
     __repr__ = __str__
 
     def to_json(self, path: PathLike | None = None) -> str:
-        content = vars(self) | {"P": self.P.to_numpy().tolist(), "pairs": list(self.P.index)}
+        content = vars(self) | {"P": _listed(self.P), "pairs": list(self.P.index)}
         return storage.to_json("description", content, path)
 
 
@@ -80,7 +90,7 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
         variables=problem.first.names,
         constraints=problem.first.row_names,
         random=problem.layout.columns,
-        P=pd.DataFrame(np.array(problem.lcp.P), problem.lcp_names, problem.lcp_names),
+        P=_frame(problem),
         matrix_class=str(problem.lcp.kind),
         solutions=_solutions(problem),
         cost=f"{problem.objective_name}, {sense}: {problem.form.text}",
@@ -89,11 +99,33 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
         methods={name: _applicability(problem, method) for name, method in METHODS.items()},
         auto=automatic_choice(problem, source.count if source and fixed else None).name,
         warnings=list(source.notes) if source else [],
+        followers=problem.followers,
+        free=[name for name, free in zip(problem.lcp_names, problem.lcp.free) if free],
     )
+
+
+def _frame(problem: Problem) -> pd.DataFrame:
+    P, names = sparse.csc_array(problem.lcp.P), problem.lcp_names
+    if len(names) <= MOST_DENSE or not sparse.issparse(problem.lcp.P):
+        return pd.DataFrame(P.toarray()[: len(names), : len(names)], names, names)
+    return pd.DataFrame.sparse.from_spmatrix(P, names, names).fillna(0)
+
+
+def _listed(P: pd.DataFrame) -> Any:
+    if not (len(P) and isinstance(P.dtypes.iloc[0], pd.SparseDtype)):
+        return P.to_numpy().tolist()
+    entries = P.sparse.to_coo()
+    return {
+        "rows": entries.row.tolist(),
+        "columns": entries.col.tolist(),
+        "values": entries.data.tolist(),
+    }
 
 
 def _solutions(problem: Problem) -> str:
     kind = problem.lcp.kind
+    if not problem.lcp_names:
+        return "none"
     if kind.unique:
         return "one solution in every scenario"
     exists = "always has a solution" if kind.always_solvable else "may have no solution"

@@ -76,16 +76,34 @@ class Evaluation(Presentable):
                 self._costs = self._gather(sweep, costs_of, 1)
                 level = float(np.nan_to_num(risk.level(self._costs, self._weights), posinf=0))
             reference = (
-                level if risk else float(oracle.price(x, source.subsample(8).whole()).cost[0])
+                level
+                if risk
+                else float(oracle.price(x, source.subsample(8).whole(), slopes=False).cost[0])
             )
             job = Accumulator(
                 self._recourse, risk, level, reference, source.replicates, source.count
             )
-            self._summarise(sweep.run(job, x), reference)
+            # A sparse engine's adjoint takes a second pass, which waits until it is asked for.
+            at_once = (
+                bool(client) or not problem.lcp.batch_size or problem.form.multiplier is not None
+            )
+            self._job, self._totals = job, sweep.run(job, x, slopes=at_once)
+            self._summarise(self._totals, reference)
 
     @property
     def objective(self) -> float:
         return self.mean
+
+    @cached_property
+    def gradient(self) -> pd.Series:
+        problem, totals = self._problem, self._totals
+        if len(totals.gradient) < problem.n:
+            with single_blas_thread(), naming_scenarios(self._source):
+                totals = self._local_sweep().run(self._job, self._x)
+        gradient, weight = totals.gradient, totals.moments[0] or math.nan
+        if self.risk and totals.edge:
+            gradient = gradient + (weight - totals.tail) * totals.edge_gradient / totals.edge
+        return pd.Series(problem.sense * gradient / weight, problem.first.names, name="gradient")
 
     @cached_property
     def costs(self) -> pd.Series:
@@ -133,7 +151,7 @@ class Evaluation(Presentable):
                 f"values. Call evaluate with fewer scenarios."
             )
         with single_blas_thread():
-            return np.concatenate(sweep.run(job, self._x))
+            return np.concatenate(sweep.run(job, self._x, slopes=False))
 
     def _summarise(self, totals: Statistics, reference: float) -> None:
         problem, source = self._problem, self._source
@@ -153,12 +171,6 @@ class Evaluation(Presentable):
         )
         self.expected = float(problem.sense * totals.cost / weight)
 
-        gradient = totals.gradient
-        if self.risk and totals.edge:
-            gradient = gradient + (weight - totals.tail) * totals.edge_gradient / totals.edge
-        self.gradient = pd.Series(
-            problem.sense * gradient / weight, problem.first.names, name="gradient"
-        )
         when_active = totals.sizes / np.where(totals.active > 0, totals.active, np.nan)
         self.compensations = pd.DataFrame(
             {
@@ -175,9 +187,10 @@ class Evaluation(Presentable):
             undecided = f" For {totals.undecided:,} the search gave up undecided." * bool(
                 totals.undecided
             )
+            cause = f" In scenario {self.unsolved[0]}, {totals.causes[0]}." * bool(totals.causes[0])
             self.warnings.append(
                 f"The plan cannot be compensated in {len(rows):,} of {source.count:,} scenarios "
-                f"(probability {totals.missed:.3g}): {listing(self.unsolved, 5)}.{undecided}"
+                f"(probability {totals.missed:.3g}): {listing(self.unsolved, 5)}.{cause}{undecided}"
             )
 
     def __str__(self) -> str:
@@ -238,12 +251,20 @@ def evaluate(
     x, notes = plan_to_judge(reading, plan)
     purpose = Purpose.PRICING if scenarios is None else Purpose.SAMPLE
     source = resolve(
-        scenarios, problem.layout, DEFAULT_SCENARIOS, seed, sampler, purpose, REPLICATES
+        scenarios,
+        problem.layout,
+        problem.affordable(DEFAULT_SCENARIOS),
+        seed,
+        sampler,
+        purpose,
+        REPLICATES,
     )
     try:
         priced = Evaluation(Oracle(problem), source, x, reading.plan(x), risk, client)
     except Unbounded as reason:
-        raise ModelError(f"{problem.objective_name} is unbounded at this plan. {reason}") from None
+        raise ModelError(
+            f"{problem.objective_name} is unbounded at this plan. {reason.message(source)}"
+        ) from None
     priced.warnings += notes + breaches(problem, x)
     priced.settings = {
         "seed": seed,

@@ -30,6 +30,8 @@ class Statistics:
     missed: float
     undecided: int
     unsolved: list[Array]
+    # Why the first of those has no solution, where a follower is to blame.
+    causes: list[str]
 
     def __add__(self, other: "Statistics") -> "Statistics":
         return Statistics(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
@@ -53,7 +55,13 @@ class Accumulator:
         at_edge = weights * (np.abs(cost - self.level) <= 1e-13 * abs(self.level))
         owners = chunk.rows * self.replicates // self.count
         (v,) = self.recourse(x, response.y, chunk.values)
-        v = np.where(response.solved[:, None], v, 0)
+        causes = []
+        if not response.solved.all():
+            v = np.where(response.solved[:, None], v, 0)
+            found = response.certificates
+            causes = [
+                "" if found is None else oracle.problem.cause(found[response.solved.argmin()])
+            ]
         return Statistics(
             moments=np.array([weights.sum(), *(weights @ loss**k for k in (1, 2, 3))]),
             cost=float(weights @ cost),
@@ -69,6 +77,7 @@ class Accumulator:
             missed=float(chunk.weights @ ~response.solved),
             undecided=int((response.status == UNDECIDED).sum()),
             unsolved=[] if response.solved.all() else [chunk.rows[~response.solved]],
+            causes=causes,
         )
 
 

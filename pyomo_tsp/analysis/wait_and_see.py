@@ -4,7 +4,9 @@ import numpy as np
 
 from pyomo_tsp.methods.choice import automatic_choice
 from pyomo_tsp.methods.driver import optimise_with_fallback
+from pyomo_tsp.methods.extensive.method import AGREEMENT
 from pyomo_tsp.methods.extensive.perfect_information import with_perfect_information
+from pyomo_tsp.methods.shared.linear_equivalent import LinearEquivalent
 from pyomo_tsp.methods.shared.task import Status, Task
 from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.runtime.arrays import Array
@@ -13,13 +15,17 @@ from pyomo_tsp.scenarios.source import Table
 
 # Second-stage variables in one run of Ipopt.
 BATCH = 8000
+# Scenarios of a linear program that HiGHS solves from one first basis.
+LINEAR_BATCH = 500
 
 
 def wait_and_see(task: Task, table: Table) -> tuple[Array, int]:
     """The least costs, and how many of them are not shown to be optimal."""
     values, first, inverse = np.unique(table.values, return_index=True, return_inverse=True, axis=0)
     costs, unproved = np.full(len(values), np.nan), 0
-    size = max(1, BATCH // (task.problem.m + task.problem.n))
+    problem = task.problem
+    size = LINEAR_BATCH if problem.polyhedral else max(1, BATCH // (problem.m + problem.n))
+    together = _by_highs if problem.polyhedral else with_perfect_information
     # The plan is a good start, so many scenarios get few others.
     options = {"starts": 2} if task.nonconvexity and len(values) > 30 else {}
     with progress("perfect information", len(values), "scenarios") as advance:
@@ -30,7 +36,7 @@ def wait_and_see(task: Task, table: Table) -> tuple[Array, int]:
                     values[rows], np.full(len(rows), 1 / len(rows)), table.rows[first[rows]]
                 )
                 try:
-                    costs[rows] = with_perfect_information(task.on(part))
+                    costs[rows] = together(task.on(part))
                 except Termination:
                     costs[rows] = np.nan
                 advance(int(np.isfinite(costs[rows]).sum()))
@@ -46,3 +52,12 @@ def wait_and_see(task: Task, table: Table) -> tuple[Array, int]:
                 unproved += not (outcome.status.solved or outcome.status == Status.unbounded)
                 advance(1)
     return costs[inverse.ravel()], unproved
+
+
+def _by_highs(task: Task) -> Array:
+    """NaN where HiGHS finds no optimum, or one that the exact price does not bear out."""
+    chunk = task.source.subsample(task.source.count).whole()
+    plans, claimed = LinearEquivalent(task, chunk).best_plans()
+    priced = task.oracle.price(np.nan_to_num(plans), chunk, slopes=False)
+    agrees = np.abs(priced.cost - claimed) <= AGREEMENT * np.abs(priced.cost).mean()
+    return np.where(agrees & priced.response.solved, priced.cost, np.nan)

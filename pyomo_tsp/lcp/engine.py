@@ -1,11 +1,9 @@
 """The interface of an LCP engine: one matrix P, prepared for many right-hand sides q."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from pyomo_tsp.lcp.classes import MatrixClass
-from pyomo_tsp.lcp.equilibration import equilibrate
 from pyomo_tsp.runtime.arrays import Array
 
 # What is known of a scenario. UNBOUNDED has solutions, and ever cheaper ones.
@@ -18,17 +16,24 @@ class Solutions(NamedTuple):
     y: Array
     active: Array
     status: Array
+    # Where the engine has found them on its way: each scenario's certificate, or zeros.
+    certificates: Array | None = None
+    # From `best`, where the engine can tell: whether the preference had a choice to make.
+    tied: Array | None = None
 
     def put(self, rows: Array, part: "Solutions") -> None:
-        for whole, new in zip(self, part):
-            whole[rows] = new
+        self.y[rows], self.active[rows], self.status[rows] = part.y, part.active, part.status
+        if self.certificates is not None:
+            self.certificates[rows] = 0 if part.certificates is None else part.certificates
 
 
 class Preference(Protocol):
     """What makes one solution better than another. `rows` are scenarios, and y has one each."""
 
-    # Whether the cost is linear in y, with no side constraint on y.
+    # Whether the cost is linear over a scenario's solutions, with no side constraint on y.
     linear: bool
+    # The coordinates that the cost or a side constraint depends on.
+    watched: Array
     equalities: Array
 
     def values(self, rows: Array, y: Array) -> Array:
@@ -42,22 +47,31 @@ class Preference(Protocol):
 
 
 class Engine(ABC):
-    """Solves  0 <= y ⊥ P y - q >= 0  for each row of q. Each answer has its residual checked."""
+    """Solves  0 <= y ⊥ P y - q >= 0  for each row of q. Each answer has its residual checked.
 
-    P: Array
+    A `free` coordinate has no sign, and its row is an equation.
+    """
+
+    P: Any
+    free: Array
     size: int
+    # The most scenarios that a call should be given, where that is fewer than a chunk.
+    batch_size: int | None = None
     kind: MatrixClass
 
     @classmethod
     @abstractmethod
-    def accepts(cls, P: Array) -> bool: ...
+    def accepts(cls, P: Any) -> bool: ...
 
     @abstractmethod
-    def __init__(self, P: Array) -> None: ...
+    def __init__(self, P: Any, free: Array) -> None: ...
 
     @abstractmethod
     def solve(self, q: Array, guess: Array | None = None) -> Solutions:
-        """Any solution for each row of q, starting from the bases in `guess`."""
+        """Any solution for each row of q, from the bases in `guess`, or from its only one.
+
+        A sparse engine starts a row whose guess is empty from the row before it.
+        """
 
     @abstractmethod
     def best(self, q: Array, guess: Array | None, preference: Preference) -> Solutions:
@@ -71,10 +85,16 @@ class Engine(ABC):
     def certificate(self, q: Array) -> Array | None:
         """A v >= 0 with Pᵀv <= 0 and v·q > 0, if there is one."""
 
-    @cached_property
-    def equilibrated(self) -> tuple[Array, Array, Array]:
-        """(R P C, R, C), such that each row and column has its largest entry near one."""
-        return equilibrate(self.P)
+    @property
+    @abstractmethod
+    def equilibrated(self) -> tuple[Any, Array, Array]:
+        """(R P C, R, C), whose entries are near one."""
+
+    def sensitivities(self, active: Array, changes: Array) -> Array:
+        """`solve_bases` for several columns a scenario, in an array of shape (scenarios, m, n)."""
+        count, m, n = changes.shape
+        flat = self.solve_bases(active.repeat(n, axis=0), changes.swapaxes(1, 2).reshape(-1, m))
+        return flat.reshape(count, n, m).swapaxes(1, 2)
 
     def require_selectable(self) -> None:  # noqa: B027
         """Raise LimitError if `best` cannot take this matrix."""

@@ -16,7 +16,7 @@ def optimise(task: Task, method: Method, options: dict[str, Any]) -> Outcome:
     try:
         return method.run(task, **options)
     except Termination as finding:
-        return Outcome(Status(finding.status), str(finding))
+        return Outcome(Status(finding.status), finding.message(task.source))
     except Stopped as reason:
         if task.incumbent is None:
             return Outcome(Status.limit, f"{reason} No feasible plan had been found.")

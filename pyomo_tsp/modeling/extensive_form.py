@@ -1,16 +1,17 @@
 """Write out the sampled program as a plain Pyomo model."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Block, Constraint, Expression, Objective, Param, Var
-from pyomo.core.expr import identify_mutable_parameters, identify_variables, replace_expressions
+from pyomo.core.expr import identify_mutable_parameters, identify_variables
 from pyomo.mpec import Complementarity, complements
 
 from pyomo_tsp.errors import LimitError, ModelError
+from pyomo_tsp.modeling.optimality import optimality_of
 from pyomo_tsp.modeling.stages import Stages
+from pyomo_tsp.modeling.template import Template
 from pyomo_tsp.runtime.progress import progress
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve
 
@@ -18,15 +19,8 @@ MAX_CONDITIONS = 1_000_000
 DEFAULT_SCENARIOS = 100
 
 
-def extensive_form(
-    model: Any, scenarios: Scenarios = None, seed: int = 0, sampler: str = "mc"
-) -> Any:
-    """A copy of the model with the second stage written out once for each scenario.
-
-    Each block ``scenario[s]`` holds a copy of every Recourse, its `probability` and its `cost`.
-    The Objective is `expected_cost`, and first-stage components keep their names. Other
-    TwoStageBlocks are deactivated.
-    """
+def expanded_copy(model: Any, scenarios: Scenarios, seed: int, sampler: str) -> Any:
+    """Other TwoStageBlocks are deactivated in the copy."""
     stages = Stages(model)
     copy = stages.model.clone()
     for other in stages.other_programs:
@@ -37,18 +31,20 @@ def extensive_form(
 
 
 def expand(model: Any, scenarios: Scenarios = None, seed: int = 0, sampler: str = "mc") -> None:
-    """`extensive_form`, in place."""
+    """Replace the second stage by a block for each scenario."""
     stages = Stages(model)
     objective, root = stages.objective, stages.model
     source = resolve(scenarios, stages.layout, DEFAULT_SCENARIOS, seed, sampler)
-    size = source.count * max(len(stages.conditions), 1)
+    size = source.count * max(len(stages.conditions), len(stages.second_vars), 1)
     if size > MAX_CONDITIONS:
         raise LimitError(
             f"The extensive form would have {size:,} conditions, past the limit of "
             f'{MAX_CONDITIONS:,}. solve(method="reduced") or "sqg" takes any number of scenarios.'
         )
     random = list(stages.random_entries())
-    per_scenario = {id(each) for each in random + stages.second_vars}
+    per_scenario = {
+        id(each) for each in [*random, *stages.second_vars, *(v for v, _ in stages.duals)]
+    }
     for constraint in stages.first_constraints:
         if culprit := _first_of(constraint.expr, per_scenario):
             raise ModelError(
@@ -61,12 +57,12 @@ def expand(model: Any, scenarios: Scenarios = None, seed: int = 0, sampler: str 
     usable = labels.is_unique and all(isinstance(label, str | int) for label in labels.tolist())
     blocks = Block(labels.tolist() if usable else range(table.count), concrete=True)
     blocks.construct()
+    stencil = _Stencil(stages)
     with progress("extensive form", table.count, "scenarios") as advance:
         for block, values, weight in zip(blocks.values(), table.values, table.weights):
-            substitutes = dict(zip(map(id, random), values.tolist()))
-            _fill(block, stages, substitutes)
+            cost = stencil.fill(block, values.tolist())
             block.probability = Param(initialize=float(weight))
-            block.cost = Expression(expr=replace_expressions(objective.expr, substitutes))
+            block.cost = Expression(expr=cost)
             advance(1)
 
     templates = [*stages.recourses, objective, *stages.random_params]
@@ -89,37 +85,86 @@ def _first_of(expression: Any, ids: set[int]) -> str:
     return next((leaf.name for leaf in leaves if id(leaf) in ids), "")
 
 
-def _fill(block: Any, stages: Stages, substitutes: dict[int, Any]) -> None:
-    """Copy the second stage into `block`, and add its Vars to `substitutes`."""
-    homes = {id(stages.block): block, id(stages.model): block}
+class _Stencil:
+    """The components of one scenario's block, worked out once for all of them."""
 
-    def home(original: Any) -> Any:
-        if id(original) not in homes:
-            parent, homes[id(original)] = home(original.parent_block()), Block(concrete=True)
-            name = original.getname().translate(str.maketrans("[,", "__", "]'"))
-            parent.add_component(unique_component_name(parent, name), homes[id(original)])
-        return homes[id(original)]
+    def __init__(self, stages: Stages) -> None:
+        self._tops = {id(stages.block), id(stages.model)}
+        kkt = [(each.block, optimality_of(each)) for each in stages.followers]
+        variables = _grouped(stages.second_vars)
+        variables += [(block, "multiplier", each.multipliers) for block, each in kkt]
+        leaves = [var for _, _, members in variables for var in members.values()]
+        self._template = template = Template([*leaves, *stages.random_entries()])
+        self._variables = variables
+        self._bounds = [(var, template.add(var.lower), template.add(var.upper)) for var in leaves]
 
-    def copies(originals: Iterable[Any], kind: Callable[..., Any]) -> Iterable[tuple[Any, Any]]:
-        """Each original beside a new, empty component of the same name and indices."""
-        members = defaultdict(list)
-        for each in originals:
-            members[id(each.parent_component())].append(each)
-        for group in members.values():
-            owner = group[0].parent_component()
-            new = kind([each.index() for each in group]) if owner.is_indexed() else kind()
-            home(owner.parent_block()).add_component(owner.local_name, new)
-            yield from ((each, new) for each in group)
+        pairs = [
+            (block, name, {index: each._args for index, each in members.items()})
+            for block, name, members in _grouped(stages.conditions)
+        ]
+        for block, each in kkt:
+            pairs += [
+                (block, "slackness", each.slackness),
+                (block, "stationarity", each.stationarity),
+            ]
+        self._pairs = [
+            (
+                block,
+                name,
+                {index: list(map(template.add, sides)) for index, sides in members.items()},
+            )
+            for block, name, members in pairs
+        ]
+        self._constraints = [
+            (block, name, {index: template.add(each.expr) for index, each in members.items()})
+            for block, name, members in _grouped(stages.second_constraints)
+        ]
+        self._cost = template.add(stages.objective.expr)
 
-    def replaced(expression: Any) -> Any:
-        return replace_expressions(expression, substitutes)
+    def fill(self, scenario: Any, values: list[float]) -> Any:
+        """Copy the second stage into a block, and return its cost."""
+        homes = dict.fromkeys(self._tops, scenario)
 
-    for var, new in copies(stages.second_vars, Var):
-        twin = substitutes[id(var)] = new[var.index()]
-        twin.domain, twin.fixed = var.domain, var.fixed
-        twin.bounds = replaced(var.lower), replaced(var.upper)
-        twin.set_value(var.value, skip_validation=True)
-    for condition, new in copies(stages.conditions, Complementarity):
-        new.add(condition.index(), complements(*map(replaced, condition._args)))
-    for constraint, new in copies(stages.second_constraints, Constraint):
-        new[constraint.index()] = replaced(constraint.expr)
+        def home(original: Any) -> Any:
+            if id(original) not in homes:
+                parent, homes[id(original)] = home(original.parent_block()), Block(concrete=True)
+                name = original.getname().translate(str.maketrans("[,", "__", "]'"))
+                parent.add_component(unique_component_name(parent, name), homes[id(original)])
+            return homes[id(original)]
+
+        def declare(kind: Any, block: Any, name: str, members: dict[Any, Any]) -> Any:
+            new, parent = kind() if None in members else kind(list(members)), home(block)
+            parent.add_component(unique_component_name(parent, name), new)
+            return new
+
+        twins: list[Any] = []
+        for group in self._variables:
+            twins += map(declare(Var, *group).__getitem__, group[2])
+        slots = self._template.fill([*twins, *values])
+        for twin, (var, lower, upper) in zip(twins, self._bounds):
+            twin.domain, twin.fixed, twin.bounds = (
+                var.domain,
+                var.fixed,
+                (slots[lower], slots[upper]),
+            )
+            twin.set_value(var.value, skip_validation=True)
+        for group in self._pairs:
+            new = declare(Complementarity, *group)
+            for index, (one, other) in group[2].items():
+                new.add(index, complements(slots[one], slots[other]))
+        for group in self._constraints:
+            new = declare(Constraint, *group)
+            for index, place in group[2].items():
+                new[index] = slots[place]
+        return slots[self._cost]
+
+
+def _grouped(members: Iterable[Any]) -> list[tuple[Any, str, dict[Any, Any]]]:
+    """For each component: its block, its name, and these of its members by index."""
+    groups: dict[int, tuple[Any, str, dict[Any, Any]]] = {}
+    for each in members:
+        owner = each.parent_component()
+        if id(owner) not in groups:
+            groups[id(owner)] = owner.parent_block(), owner.local_name, {}
+        groups[id(owner)][2][each.index()] = each
+    return list(groups.values())

@@ -1,6 +1,7 @@
 """Sort the components of a model by stage."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 from pyomo.core import Block, Constraint, Objective, Param, Suffix, Var
@@ -10,11 +11,35 @@ from pyomo.mpec import Complementarity
 
 from pyomo_tsp.errors import ModelError, listing
 from pyomo_tsp.modeling.block import TwoStageBlockData
+from pyomo_tsp.modeling.follower import FollowerData, Multipliers, key_of, multipliers_of
 from pyomo_tsp.modeling.random_param import RandomParam
 from pyomo_tsp.modeling.recourse import RecourseData
 from pyomo_tsp.scenarios.layout import Layout
 
 _UNDERSTOOD = (Block, Complementarity, Constraint, Objective, Suffix)
+
+
+@dataclass
+class LowerLevel:
+    """A second stage that optimises: a Follower, or classical recourse."""
+
+    name: str
+    block: Any
+    variables: list[Any] = field(default_factory=list)
+    constraints: list[Any] = field(default_factory=list)
+    objectives: list[Any] = field(default_factory=list)
+    # The Vars that `dual` has handed out, by the id of their constraints.
+    duals: dict[int, Any] = field(default_factory=dict)
+
+    @property
+    def objective(self) -> Any:
+        if len(self.objectives) != 1:
+            has = listing(each.name for each in self.objectives) or "none"
+            raise ModelError(
+                f"The Follower {self.name} needs exactly one active Objective of its own; it has "
+                f"{has}."
+            )
+        return self.objectives[0]
 
 
 class Stages:
@@ -34,7 +59,14 @@ class Stages:
         self.other_programs: list[Any] = []
         # Pyomo lets active expressions use the Vars of a deactivated block.
         self.dormant: set[int] = set()
-        self._visit(self.model, second=False, active=True)
+        self.followers: list[LowerLevel] = []
+        # Every Var that `dual` has handed out, with the name of its constraint.
+        self.duals: list[tuple[Any, str]] = []
+        self._visit(self.model, second=False, active=True, follower=None)
+        for follower in self.followers:
+            if asked := multipliers_of(follower.block):
+                keys = {key_of(each, follower.block): each for each in follower.constraints}
+                follower.duals = {id(keys[key]): var for key, var in asked.items() if key in keys}
         self.layout = Layout([param.as_group() for param in self.random_params])
 
     @property
@@ -50,17 +82,34 @@ class Stages:
             )
         return self.objectives[0]
 
+    @property
+    def is_classical(self) -> bool:
+        """Whether the second stage is chosen for the model's own Objective."""
+        return bool(self.recourses) and not (self.conditions or self.followers)
+
+    def lower_levels(self) -> list[LowerLevel]:
+        if not self.is_classical:
+            return self.followers
+        name, variables = listing(each.name for each in self.recourses), self.second_vars
+        variables = [var for var in variables if id(var) not in self.dormant]
+        return [LowerLevel(name, None, variables, self.second_constraints, [self.objective])]
+
     def random_entries(self) -> Iterator[Any]:
         """In the order of the layout's columns."""
         return (entry for param in self.random_params for entry in param.entries())
 
-    def _visit(self, block: Any, second: bool, active: bool) -> None:
+    def _visit(self, block: Any, second: bool, active: bool, follower: LowerLevel | None) -> None:
         def here(kind: Any, **options: Any) -> list[Any]:
             # A Reference shows components that live, and are visited, elsewhere.
             shown = block.component_data_objects(kind, descend_into=False, **options)
             return [each for each in shown if each.parent_block() is block]
 
-        variables = here(Var)
+        variables = []
+        for var in here(Var):
+            if isinstance(var.parent_component(), Multipliers):
+                self.duals.append((var, f"{block.name}.{var.index()}"))
+            else:
+                variables.append(var)
         (self.second_vars if second else self.first_vars).extend(variables)
         if active:
             _reject_unsupported(block)
@@ -70,10 +119,19 @@ class Stages:
                     f"{conditions[0].name} lies outside every Recourse. Complementarity conditions "
                     f"belong to the second stage: move it, and its variables, into a Recourse."
                 )
+            if conditions and follower:
+                raise ModelError(
+                    f"{conditions[0].name} lies in the Follower {follower.name}, which must be an "
+                    f"LP or a convex QP. Move it into a Recourse beside the Follower."
+                )
             self.conditions += conditions
             constraints = self.second_constraints if second else self.first_constraints
-            constraints += here(Constraint, active=True)
-            self.objectives += here(Objective, active=True)
+            (follower.constraints if follower else constraints).extend(
+                here(Constraint, active=True)
+            )
+            (follower or self).objectives.extend(here(Objective, active=True))
+            if follower:
+                follower.variables += variables
             params = block.component_objects(Param, descend_into=False)
             self.random_params += [each for each in params if isinstance(each, RandomParam)]
         else:
@@ -82,10 +140,18 @@ class Stages:
             if isinstance(child, TwoStageBlockData) and not _holds(child, self.block):
                 self.other_programs.append(child)
                 continue
-            is_recourse = isinstance(child, RecourseData)
+            is_recourse = isinstance(child, RecourseData | FollowerData)
             if is_recourse and not second:
                 self.recourses.append(child)
-            self._visit(child, second or is_recourse, active and child.active)
+            owner = follower
+            if isinstance(child, FollowerData) and active and child.active:
+                if follower:
+                    raise ModelError(
+                        f"The Follower {child.name} lies inside the Follower {follower.name}. "
+                        f"Followers move at the same time: declare them side by side."
+                    )
+                self.followers.append(owner := LowerLevel(child.name, child))
+            self._visit(child, second or is_recourse, active and child.active, owner)
 
 
 def _holds(outer: Any, inner: Any) -> bool:

@@ -6,13 +6,12 @@ from contextlib import contextmanager
 import numpy as np
 
 from pyomo_tsp.errors import DomainError, listing
+from pyomo_tsp.oracle.termination import SCENARIO
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import symbols_used
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.source import Source
-
-_SCENARIO = "\0scenario\0"
 
 
 class Undefined(DomainError):
@@ -25,7 +24,7 @@ class Undefined(DomainError):
         return self.labelled(str(self.args[1]))
 
     def labelled(self, label: str) -> str:
-        return str(self.args[0]).replace(_SCENARIO, label)
+        return str(self.args[0]).replace(SCENARIO, label)
 
 
 @contextmanager
@@ -44,7 +43,7 @@ def undefined(problem: Problem, x: Array, y: Array, omega: Array, row: int) -> U
     no_value = ~np.isfinite(values[0])
     failing = np.flatnonzero(no_value if no_value.any() else np.isin(arguments[0], (0, 1, -1)))
     if not len(failing):
-        text = f"{problem.objective_name} or its derivative overflows in scenario {_SCENARIO}."
+        text = f"{problem.objective_name} or its derivative overflows in scenario {SCENARIO}."
         return Undefined(text + " Bound the variables, or change the units.", row)
     k = int(failing[0])
     text, owner = problem.guard_names[k]
@@ -59,7 +58,7 @@ def undefined(problem: Problem, x: Array, y: Array, omega: Array, row: int) -> U
     ]
     return Undefined(
         f"{text} in {owner} has no finite {'value' if no_value.any() else 'derivative'} in "
-        f"scenario {_SCENARIO}: its argument is {arguments[0, k]:.6g}"
+        f"scenario {SCENARIO}: its argument is {arguments[0, k]:.6g}"
         f"{f' at {listing(involved)}' if involved else ''}.\nBound the variables, start them "
         f"elsewhere or change the distribution, so that the argument stays in its domain.",
         row,

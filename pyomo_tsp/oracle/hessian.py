@@ -1,7 +1,10 @@
 """Second derivatives of the expected cost, with y eliminated."""
 
+from functools import cached_property
+
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from pyomo_tsp.oracle.oracle import Oracle, Priced
 from pyomo_tsp.problem.tape import Tape
@@ -15,23 +18,35 @@ class Hessian:
     def __init__(self, oracle: Oracle) -> None:
         self._oracle = oracle
         problem = oracle.problem
-        x, y, omega = problem.symbols
-        weights = problem.form.penalty
-        mixed = ca.SX(problem.m, problem.n) if weights is not None else ca.jacobian(oracle.slope, x)
-        blocks = [ca.jacobian(oracle.direction, x), mixed, ca.jacobian(oracle.slope, y)]
-        self._places = [tuple(map(np.array, b.sparsity().get_triplet())) for b in blocks]
-        self._blocks = Tape([x, y, omega, oracle.adjoint_symbol], blocks)
-        self._jacobian = Tape([x, omega], [oracle.jacobian])
-        self._jacobian_places = tuple(map(np.array, oracle.jacobian.sparsity().get_triplet()))
         n, m = problem.n, problem.m
         # As many scenarios as take a few milliseconds. Large stages average well over few.
         self.usual_size = int(np.clip(2e7 / (m**3 + m * m * n + m * n * n + 30_000), 24, 512))
-        self._piece = max(1, 2_000_000 // (m + n) ** 2)
+        self._piece = max(1, 2_000_000 // ((m + n) * (n + (1 if problem.lcp.batch_size else m))))
+
+    @cached_property
+    def _blocks(self) -> tuple[Tape, list[tuple[Array, ...]]]:
+        """L_xx, f_yx and f_yy, and where their nonzeros lie."""
+        oracle, problem = self._oracle, self._oracle.problem
+        x, y, omega = problem.symbols
+        penalty = problem.form.penalty is not None
+        mixed = ca.SX(problem.m, problem.n) if penalty else ca.jacobian(oracle.slope, x)
+        blocks = [ca.jacobian(oracle.direction, x), mixed, ca.jacobian(oracle.slope, y)]
+        return Tape([x, y, omega, oracle.adjoint_symbol], blocks), list(map(_places, blocks))
+
+    @cached_property
+    def _jacobian(self) -> tuple[Tape, tuple[Array, ...]]:
+        x, _, omega = self._oracle.problem.symbols
+        return Tape([x, omega], [self._oracle.jacobian]), _places(self._oracle.jacobian)
+
+    def shortfall_slopes(self, x: Array, omega: Array) -> tuple[Array, tuple[Array, ...]]:
+        """The nonzeros of ∂q/∂x for each scenario, and their rows and columns."""
+        tape, places = self._jacobian
+        return tape(x, omega)[0], places
 
     def shortfall_jacobians(self, x: Array, omega: Array) -> Array:
         """∂q/∂x for each scenario, with zeros where it is not finite."""
         shape = (self._oracle.problem.m, self._oracle.problem.n)
-        return _spread(self._jacobian(x, omega)[0], self._jacobian_places, shape)
+        return _spread(*self.shortfall_slopes(x, omega), shape)
 
     def __call__(self, z: Array, chunk: Chunk, priced: Priced) -> Array:
         """The mean over a chunk. It leaves out the curvature that many small kinks add up to."""
@@ -67,27 +82,30 @@ class Hessian:
     def _sum(self, point: tuple[Array, ...], active: Array, weights: Array) -> Array:
         problem = self._oracle.problem
         n, m = problem.n, problem.m
-        plain, mixed, second = self._blocks(*point)
+        tape, places = self._blocks
+        plain, mixed, second = tape(*point)
         mean = weights @ np.nan_to_num(plain, posinf=0, neginf=0)
-        total = _spread(mean[None], self._places[0], (n, n))[0]
+        total = _spread(mean[None], places[0], (n, n))[0]
         busy = np.flatnonzero(active.any(axis=1))
         if not len(busy) or not (mixed.size or second.size or problem.form.penalty is not None):
             return total
 
         active, J = active[busy], self.shortfall_jacobians(point[0], point[2][busy])
-        P, rows, columns = problem.lcp.equilibrated
-        bases = np.where(active[:, :, None] & active[:, None, :], P, np.eye(m))
-        right = J * (active * rows)[:, :, None]
-        try:
-            Y = np.linalg.solve(bases, right) * columns[:, None]
-        except np.linalg.LinAlgError:
-            Y = np.linalg.pinv(bases) @ right * columns[:, None]
+        Y = problem.lcp.sensitivities(active, J)
         if problem.form.penalty is not None:
             partner = 2 * problem.form.penalty[:, None] * J
         else:
-            partner = 2 * _spread(mixed[busy], self._places[1], (m, n))
-            partner += _spread(second[busy], self._places[2], (m, m)) @ Y
+            partner = 2 * _spread(mixed[busy], places[1], (m, n))
+            if second.size:
+                ends = [(m * np.arange(len(busy))[:, None] + each).ravel() for each in places[2]]
+                entries = np.nan_to_num(second[busy], posinf=0, neginf=0).ravel()
+                blocks = sparse.coo_array((entries, ends), (m * len(busy),) * 2)
+                partner += (blocks @ Y.reshape(-1, n)).reshape(Y.shape)
         return total + (Y * weights[busy, None, None]).reshape(-1, n).T @ partner.reshape(-1, n)
+
+
+def _places(matrix: ca.SX) -> tuple[Array, ...]:
+    return tuple(np.array(each, int) for each in matrix.sparsity().get_triplet())
 
 
 def _spread(nonzeros: Array, places: tuple[Array, ...], shape: tuple[int, int]) -> Array:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, UNBOUNDED
+from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, UNBOUNDED, Solutions
 from pyomo_tsp.oracle.domain import undefined
 from pyomo_tsp.oracle.risk import CVaR
 from pyomo_tsp.oracle.selection import Selector, rows_of
-from pyomo_tsp.oracle.termination import Unbounded
+from pyomo_tsp.oracle.termination import SCENARIO, Unbounded
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
@@ -18,6 +18,8 @@ from pyomo_tsp.scenarios.source import Chunk
 
 # A plan on the edge of what can be compensated may miss it by this share of its terms in q.
 EDGE = 1e-9
+# At a corner several equations are missed at once, and each certificate shows one.
+EASINGS = 6
 
 
 class Response(NamedTuple):
@@ -27,6 +29,8 @@ class Response(NamedTuple):
     y: Array
     active: Array
     status: Array
+    certificates: Array | None = None
+    tied: Array | None = None
 
     @property
     def solved(self) -> Array:
@@ -61,7 +65,7 @@ class Oracle:
         self._terms = None
         if problem.jumps or not problem.always_compensated:
             terms = ca.mtimes(ca.fabs(self.jacobian), ca.fabs(x))
-            self._terms = Tape([x, omega], [ca.densify(terms)])
+            self._moving, self._terms = np.array(terms.row(), int), Tape([x, omega], [terms])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Oracle, (self.problem, self.risk)
@@ -76,18 +80,55 @@ class Oracle:
         (q,) = self.shortfall(x, omega)
         self._require_finite(q, x, np.broadcast_to(0.0, q.shape), chunk)
         if self.problem.jumps:
-            q[np.abs(q) <= self.margin(x, omega)] = 0
+            moving = q[:, self._moving]
+            q[:, self._moving] = np.where(np.abs(moving) <= self._margins(x, omega), 0, moving)
         found = self.selector.solve(x, q, omega, guess)
-        if self._terms and len(rows := np.flatnonzero(found.status == NO_SOLUTION)):
-            eased = q[rows] - self.margin(rows_of(x, rows), omega[rows])
-            found.put(rows, self.selector.solve(rows_of(x, rows), eased, omega[rows], None))
-        if (found.status == UNBOUNDED).any():
-            raise Unbounded("A scenario's second stage has ever cheaper solutions.")
+        if (found.status != SOLVED).any():
+            self._ease(x, q, omega, found)
+            self._require_bounded(found, chunk)
         return Response(q, *found)
 
     def margin(self, x: Array, omega: Array) -> Array:
+        """By how much each entry of q may be missed."""
+        margins = np.zeros((len(omega), self.problem.m))
+        margins[:, self._moving] = self._margins(x, omega)
+        return margins
+
+    def _margins(self, x: Array, omega: Array) -> Array:
         assert self._terms
         return EDGE * np.nan_to_num(self._terms(x, omega)[0], posinf=0)
+
+    def _ease(self, x: Array, q: Array, omega: Array, found: Solutions) -> None:
+        """Solve again the scenarios that have no solution, with q lowered by its margin."""
+        if not (self._terms and len(rows := np.flatnonzero(found.status == NO_SOLUTION))):
+            return
+        free, margin = self.problem.lcp.free, self.margin(rows_of(x, rows), omega[rows])
+        eased, margin = q[rows] - margin * ~free, margin * free
+        for _ in range(EASINGS if free.any() else 1):
+            if found.certificates is not None:
+                # An equation has no safe side, so it moves just as far as its certificate asks.
+                v = found.certificates[rows]
+                excess, room = (v * eased).sum(axis=1), (np.abs(v) * margin).sum(axis=1)
+                share = np.divide(excess.clip(0), room, out=np.zeros(len(v)), where=room > 0)
+                eased -= np.sign(v) * margin * share[:, None]
+                near = (excess <= room) & (found.status[rows] == NO_SOLUTION)
+                rows, eased, margin = rows[near], eased[near], margin[near]
+            if not len(rows):
+                return
+            guess = None if found.certificates is None else found.active[rows]
+            found.put(rows, self.selector.solve(rows_of(x, rows), eased, omega[rows], guess))
+
+    def _require_bounded(self, found: Solutions, chunk: Chunk) -> None:
+        problem = self.problem
+        if (endless := found.status == UNBOUNDED).any():
+            text = f"In scenario {SCENARIO} the second stage has ever better solutions."
+            raise Unbounded(text, int(chunk.rows[endless.argmax()]))
+        if problem.classical and found.certificates is not None:
+            rows = np.flatnonzero(found.status == NO_SOLUTION)
+            causes = (problem.cause(found.certificates[s]) for s in rows)
+            if len(rows) and not any("is infeasible" in cause for cause in causes):
+                text = f"{problem.cause(found.certificates[rows[0]])} in scenario {SCENARIO}."
+                raise Unbounded(text, int(chunk.rows[rows[0]]))
 
     def adjoint(self, x: Array, omega: Array, response: Response) -> Array:
         """λ, with P_AAᵀ λ_A = ∂f/∂y_A and λ = 0 off A."""
@@ -99,8 +140,16 @@ class Oracle:
             active, slope = active & (response.y > 0), np.where(response.y > 0, slope, 0)
         return self.problem.lcp.solve_bases(active, slope, transposed=True)
 
-    def price(self, x: Array, chunk: Chunk, guess: Array | None = None) -> Priced:
+    def price(
+        self, x: Array, chunk: Chunk, guess: Array | None = None, slopes: bool = True
+    ) -> Priced:
+        """Without `slopes` the gradient has no columns, which spares the adjoint."""
         response = self.respond(x, chunk, guess)
+        if not slopes:
+            cost = self._price(x, response.y, chunk.values, np.zeros(self.problem.m))[0]
+            cost[~response.solved] = 0
+            self._require_finite(cost, x, response.y, chunk)
+            return Priced(response, cost[:, 0], np.empty((len(cost), 0)))
         return self.with_adjoint(x, chunk, response, self.adjoint(x, chunk.values, response))
 
     def with_adjoint(self, x: Array, chunk: Chunk, response: Response, adjoint: Array) -> Priced:

@@ -56,6 +56,8 @@ class _Objective:
     def __init__(self, selector: Selector, x: Array, omega: Array) -> None:
         self._selector, self._x, self._omega = selector, x, omega
         self.linear = selector.problem.form.selection is Selection.LINEAR
+        assert selector.problem.form.watched is not None
+        self.watched = selector.problem.form.watched
         self.equalities = selector.problem.side_equalities
 
     def values(self, rows: Array, y: Array) -> Array:

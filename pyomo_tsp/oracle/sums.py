@@ -1,15 +1,17 @@
 """What a method needs to know of many scenarios at one plan, in a form that adds up."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_tsp.lcp import UNDECIDED
 from pyomo_tsp.oracle.oracle import Oracle, Priced, Response
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.source import Chunk
 
+# Feasibility cuts in one pass. More would mostly repeat each other.
 MOST_CUTS = 16
 
 
@@ -34,6 +36,8 @@ class Sums:
     undecided: int = 0
     first_unsolved: int = -1
     cuts: list[Cut] = field(default_factory=list)
+    # If asked for: the value and the gradient of each group of scenarios, one row a group.
+    groups: Any = 0
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(
@@ -45,15 +49,20 @@ class Sums:
             self.undecided + other.undecided,
             self.first_unsolved if self.unsolved else other.first_unsolved,
             _deepest(self.cuts + other.cuts),
+            self.groups + other.groups,
         )
 
 
-def sum_up(oracle: Oracle, z: Array, chunk: Chunk, priced: Priced) -> Sums:
+def sum_up(oracle: Oracle, z: Array, chunk: Chunk, priced: Priced, groups: int = 0) -> Sums:
     loss, gradient = oracle.with_risk(z, priced.cost, priced.gradient)
     weights, response = chunk.weights, priced.response
     with np.errstate(over="ignore", invalid="ignore"):
         squares = weights @ np.square(gradient)
     sums = Sums(float(weights @ loss), float(weights @ np.abs(loss)), weights @ gradient, squares)
+    if groups:
+        starts = np.arange(len(weights) + 1)
+        members = sparse.csc_array((weights, chunk.rows % groups, starts), (groups, len(weights)))
+        sums.groups = members @ np.column_stack([loss, gradient])
     if len(rows := np.flatnonzero(~response.solved)):
         sums.unsolved, sums.first_unsolved = len(rows), int(chunk.rows[rows[0]])
         sums.undecided = int((response.status == UNDECIDED).sum())
@@ -66,18 +75,22 @@ def _cuts(oracle: Oracle, x: Array, chunk: Chunk, response: Response, rows: Arra
     if oracle.problem.lcp.kind.always_solvable:
         return []
     cuts = []
-    q = response.q[rows] - oracle.margin(x, chunk.values[rows])
+    q, margin = response.q[rows], oracle.margin(x, chunk.values[rows])
     for _ in range(MOST_CUTS // 2):
         if not len(rows):
             break
         settled = np.arange(len(rows)) == 0
-        if (v := oracle.problem.lcp.certificate(q[0])) is not None:
-            v = v / v.sum()
-            violations = q @ v
+        if response.certificates is None:
+            v = oracle.problem.lcp.certificate(q[0] - margin[0])
+        else:
+            v = response.certificates[rows[0]]
+        if v is not None and v.any():
+            v = v / np.abs(v).sum()
+            violations = q @ v - margin @ np.abs(v)
             s = rows[violations.argmax()]
             cuts.append(Cut(v, chunk.values[s].copy(), int(chunk.rows[s]), violations.max()))
             settled |= violations > 0
-        rows, q = rows[~settled], q[~settled]
+        rows, q, margin = rows[~settled], q[~settled], margin[~settled]
     return cuts
 
 

@@ -6,13 +6,15 @@ answer does not depend on the number of threads or workers.
 
 import operator
 from collections.abc import Callable, Iterator
-from functools import reduce
+from dataclasses import replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from pyomo_tsp.oracle.oracle import Oracle, Priced
 from pyomo_tsp.oracle.sums import Sums, sum_up
+from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import Clock
 from pyomo_tsp.runtime.cluster import Remote
@@ -24,6 +26,8 @@ from pyomo_tsp.scenarios.source import Chunk, Source, Table
 Job = Callable[[Oracle, Array, Chunk, Priced], Any]
 
 SHARDS = 32
+# Sparse scenarios are cut into this many shares at least, if each then has so many pairs.
+FEWEST_SHARES, LEAST_SHARE = 8, 20_000
 # Drawn scenarios and their last bases are kept up to these sizes; the rest are made anew each pass.
 VALUE_BYTES = 320_000_000
 BASIS_BYTES = 64_000_000
@@ -39,26 +43,46 @@ class Shard:
         self._keep_values = numbers[: int(values // (8 * size * (problem.layout.width + 2)))]
         self._keep_bases = numbers[: int(BASIS_BYTES * share // (size * (problem.m // 8 + 1)))]
         self._values: dict[int, Chunk] = {}
-        self._bases: dict[int, Array] = {}
+        self._bases: dict[tuple[int, int], Array] = {}
 
-    def run(self, job: Job, z: Array, check: Callable[[], None] = lambda: None) -> Any:
-        return reduce(operator.add, self._results(job, z, check))
+    def run(
+        self, job: Job, z: Array, slopes: bool, check: Callable[[], None] = lambda: None
+    ) -> Any:
+        return reduce(operator.add, self._results(job, z, slopes, check))
 
-    def _results(self, job: Job, z: Array, check: Callable[[], None]) -> Iterator[Any]:
+    def _results(
+        self, job: Job, z: Array, slopes: bool, check: Callable[[], None]
+    ) -> Iterator[Any]:
         oracle, source, numbers, _ = self._arguments
+        problem, neighbour = oracle.problem, None
         for number in numbers:
-            check()
             chunk = self._values.get(number) or source.chunk(number)
-            guess = self._bases.get(number)
-            if guess is not None:
-                guess = np.unpackbits(guess)[: len(chunk.rows) * oracle.problem.m].view(bool)
-                guess = guess.reshape(len(chunk.rows), -1)
-            priced = oracle.price(z[: oracle.problem.n], chunk, guess)
             if number in self._keep_values:
                 self._values[number] = chunk
-            if number in self._keep_bases:
-                self._bases[number] = np.packbits(priced.response.active)
-            yield job(oracle, z, chunk, priced)
+            for k, batch in enumerate(chunk.batches(problem.lcp.batch_size)):
+                check()
+                guess = neighbour
+                if (packed := self._bases.get((number, k))) is not None:
+                    bits = np.unpackbits(packed, count=len(batch.rows) * problem.m)
+                    guess = bits.view(bool).reshape(len(batch.rows), -1)
+                priced = oracle.price(z[: problem.n], batch, guess, slopes)
+                if problem.lcp.batch_size:
+                    neighbour = priced.response.active[-1:]
+                if number in self._keep_bases:
+                    self._bases[number, k] = np.packbits(priced.response.active)
+                yield job(oracle, z, batch, priced)
+
+
+def in_batches(source: Source, problem: Problem) -> Source:
+    """The same scenarios, in chunks that keep several threads busy even if there are few."""
+    batch = problem.lcp.batch_size
+    if batch is None or not (isinstance(source, Table) or source.chunk_count < SHARDS):
+        return source
+    worth_sharing = min(FEWEST_SHARES, source.count * problem.m // LEAST_SHARE)
+    count = max(-(-source.count // batch), worth_sharing, 1)
+    # Equal chunks, whose number is a power of two, divide evenly among threads.
+    count = 1 << (count - 1).bit_length()
+    return replace(source.subsample(source.count), chunk_size=-(-source.count // count))
 
 
 class Sweep:
@@ -67,6 +91,7 @@ class Sweep:
     ) -> None:
         """With `once`, nothing is remembered for another pass."""
         self.oracle, self.source, self.clock = oracle, source, clock
+        source = in_batches(source, oracle.problem)
         count = min(SHARDS, source.chunk_count)
         edges = [source.chunk_count * k // count for k in range(count + 1)]
         self._sizes = np.diff(np.minimum(np.array(edges) * source.chunk_size, source.count))
@@ -77,18 +102,18 @@ class Sweep:
         self._remote = None if client is None else Remote(client, Shard, oracle, parts)
         self._shards = [] if self._remote else [Shard(oracle, *part) for part in parts]
 
-    def sums(self, z: Array) -> Sums:
-        sums: Sums = self.run(sum_up, z)
+    def sums(self, z: Array, groups: int = 0) -> Sums:
+        sums: Sums = self.run(partial(sum_up, groups=groups), z)
         return sums
 
-    def run(self, job: Job, z: Array) -> Any:
+    def run(self, job: Job, z: Array, slopes: bool = True) -> Any:
         check = self.clock.check
         if self._remote:
-            results = self._remote.call("run", (job, z), check)
+            results = self._remote.call("run", (job, z, slopes), check)
         elif len(self._shards) == 1:
-            return self._shards[0].run(job, z, check)
+            return self._shards[0].run(job, z, slopes, check)
         else:
-            results = in_threads(lambda shard: shard.run(job, z, check), self._shards)
+            results = in_threads(lambda shard: shard.run(job, z, slopes, check), self._shards)
         total = None
         with progress("scenarios", self.source.count, "scenarios") as advance:
             for size, result in zip(self._sizes.tolist(), results):

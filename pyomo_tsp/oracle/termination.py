@@ -1,10 +1,21 @@
 """Findings that end a solve early. Each becomes a status, and its message says why."""
 
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.scenarios.source import Source
+
+# Stands in a message for the label of a scenario of which only the row is known.
+SCENARIO = "\0scenario\0"
 
 
 class Termination(Exception):
     status = "failed"
+
+    def __init__(self, text: str, row: int | None = None) -> None:
+        super().__init__(text, row)
+
+    def message(self, source: Source) -> str:
+        text, row = self.args
+        return str(text if row is None else text.replace(SCENARIO, source.label(row)))
 
 
 class Infeasible(Termination):

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_tsp.lcp import is_semidefinite
+from pyomo_tsp.lcp.sparse import structure
 from pyomo_tsp.problem import dcp_rules as rules
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.roughness import Roughness, roughness
@@ -52,9 +53,14 @@ def _nonconvexity(problem: Problem, ranges: Array) -> str:
         return f"the side constraint {problem.side_names[0]} restricts the second stage"
     if not form.exact:
         return "the expected cost of the second stage can be nonconvex for this P and this cost"
-    if depends(pick(problem.shortfall, form.variables & ~form.rows), x):
+    planned = depends(pick(problem.shortfall, form.variables & ~form.rows), x)
+    if planned and not _is_jointly_convex(problem):
         return "the plan enters the objective of the second-stage program"
     proved = _are_convex(pick(problem.shortfall, form.rows), problem, ranges)
+    equations = form.rows & problem.lcp.free
+    proved[equations[form.rows]] &= _are_convex(
+        -pick(problem.shortfall, equations), problem, ranges
+    )
     if not proved.all():
         name = np.array(problem.lcp_names)[form.rows][~proved][0]
         return f"the shortfall paired with {name} is not proved convex in the plan"
@@ -64,9 +70,17 @@ def _nonconvexity(problem: Problem, ranges: Array) -> str:
     return region_nonconvexity(problem)
 
 
+def _is_jointly_convex(problem: Problem) -> bool:
+    """Whether the cost is a convex quadratic in the plan and the second stage together."""
+    if problem.roughness > Roughness.SMOOTH:
+        return False
+    hessian = constant_hessian(problem.cost, ca.vertcat(*problem.symbols[:2]))
+    return hessian is not None and structure.is_semidefinite(hessian)
+
+
 def _are_convex(column: ca.SX, problem: Problem, ranges: Array) -> Array:
     x, _, omega = problem.symbols
-    if not (column.numel() and x.numel()):
+    if not depends(column, x):
         return np.ones(column.numel(), bool)
     if problem.roughness == Roughness.SMOOTH and not rows_using(column, x, order=2).any():
         return np.ones(column.numel(), bool)
@@ -100,7 +114,8 @@ def _are_convex(column: ca.SX, problem: Problem, ranges: Array) -> Array:
 def _quadratic(expression: ca.SX, x: ca.SX, omega: ca.SX) -> Array | None:
     if roughness(Tape([x, omega], [expression]), (True, False)) > Roughness.SMOOTH:
         return None
-    return constant_hessian(expression, x)
+    hessian = constant_hessian(expression, x)
+    return None if hessian is None else hessian.toarray()
 
 
 def _terms(expression: ca.SX, most: int = 5000) -> Iterator[ca.SX]:

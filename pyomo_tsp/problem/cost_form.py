@@ -1,44 +1,34 @@
 """Recognise costs whose structure the methods can use, however the analyst wrote them.
 
-A candidate structure is fitted to the exact derivatives of the cost, and then checked at random
-points. Those could miss a narrow step or bump, so every function but + - * / is replaced by an
-arbitrary one first. A fit that survives this is an identity of arithmetic, and holds everywhere.
+A candidate structure is fitted to the exact derivatives of the cost, and then checked by a `Probe`.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
+from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import linalg
-from scipy.sparse.csgraph import connected_components
+from scipy import sparse
 
-from pyomo_tsp.lcp import MatrixClass, classify
+from pyomo_tsp.lcp import classify
+from pyomo_tsp.lcp.sparse import structure
+from pyomo_tsp.problem.probe import AGREEMENT, FEWEST, Probe, by_group, close, ratios
 from pyomo_tsp.problem.roughness import Roughness, roughness
-from pyomo_tsp.problem.symbols import constant_hessian, depends, symbols_used, times
+from pyomo_tsp.problem.solution_set import is_affine_on_solutions, is_constant_on_solutions
+from pyomo_tsp.problem.symbols import constant_hessian, rows_using, symbols_used, times
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
 
-PROBES = 96
-_EXACT: dict[int, Callable[[Array, Array], Array]] = {
-    ca.OP_ADD: np.add,
-    ca.OP_SUB: np.subtract,
-    ca.OP_MUL: np.multiply,
-    ca.OP_DIV: np.divide,
-    ca.OP_NEG: lambda a, _: -a,
-    ca.OP_SQ: lambda a, _: a * a,
-    ca.OP_TWICE: lambda a, _: 2 * a,
-    ca.OP_INV: lambda a, _: 1 / a,
-}
+Symbols = tuple[ca.SX, ca.SX, ca.SX]
 
 
 class Selection(Enum):
     """How to choose among several solutions of a scenario's LCP."""
 
     ANY = "all solutions cost the same"
-    LINEAR = "the cheapest, by branch and bound"
-    FACES = "the best for the objective, from a list of all solutions"
+    LINEAR = "the best for the objective, found exactly"
+    FACES = "the best for the objective, found by local searches on each face of solutions"
 
 
 @dataclass(frozen=True)
@@ -47,7 +37,8 @@ class CostForm:
 
         min `Problem.relaxed_cost`  over y[variables]  with (P y - q)[rows] >= 0
 
-    and, unless the cost is a penalty, y >= 0. Its complementarity then holds by itself.
+    and, unless the cost is a penalty, y >= 0. Its complementarity then holds by itself. As in the
+    LCP, a free coordinate has no sign and its row is an equation.
     """
 
     text: str
@@ -59,6 +50,8 @@ class CostForm:
     penalty: Array | None = None
     # Where given, the adjoint is multiplier * y, with no linear solve.
     multiplier: Array | None = None
+    # The coordinates that can differ between solutions, and that the choice depends on.
+    watched: Array | None = None
 
 
 @dataclass
@@ -66,119 +59,169 @@ class Analysis:
     """The second stage as the oracle will see it: rows rescaled, and the cost restated."""
 
     form: CostForm
-    P: Array
+    P: Any
     q: ca.SX
     cost: ca.SX
     relaxed_cost: ca.SX
 
 
 def analyse(
-    P: Array, q: ca.SX, cost: ca.SX, symbols: tuple[ca.SX, ca.SX, ca.SX], determined: bool
+    P: Any, q: ca.SX, cost: ca.SX, side: ca.SX, symbols: Symbols, determined: bool
 ) -> Analysis:
-    x, y, omega = symbols
-    kind, everything = classify(P), np.ones(len(P), bool)
-    slope = ca.densify(ca.gradient(cost, y))
-    probe = _Probe(Tape(symbols, [q, slope]), P)
-    in_y = roughness(Tape(symbols, [cost]), (False, True, False))
-    hessian = constant_hessian(cost, y) if in_y == Roughness.SMOOTH else None
-    fit = None if hessian is None else probe.slope_per_shortfall()
-
-    weights = None
-    if hessian is not None and fit is not None:
-        weights = _penalty_weights(P, hessian, fit)
-        form = kind.semidefinite and _program_value(P, hessian, fit, symbols_used(cost, y))
-        if form and not (kind.symmetric and weights is not None):
-            return Analysis(form, P, q, cost, cost)
-
-    indifferent = (
-        kind.unique
-        or determined
-        or not depends(cost, y)
-        or (kind.semidefinite and in_y < Roughness.STEPPED and probe.invariant())
-    )
-    if weights is not None and weights.any():
-        return _as_penalty(P, kind, q, cost, y, weights, indifferent)
-
-    linear = hessian is not None and not hessian.any()
-    selection = Selection.ANY if indifferent else Selection.LINEAR if linear else Selection.FACES
-    # For an M-matrix, y is the least point with P y >= q, so any rising cost is least there.
-    least = (
-        linear
-        and kind.unique
-        and (P - np.diag(P.diagonal()) <= 0).all()
-        and slope.is_constant()
-        and (ca.evalf(slope).full() >= 0).all()
-    )
-    text = "linear and rising in y, with P an M-matrix" if least else "general, f(x, y, ω)"
-    return Analysis(
-        CostForm(text, selection, everything, everything, bool(least)), P, q, cost, cost
-    )
+    """A sparse P is semidefinite. A dense one becomes sparse where that has the better engine."""
+    stage = _SecondStage(P, q, cost, symbols, determined)
+    found, y, kind = stage.analysis(), symbols[1], stage.kind
+    constrained = symbols_used(side, y) & ~stage.pinned
+    selection = Selection.FACES if constrained.any() else found.form.selection
+    watched = (symbols_used(found.cost, y) & ~stage.pinned) | constrained
+    found.form = replace(found.form, selection=selection, watched=watched)
+    singular = kind.semidefinite and not kind.unique
+    if singular and (selection is not Selection.ANY or not stage.P.diagonal().all()):
+        found.P = sparse.csr_array(found.P)
+    return found
 
 
-class _Arithmetic:
-    """Evaluates a tape with a ripple, never flat, in place of every function but + - * /."""
+class _SecondStage:
+    def __init__(self, P: Any, q: ca.SX, cost: ca.SX, symbols: Symbols, determined: bool) -> None:
+        self.given, self.P, self.q, self.cost = P, sparse.csr_array(P), q, cost
+        self.kind = structure.classify_semidefinite(P) if sparse.issparse(P) else classify(P)
+        self.x, self.y, _ = symbols
+        self.everything = np.ones(P.shape[0], bool)
+        self.pinned = self.everything & (self.kind.unique or determined)
+        if self.kind.semidefinite and not self.pinned.all():
+            self.pinned = structure.pinned(self.P)
+        self.slope = ca.densify(ca.gradient(cost, self.y))
+        self.in_y = roughness(Tape(symbols, [cost]), (False, True, False))
+        self.hessian = constant_hessian(cost, self.y) if self.in_y == Roughness.SMOOTH else None
+        self.probe = Probe(symbols)
+        self.shortfalls = self.probe(q)
 
-    constant = np.float64
-
-    @staticmethod
-    def apply(operation: int, a: Array, b: Array) -> Array:
-        if operation in _EXACT:
-            return _EXACT[operation](a, b)
-        return 2 + np.sin(operation + np.arcsinh(a) + 0.3 * np.arcsinh(b))
-
-
-class _Probe:
-    """The shortfall and the cost's slope in y at random points."""
-
-    def __init__(self, tape: Tape, P: Array) -> None:
-        rng = np.random.default_rng(0)
-        sizes = 10.0 ** np.linspace(-3, 9, PROBES)[:, None]
-        self._points = []
-        for width in tape.sizes:
-            signs = rng.choice([-1.0, 1.0], (PROBES, width))
-            spread = 10.0 ** (rng.uniform(-1, 1, (PROBES, 1)) + rng.uniform(-1, 1, (PROBES, width)))
-            self._points.append(sizes * signs * spread)
-        self._tape, self._P = tape, P
-
-    def _at(self, y: Array) -> tuple[Array, Array]:
-        inputs = [list(each.T) for each in (self._points[0], y, self._points[2])]
-        with np.errstate(all="ignore"):
-            outputs = self._tape.interpret(inputs, _Arithmetic)
-        q, slope = np.hsplit(np.array(np.broadcast_arrays(*outputs, y[:, 0])[:-1]).T, 2)
-        usable = (np.abs(q) < 1e100) & (np.abs(slope) < 1e100)
-        return np.where(usable, q, np.nan), np.where(usable, slope, np.nan)
-
-    def slope_per_shortfall(self) -> Array | None:
-        """The α with ∂f/∂y = α q at y = 0, if there is one; NaN where q is always zero."""
-        q, slope = self._at(np.zeros_like(self._points[1]))
-        if (np.isfinite(q).sum(axis=0) < 4).any():
-            return None
-        q, slope = np.nan_to_num(q), np.nan_to_num(slope)
-        ratios = np.ma.median(np.ma.masked_array(slope / np.where(q, q, 1), q == 0), axis=0)
-        return ratios.filled(np.nan) if _close(slope, ratios.filled(0) * q) else None
-
-    def invariant(self) -> bool:
-        """Solutions for a semidefinite P share (P + Pᵀ) y and y·q. Does the cost see no more?"""
-        part = self._P + self._P.T
-        scale = 1 / np.sqrt(np.where(part.diagonal() > 0, part.diagonal(), 1))
-        null = scale[:, None] * linalg.null_space(part * np.outer(scale, scale), rcond=1e-11)
-        null[np.abs(null) < 1e-12 * scale[:, None]] = 0
-        q, slope = self._at(np.abs(self._points[1]))
-        usable = np.isfinite(q).all(axis=1)
-        q, slope = q[usable], slope[usable]
-        if len(q) < 4:
-            return False
-        a, b = slope @ null, q @ null
-        b[np.abs(b) <= 1e-12 * np.abs(q) @ np.abs(null)] = 0
-        factors = [0.0, *([np.median(a[b != 0] / b[b != 0])] if b.any() else [])]
-        return any(
-            (np.abs(a - k * b) <= 1e-9 * (np.abs(slope) + np.abs(k * q)) @ np.abs(null)).all()
-            for k in factors
+    def analysis(self) -> Analysis:
+        kind, hessian, weights = self.kind, self.hessian, None
+        if hessian is not None and (alpha := self._slope_per_shortfall()) is not None:
+            weights = _penalty_weights(self.P, hessian, alpha)
+            is_penalty = kind.symmetric and weights is not None
+            if kind.semidefinite and not is_penalty and (found := self._as_value(hessian, alpha)):
+                return found
+        selection = self._selection()
+        if weights is not None and weights.any():
+            return self._as_penalty(weights, selection is Selection.ANY)
+        # For an M-matrix, y is the least point with P y >= q, so any rising cost is least there.
+        least = (
+            hessian is not None
+            and not hessian.nnz
+            and kind.unique
+            and not sparse.issparse(self.given)
+            and np.count_nonzero(self.P.data > 0) == len(self.everything)
+            and self.slope.is_constant()
+            and (ca.evalf(self.slope).full() >= 0).all()
         )
+        text = "linear and rising in y, with P an M-matrix" if least else "general, f(x, y, ω)"
+        form = CostForm(text, selection, self.everything, self.everything, bool(least))
+        return Analysis(form, self.given, self.q, self.cost, self.cost)
+
+    def _selection(self) -> Selection:
+        if self.pinned[symbols_used(self.cost, self.y)].all():
+            return Selection.ANY
+        if self.kind.semidefinite and self.in_y < Roughness.STEPPED:
+            sides, slopes = structure.find_sides(self.P), self.probe(self.slope)
+            if is_constant_on_solutions(self.P, sides, self.pinned, self.shortfalls, slopes):
+                return Selection.ANY
+        linear = self.hessian is not None and not self.hessian.nnz
+        if not linear and self.kind.semidefinite and self.in_y == Roughness.SMOOTH:
+            linear = is_affine_on_solutions(self.P, self.pinned, self.slope, self.y, self.probe)
+        return Selection.LINEAR if linear else Selection.FACES
+
+    def _slope_per_shortfall(self) -> Array | None:
+        """The α with ∂f/∂y = α q at y = 0, if there is one; NaN where q is always zero."""
+        q, slope = self.shortfalls, self.probe(self.slope, at_zero=True)
+        usable = np.isfinite(q) & np.isfinite(slope)
+        if (usable.sum(axis=0) < FEWEST).any():
+            return None
+        q, slope = np.where(usable, q, 0), np.where(usable, slope, 0)
+        alpha = ratios(slope, q)
+        return alpha if close(slope, np.nan_to_num(alpha) * q) else None
+
+    def _first_stage_cost(self) -> ca.SX:
+        return ca.substitute(self.cost, self.y, ca.SX.zeros(self.y.numel()))
+
+    def _as_penalty(self, weights: Array, indifferent: bool) -> Analysis:
+        P, kind, q, y = self.given, self.kind, self.q, self.y
+        uniform = bool((weights == weights[0]).all())
+        if not (uniform or sparse.issparse(P)) and (weights > 0).all():
+            # Scaling a row changes no solution, and may be what hid the symmetry.
+            scaled = weights[:, None] * P
+            scaled = (scaled + scaled.T) / 2 if close(scaled, scaled.T) else scaled
+            if (scaled_kind := classify(scaled)).semidefinite:
+                P, kind, q, weights, uniform = scaled, scaled_kind, q * weights, weights**0, True
+        first = self._first_stage_cost()
+        exact = bool(uniform and weights[0] > 0 and kind.symmetric and kind.semidefinite)
+        any_will_do = indifferent or kind.unique or (uniform and kind.semidefinite)
+        plain = uniform and close(weights, np.ones(1))
+        form = CostForm(
+            "φ(x, ω) + y·q" if plain else "φ(x, ω) + a weighted y·q",
+            Selection.ANY if any_will_do else Selection.LINEAR, self.everything, self.everything,
+            exact, weights, weights if uniform and kind.symmetric else None,
+        )  # fmt: skip
+        # A relaxation would gain from y·q by breaking complementarity, and loses from y·Py.
+        relaxed = first + ca.dot(y * weights, times(P, y) if (weights > 0).all() else q)
+        return Analysis(form, P, q, first + ca.dot(y * weights, q), relaxed)
+
+    def _as_value(self, hessian: sparse.csr_array, alpha: Array) -> Analysis | None:
+        """If the LCP is the KKT system of LPs and QPs, and the cost a weighted sum of their values.
+
+        Since q·y = y·Py, a cost  α_p q_p·y_p + α_d q_d·y_d + ½ h y·Py  of the variables p and the
+        multipliers d is w times the value, with w = α_d - α_p, provided that h = w - 2 α_d.
+        """
+        P, sides = self.P, structure.find_sides(self.P)
+        parts, count, primal = sides.parts, sides.count, sides.primal
+        of_dual, of_primal = by_group(alpha, 2 * parts + primal, 2 * count).reshape(-1, 2).T
+        diagonal = np.where(P.diagonal() != 0, P.diagonal(), np.nan)
+        bend = by_group(hessian.diagonal() / diagonal, parts, count)
+        # Where one side's q is always zero, its α is whatever fits.
+        of_dual = np.where(
+            np.isnan(of_dual), np.where(sides.is_linear, of_primal, -of_primal - bend), of_dual
+        )
+        of_dual = np.nan_to_num(of_dual)
+        of_primal = np.where(
+            np.isnan(of_primal), np.where(sides.is_linear, of_dual, -of_dual - bend), of_primal
+        )
+        weights, bend = of_dual - of_primal, np.nan_to_num(bend)
+        Q = structure.symmetric_part(P) / 2
+        if not (
+            sides.is_kkt.all()
+            and close(
+                np.nan_to_num(alpha),
+                np.where(primal, of_primal[parts], of_dual[parts]) * np.isfinite(alpha),
+            )
+            and close((bend + of_dual)[~sides.is_linear], -of_primal[~sides.is_linear])
+            and _agree(hessian, sparse.diags_array(bend[parts]) @ Q)
+        ):
+            return None
+
+        # An LP's dual is an LP too. The primal is the side that the cost minimises or, for a part
+        # that costs nothing, the side whose q the plan leaves alone.
+        moving = rows_using(self.q, self.x)
+        planned = np.bincount(parts, moving & primal, count) > 0
+        flipped = sides.is_linear & ((weights < 0) | ((weights == 0) & planned))
+        restate = np.where(flipped, of_primal, of_dual).any()
+        primal, weights = primal ^ flipped[parts], np.where(flipped, -weights, weights)[parts]
+        cost = self.cost
+        if restate:
+            value = times(Q, self.y) / 2 - self.q
+            cost = self._first_stage_cost() + ca.dot(self.y * (weights * primal), value)
+        exact = bool(((weights > 0) | ((weights == 0) & ~(moving & primal))).all())
+        form = CostForm(
+            "φ(x, ω) + the optimal value of the second stage", Selection.ANY, ~primal, primal,
+            exact, None, weights * ~primal,
+        )  # fmt: skip
+        return Analysis(form, self.given, self.q, cost, cost)
 
 
-def _close(a: Array, b: Array) -> bool:
-    return bool((np.abs(a - b) <= 1e-9 * (np.abs(a) + np.abs(b))).all())
+def _agree(a: sparse.csr_array, *terms: sparse.csr_array) -> bool:
+    """Whether the terms add up to a."""
+    excess = abs(sum(terms, -a)) - AGREEMENT * sum(map(abs, terms), abs(a))
+    return bool((excess.data <= 0).all())
 
 
 def _filled(values: Array, default: float) -> Array:
@@ -186,69 +229,13 @@ def _filled(values: Array, default: float) -> Array:
     return np.where(known, values, np.median(values[known]) if known.any() else default)
 
 
-def _penalty_weights(P: Array, hessian: Array, alpha: Array) -> Array | None:
+def _penalty_weights(P: sparse.csr_array, hessian: sparse.csr_array, alpha: Array) -> Array | None:
     """κ = α + β for a cost φ + Σ α_i y_i q_i + Σ β_i y_i (P y)_i, since y_i (P y - q)_i = 0."""
     diagonal = np.where(P.diagonal() != 0, P.diagonal(), np.nan)
     beta = _filled(hessian.diagonal() / (2 * diagonal), 0.0)
-    product = beta[:, None] * P
-    if not (np.abs(hessian - product - product.T) <= 1e-9 * (abs(product) + abs(product.T))).all():
-        return None
+    if beta.any() or hessian.nnz:
+        product = sparse.diags_array(beta) @ P
+        if not _agree(hessian, product, product.T):
+            return None
     weights = _filled(alpha + beta, float(np.median(beta)))
-    return np.full(len(P), np.median(weights)) if _close(weights, weights[:1]) else weights
-
-
-def _as_penalty(
-    P: Array, kind: MatrixClass, q: ca.SX, cost: ca.SX, y: ca.SX, weights: Array, indifferent: bool
-) -> Analysis:
-    uniform = bool((weights == weights[0]).all())
-    if not uniform and (weights > 0).all():
-        # Scaling a row changes no solution, and may be what hid the symmetry.
-        scaled = weights[:, None] * P
-        scaled = (scaled + scaled.T) / 2 if _close(scaled, scaled.T) else scaled
-        if (scaled_kind := classify(scaled)).semidefinite:
-            P, kind, q, weights, uniform = scaled, scaled_kind, q * weights, weights**0, True
-    first = ca.substitute(cost, y, ca.SX.zeros(len(P)))
-    exact = bool(uniform and weights[0] > 0 and kind.symmetric and kind.semidefinite)
-    any_will_do = indifferent or kind.unique or (uniform and kind.semidefinite)
-    everything = np.ones(len(P), bool)
-    form = CostForm(
-        "φ(x, ω) + y·q" if uniform and _close(weights, np.ones(1)) else "φ(x, ω) + a weighted y·q",
-        Selection.ANY if any_will_do else Selection.LINEAR,
-        everything, everything, exact, weights, weights if uniform and kind.symmetric else None,
-    )  # fmt: skip
-    # A relaxation would gain from y·q by breaking complementarity, and loses from y·Py.
-    relaxed = first + ca.dot(y * weights, times(P, y) if (weights > 0).all() else q)
-    return Analysis(form, P, q, first + ca.dot(y * weights, q), relaxed)
-
-
-def _program_value(P: Array, hessian: Array, alpha: Array, in_cost: Array) -> CostForm | None:
-    """Whether the LCP is the KKT system of an LP or QP, and the cost is that program's value."""
-    # Primal variables meet each other symmetrically, and their multipliers skew-symmetrically.
-    colour = 1.0 * (in_cost | (P.diagonal() != 0) | ~P.any(axis=1))
-    coupling = np.sign(P * P.T)
-    while (votes := np.sign(coupling @ colour) * (colour == 0)).any():
-        colour += votes
-    primal = colour > 0
-    both = np.outer(primal, primal)
-    if (
-        not colour.all()
-        or P[np.ix_(~primal, ~primal)].any()
-        or not _close(P.T, np.where(both, P, -P))
-    ):
-        return None
-
-    diagonal = np.where(P.diagonal() != 0, P.diagonal(), np.nan)
-    seen = np.where(np.isnan(alpha), hessian.diagonal() / diagonal, -alpha)
-    weights = np.zeros(len(P))
-    count, parts = connected_components(P != 0, directed=False)
-    for part in range(count):
-        weights[parts == part] = np.median(
-            _filled(np.append(seen[primal & (parts == part)], np.nan), 1)
-        )
-    fits = _close(np.nan_to_num(alpha), -weights * primal * np.isfinite(alpha))
-    if not (fits and _close(hessian, weights[:, None] * P * both)):
-        return None
-    return CostForm(
-        "φ(x, ω) + the value of the convex program whose KKT system is the second stage",
-        Selection.ANY, ~primal, primal, bool((weights > 0).all()), None, weights * ~primal,
-    )  # fmt: skip
+    return np.full(len(weights), np.median(weights)) if close(weights, weights[:1]) else weights

@@ -10,9 +10,14 @@ import numpy as np
 from pyomo_tsp.lcp import Engine
 from pyomo_tsp.problem.cost_form import CostForm, Selection
 from pyomo_tsp.problem.roughness import Roughness, roughness
+from pyomo_tsp.problem.symbols import rows_using
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.layout import Layout
+
+# Up to this many pairs a sparse scenario takes microseconds. Beyond, time grows as their square.
+LIGHT = 100
+FEWEST_BY_DEFAULT = 1000
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,11 @@ class Problem:
     layout: Layout
     lcp: Engine
     lcp_names: list[str]
+    # For each coordinate, what it means if a certificate of no solution rests on it.
+    faults: list[str]
+    followers: list[str]
+    # Whether the second stage is chosen for the model's own objective.
+    classical: bool
     form: CostForm
     recourse_names: list[str]
     side_names: list[str]
@@ -103,6 +113,28 @@ class Problem:
     @property
     def always_compensated(self) -> bool:
         return self.lcp.kind.always_solvable and not self.side_names
+
+    @cached_property
+    def polyhedral(self) -> bool:
+        """Whether the deterministic equivalent is a linear program."""
+        form, (x, y, _) = self.form, self.symbols
+        if not (form.exact and self.first.linear.all() and not self.lcp.P.diagonal().any()):
+            return False
+        both = ca.vertcat(x, y)
+        curved = rows_using(ca.vertcat(self.shortfall, self.cost), both, order=2).any()
+        return not curved and form.penalty is None and self.roughness == Roughness.SMOOTH
+
+    def cause(self, certificate: Array) -> str:
+        """Which followers a certificate of no solution shows to be infeasible or unbounded."""
+        return " and ".join(
+            sorted({self.faults[k] for k in np.flatnonzero(certificate)} - {""})[:3]
+        )
+
+    def affordable(self, count: int) -> int:
+        """A default number of scenarios, cut down where each is a large sparse program."""
+        if self.lcp.batch_size is None:
+            return count
+        return min(count, max(FEWEST_BY_DEFAULT, int(count * (LIGHT / self.m) ** 2)))
 
     def default_start(self) -> Array:
         return np.nan_to_num(self.first.start).clip(self.first.lower, self.first.upper)

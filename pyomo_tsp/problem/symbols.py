@@ -1,6 +1,7 @@
 """Small tools for CasADi expressions."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -8,6 +9,9 @@ from scipy import sparse
 
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
+
+# Rows of a Hessian that are dense at one time.
+SLAB = 256
 
 
 def stack(entries: Sequence[ca.SX]) -> ca.SX:
@@ -19,13 +23,13 @@ def pick(column: ca.SX, mask: Array) -> ca.SX:
     return column[np.flatnonzero(mask).tolist(), 0] if mask.any() else ca.SX(0, 1)
 
 
-def as_sparse(matrix: Array) -> ca.DM:
-    packed = sparse.csc_matrix(matrix)
+def as_sparse(matrix: Any) -> ca.DM:
+    packed = sparse.csc_matrix(matrix).sorted_indices()
     pattern = ca.Sparsity(*packed.shape, packed.indptr.tolist(), packed.indices.tolist())
     return ca.DM(pattern, packed.data)
 
 
-def times(matrix: Array, column: ca.SX) -> ca.SX:
+def times(matrix: Any, column: ca.SX) -> ca.SX:
     """matrix @ column, without terms for the zeros."""
     return ca.densify(ca.mtimes(as_sparse(matrix), column))
 
@@ -47,11 +51,26 @@ def symbols_used(expression: ca.SX, symbols: ca.SX) -> Array:
     return np.array(ca.which_depends(expression, symbols, 1, False), bool)
 
 
-def constant_hessian(expression: ca.SX, symbols: ca.SX) -> Array | None:
+def to_scipy(matrix: ca.DM) -> sparse.csr_array:
+    pattern = matrix.sparsity()
+    parts = np.array(matrix.nonzeros(), float), pattern.row(), pattern.colind()
+    packed = sparse.csc_array(parts, matrix.shape).tocsr()
+    packed.eliminate_zeros()
+    return packed
+
+
+def constant_hessian(expression: ca.SX, symbols: ca.SX) -> sparse.csr_array | None:
     """The Hessian of a smooth expression, if it depends on no symbol at all."""
     size = symbols.numel()
     direction = ca.SX.sym("u", size)
     product = ca.densify(ca.jtimes(ca.gradient(expression, symbols), symbols, direction))
     if len(ca.symvar(ca.vertcat(product, direction))) > size:
         return None
-    return Tape([direction], [product])(np.eye(size))[0]
+    curved = symbols_used(product, direction)
+    if not (count := int(curved.sum())):
+        return sparse.csr_array((size, size))
+    tape = Tape([pick(direction, curved)], [pick(product, curved)])
+    slabs = (np.eye(min(SLAB, count - first), count, first) for first in range(0, count, SLAB))
+    inner = sparse.vstack([sparse.csr_array(tape(slab)[0]) for slab in slabs], format="coo")
+    places = np.flatnonzero(curved)
+    return sparse.csr_array((inner.data, (places[inner.row], places[inner.col])), (size, size))

@@ -63,7 +63,7 @@ class Tape:
         _run(self.code, self.constants, self.slots, padded, result)
         return [result[:, first:end] for first, end in zip(self.ends, self.ends[1:])]
 
-    def interpret(self, inputs: Sequence[Sequence[Any]], algebra: Any) -> list[Any]:
+    def interpret(self, inputs: Sequence[Any], algebra: Any) -> list[Any]:
         """Run once on any objects: `algebra` has constant(value) and apply(operation, a, b)."""
         slots: list[Any] = [None] * self.slots
         result: list[Any] = [None] * self.ends[-1]

@@ -6,9 +6,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyomo_tsp.modeling.limits import is_absent
 from pyomo_tsp.problem.symbols import stack
 from pyomo_tsp.problem.tape import Tape
-from pyomo_tsp.reading.conditions import Conditions, Requirement, is_absent
+from pyomo_tsp.reading.conditions import Conditions, Requirement
 from pyomo_tsp.reading.translate import Translator, symbolic
 
 

@@ -1,16 +1,21 @@
 """Read Complementarity components and Constraints into a few plain shapes."""
 
 import math
+from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
-from pyomo.common.numeric_types import native_numeric_types
+import numpy as np
 from pyomo.core import expr as E
-from pyomo.core.base.param import ParamData
 
 from pyomo_tsp.errors import ModelError
-from pyomo_tsp.modeling.random_param import RandomParam
+from pyomo_tsp.modeling.limits import is_absent
+from pyomo_tsp.problem.roughness import Roughness, roughness
+from pyomo_tsp.problem.symbols import stack
+from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.reading.translate import Affine, Translator, symbolic
 
 
@@ -25,6 +30,10 @@ class Pair:
     a: Affine
     b: Affine
     width: Any = None
+    # Its own variable, where that is known, as in the KKT system of a Follower.
+    variable: int | None = None
+    # What it means if a certificate of no solution rests on this variable, or on its upper bound.
+    faults: tuple[str, str] = ("", "")
 
     @property
     def is_equality(self) -> bool:
@@ -47,6 +56,17 @@ class Conditions:
     equations: list[Pair] = field(default_factory=list)
     requirements: list[Requirement] = field(default_factory=list)
 
+    @cached_property
+    def sides(self) -> dict[Any, list[Affine]]:
+        """What the pairs state to be nonnegative, by its coefficients."""
+        found = defaultdict(list)
+        for pair in self.pairs:
+            if not pair.is_equality:
+                other = pair.b if pair.width is None else Affine({}, pair.width).minus(pair.a)
+                for side in (pair.a, other):
+                    found[frozenset(side.coefficients.items())].append(side)
+        return found
+
 
 def read_conditions(
     complementarities: list[Any], constraints: list[Any], translator: Translator
@@ -68,9 +88,20 @@ def read_conditions(
             continue
         for sign, bound in ((1, lower), (-1, upper)):
             if not is_absent(bound):
-                slack = translator.general(sign * (body - bound), name)
-                found.requirements.append(Requirement(name, slack))
+                found.requirements += _unless_stated(sign * (body - bound), name, found, translator)
     return found
+
+
+def _unless_stated(
+    slack: Any, name: str, found: Conditions, translator: Translator
+) -> list[Requirement]:
+    """A KKT system is often written beside the constraints that its pairs state again."""
+    with suppress(ModelError):
+        linear = translator.affine(slack, name)
+        for side in found.sides.get(frozenset(linear.coefficients.items()), ()):
+            if same(side.rest, linear.rest):
+                return []
+    return [Requirement(name, translator.general(slack, name))]
 
 
 def advice_on_constraints(conditions: Conditions) -> str:
@@ -79,16 +110,22 @@ def advice_on_constraints(conditions: Conditions) -> str:
         return ""
     return (
         f"\n{conditions.requirements[0].name} does not count: of plain Constraints, only a linear "
-        f"equation defines a variable. A second stage that optimises, such as an LP, is written as "
-        f"its KKT conditions, as in models/farmer.py."
+        f"equation defines a variable. To let these variables optimise, declare them, their "
+        f"Constraints and an Objective in a Follower."
     )
 
 
-def is_absent(bound: Any) -> bool:
-    if isinstance(bound, ParamData) and not isinstance(bound.parent_component(), RandomParam):
-        value = bound(exception=False)
-        return isinstance(value, float) and math.isinf(value)
-    return bound is None or (bound.__class__ in native_numeric_types and math.isinf(bound))
+def same(a: Any, b: Any) -> bool:
+    """Whether two terms free of the second stage are equal, by their values at random points."""
+    if a.__class__ is float and b.__class__ is float:
+        return math.isclose(a, b, rel_tol=1e-14)
+    both = stack([symbolic(a), symbolic(b)])
+    inputs = stack(ca.symvar(both))
+    tape = Tape([inputs], [both])
+    if roughness(tape, (True,)) > Roughness.SMOOTH:
+        return bool(ca.is_equal(both[0], both[1], 50))
+    values = tape(np.random.default_rng(0).uniform(0.1, 10, (8, inputs.numel())))[0]
+    return bool((np.abs(values[:, 0] - values[:, 1]) <= 1e-12 * np.abs(values).max()).all())
 
 
 def _read_side(side: Any, name: str, translator: Translator) -> tuple[int, Affine, Any]:

@@ -7,18 +7,17 @@ import casadi as ca
 import numpy as np
 
 from pyomo_tsp.errors import ModelError, listing
+from pyomo_tsp.modeling.limits import is_absent
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.problem.problem import FirstStage
 from pyomo_tsp.problem.roughness import Roughness, roughness
 from pyomo_tsp.problem.symbols import depends, rows_using, stack, symbols_used
 from pyomo_tsp.problem.tape import Tape
-from pyomo_tsp.reading.conditions import is_absent
 from pyomo_tsp.reading.translate import Translator
 from pyomo_tsp.runtime.arrays import Array
 
 
 def first_stage_rows(stages: Stages, translator: Translator) -> tuple[ca.SX, Array]:
-    per_scenario = [*translator.second_vars, *stages.random_entries()]
     symbols = stack([*translator.v, *translator.omega.values()])
     rows, bounds = [], []
     for constraint in stages.first_constraints:
@@ -28,11 +27,12 @@ def first_stage_rows(stages: Stages, translator: Translator) -> tuple[ca.SX, Arr
         rows.append(translator.general(body, constraint.name))
         bounds.append(ends)
     if depends(stack([*rows, *(end for ends in bounds for end in ends)]), symbols):
+        per_scenario = [*translator.names, *(entry.name for entry in stages.random_entries())]
         for constraint, row, ends in zip(stages.first_constraints, rows, bounds):
             if (mentioned := symbols_used(stack([row, *ends]), symbols)).any():
                 raise ModelError(
                     f"The first-stage constraint {constraint.name} mentions "
-                    f"{per_scenario[mentioned.argmax()].name}, which differs by scenario.\nThe "
+                    f"{per_scenario[mentioned.argmax()]}, which differs by scenario.\nThe "
                     f"plan is fixed before the scenario is known. To make the constraint hold in "
                     f"every scenario, move it into the Recourse."
                 )

@@ -8,18 +8,27 @@ import numpy as np
 import pandas as pd
 from pyomo.core import Suffix, minimize
 
-from pyomo_tsp.errors import ModelError
 from pyomo_tsp.lcp import engine_for
+from pyomo_tsp.lcp.dense import packs
 from pyomo_tsp.modeling.stages import Stages
-from pyomo_tsp.problem.cost_form import Selection, analyse
+from pyomo_tsp.problem.cost_form import analyse
 from pyomo_tsp.problem.problem import Problem
-from pyomo_tsp.problem.symbols import depends, pick, stack, symbols_used
+from pyomo_tsp.problem.symbols import pick, stack, symbols_used
 from pyomo_tsp.reading.bounds import require_bounds
-from pyomo_tsp.reading.conditions import Conditions, advice_on_constraints, read_conditions
+from pyomo_tsp.reading.conditions import (
+    Conditions,
+    Requirement,
+    read_conditions,
+)
 from pyomo_tsp.reading.first_stage import first_stage, first_stage_rows, require_continuous
-from pyomo_tsp.reading.standard_form import standardise
-from pyomo_tsp.reading.translate import Translator
+from pyomo_tsp.reading.kkt import kkt_pairs
+from pyomo_tsp.reading.mixed_form import mixed_form
+from pyomo_tsp.reading.standard_form import StandardForm, standardise
+from pyomo_tsp.reading.translate import Translator, symbolic
 from pyomo_tsp.runtime.arrays import Array
+
+# A matrix with less than this share of its entries filled is sparse.
+SPARSE = 0.05
 
 
 @dataclass
@@ -55,19 +64,17 @@ def read(model: Any) -> Reading:
     objective = stages.objective
     sense = 1 if objective.sense == minimize else -1
     translator = Translator(stages)
-    conditions = read_conditions(stages.conditions, stages.second_constraints, translator)
+    constraints = [] if stages.is_classical else stages.second_constraints
+    conditions = read_conditions(stages.conditions, constraints, translator)
+    optimality = [pair for level in stages.lower_levels() for pair in kkt_pairs(level, translator)]
     cost = sense * translator.general(objective.expr, objective.name)
     rows, row_bounds = first_stage_rows(stages, translator)
 
+    conditions.pairs += optimality
     used = _second_stage_in_use(conditions, cost, translator)
-    if not conditions.pairs:
-        raise ModelError(
-            f"{stages.block.name} has no second stage. Add a Recourse with a matrix and a "
-            f"residual, or with at least one active Complementarity on a free variable."
-            + advice_on_constraints(conditions)
-        )
-    require_bounds(conditions, used, translator)
-    standard = standardise(conditions, used, translator)
+    optimising = {pair.variable for pair in optimality}
+    require_bounds(conditions, [j for j in used if j not in optimising], translator)
+    standard = _standard_form(conditions, used, translator)
     guards, requirements = translator.guards, conditions.requirements
     parts = [
         [cost],
@@ -84,13 +91,13 @@ def read(model: Any) -> Reading:
     variables, x = [var for var, keep in zip(free, wanted) if keep], pick(x, wanted)
     symbols = (x, standard.y, omega)
 
-    found = analyse(standard.P, standard.q, cost, symbols, standard.determined)
-    lcp, form = engine_for(found.P), found.form
-    if depends(side, standard.y) and not (lcp.kind.unique or standard.determined):
-        form = replace(form, selection=Selection.FACES)
+    found = analyse(standard.P, standard.q, cost, side, symbols, standard.determined)
+    form = found.form
+    shown = [k for k, j in enumerate(used) if j < len(translator.second_vars)]
     outputs = {
         "rows": rows, "shortfall": found.q, "cost": found.cost, "relaxed_cost": found.relaxed_cost,
-        "recourse": standard.v, "side": side, "guard_arguments": arguments, "guard_values": values,
+        "recourse": standard.v[shown, 0], "side": side, "guard_arguments": arguments,
+        "guard_values": values,
     }  # fmt: skip
     problem = Problem(
         name=stages.block.name,
@@ -98,10 +105,13 @@ def read(model: Any) -> Reading:
         sense=sense,
         first=first_stage(variables, stages, translator, x, rows, row_bounds),
         layout=stages.layout,
-        lcp=lcp,
+        lcp=engine_for(found.P, standard.free),
         lcp_names=standard.names,
+        faults=standard.faults,
+        followers=[each.name for each in stages.followers],
+        classical=stages.is_classical,
         form=replace(form, exact=form.exact and not requirements),
-        recourse_names=[translator.second_vars[j].name for j in used],
+        recourse_names=[translator.names[used[k]] for k in shown],
         side_names=[r.name for r in requirements],
         side_equalities=np.array([r.equality for r in requirements], bool),
         guard_names=[(g.text, g.owner) for g in guards],
@@ -114,10 +124,10 @@ def read(model: Any) -> Reading:
         ),
     )
     in_plan = {id(var) for var in variables}
-    shown = [
+    listed = [
         var for var in stages.first_vars if id(var) in in_plan or id(var) not in stages.dormant
     ]
-    values = {var.name: var.value for var in shown if id(var) in in_plan or var.value is not None}
+    values = {var.name: var.value for var in listed if id(var) in in_plan or var.value is not None}
     return Reading(problem, stages, variables, values)
 
 
@@ -126,5 +136,36 @@ def _second_stage_in_use(conditions: Conditions, cost: ca.SX, translator: Transl
     used = set(np.flatnonzero(symbols_used(others, stack(translator.v))).tolist())
     for pair in conditions.pairs + conditions.equations:
         used.update(pair.a.coefficients, pair.b.coefficients)
-    require_continuous([translator.second_vars[j] for j in sorted(used)])
+    require_continuous([var for j, var in enumerate(translator.second_vars) if j in used])
     return sorted(used)
+
+
+def _standard_form(conditions: Conditions, used: list[int], translator: Translator) -> StandardForm:
+    """Sparse if it is monotone, unless block pivoting on a dense P would be faster."""
+    if not used:
+        for equation in conditions.equations:
+            slack = symbolic(equation.a.rest)
+            conditions.requirements.append(Requirement(equation.name, slack, equality=True))
+        if not conditions.pairs:
+            # With no second stage, one nameless pair whose solution is zero stands in for it.
+            y, none = ca.SX.sym("y"), ca.SX(0, 1)
+            return StandardForm(np.eye(1), ca.SX(0), y, none, [], True, np.zeros(1, bool), [""])
+    mixed = (
+        None
+        if _suits_block_pivoting(conditions)
+        else mixed_form(conditions, used, translator.names)
+    )
+    return mixed or standardise(conditions, used, translator)
+
+
+def _suits_block_pivoting(conditions: Conditions) -> bool:
+    """No range, and a diagonal without zeros: each condition has its own variable on both sides."""
+    pairs = conditions.pairs
+    nonzeros = sum(len(pair.a.coefficients) + len(pair.b.coefficients) for pair in pairs)
+    if len(pairs) > packs.MAX_SIZE and nonzeros < SPARSE * len(pairs) ** 2:
+        return False
+    return not conditions.equations and all(
+        (pair.width is None or pair.is_equality)
+        and pair.a.coefficients.keys() & pair.b.coefficients.keys()
+        for pair in pairs
+    )

@@ -1,4 +1,4 @@
-"""Bring pairs of any shape to the one form  0 <= y ⊥ P y - q >= 0.
+"""Bring pairs of any shape to a dense LCP,  0 <= y ⊥ P y - q >= 0.
 
 One side of each pair becomes a coordinate: the change from the analyst's variables v to these
 coordinates is affine and invertible. The other side is that coordinate's function. Then
@@ -26,7 +26,7 @@ from pyomo_tsp.runtime.arrays import Array
 
 @dataclass
 class StandardForm:
-    P: Array
+    P: Any
     q: ca.SX
     y: ca.SX
     # The analyst's variables, in terms of x, y and ω.
@@ -34,6 +34,9 @@ class StandardForm:
     names: list[str]
     # Whether v is unique although y, with its extra parts and multipliers, may not be.
     determined: bool
+    free: Array
+    # For each coordinate, what it means if a certificate of no solution rests on it.
+    faults: list[str]
 
 
 @dataclass
@@ -52,7 +55,7 @@ class _Coordinate:
 
 def standardise(conditions: Conditions, used: list[int], translator: Translator) -> StandardForm:
     """Plain equations that define no variable are moved to `conditions.requirements`."""
-    names = [translator.second_vars[j].name for j in used]
+    names = [translator.names[j] for j in used]
     column = {j: k for k, j in enumerate(used)}
 
     def rows_of(expressions: list[Affine]) -> Array:
@@ -107,7 +110,16 @@ def _with_extra_rows(
         names.append(f"{names[k]} ({'upper bound' if coordinates[k].kind == 'box' else 'negated'})")
     y = ca.SX.sym("y", len(P))
     v = ca.densify(times(to_v @ parts, y) + v0)
-    return StandardForm(P + 0.0, q, y, v, names, bool(extra) and classify(M).unique)
+    return StandardForm(
+        P + 0.0,
+        q,
+        y,
+        v,
+        names,
+        bool(extra) and classify(M).unique,
+        np.zeros(len(P), bool),
+        [""] * len(P),
+    )
 
 
 def _defining_equations(conditions: Conditions, rows_of: Any, translator: Translator) -> list[Pair]:

@@ -8,6 +8,7 @@ from functools import reduce
 from typing import Any
 
 import casadi as ca
+import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as E
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
@@ -25,6 +26,7 @@ _FUNCTIONS = {
     "sinh": ca.sinh, "cosh": ca.cosh, "tanh": ca.tanh, "asinh": ca.asinh, "acosh": ca.acosh,
     "atanh": ca.atanh, "floor": ca.floor, "ceil": ca.ceil,
 }  # fmt: skip
+_NUMBERS = (float, int, np.float64, np.int64)
 _PARTIAL = {"log", "log10", "sqrt", "asin", "acos", "acosh", "atanh", "exp", "sinh", "cosh"}
 
 
@@ -33,6 +35,8 @@ def add(a: Scalar, b: Scalar) -> Scalar:
 
 
 def multiply(a: Scalar, b: Scalar) -> Scalar:
+    if a.__class__ is float and a == 1:
+        return b
     return _binary(ca.OP_MUL, operator.mul, a, b)
 
 
@@ -45,6 +49,16 @@ def _binary(code: int, on_floats: Callable[..., float], a: Scalar, b: Scalar) ->
 
 def symbolic(value: Scalar) -> ca.SX:
     return ca.SX(value) if value.__class__ is float else value
+
+
+def symbols(name: str, count: int) -> list[ca.SX]:
+    return list(ca.vertsplit(ca.SX.sym(name, count))) if count else []
+
+
+def scalars(column: ca.SX) -> list[Scalar]:
+    """The entries, as floats where they are constant."""
+    entries = ca.vertsplit(ca.densify(column)) if column.numel() else []
+    return [float(each) if each.is_constant() else each for each in entries]
 
 
 @dataclass
@@ -63,7 +77,10 @@ class Affine:
         return Affine(scaled, multiply(factor, self.rest))
 
     def minus(self, other: "Affine") -> "Affine":
-        return Affine.of(_sum([self, other.times(-1.0)]))
+        return self.plus(other.times(-1.0))
+
+    def plus(self, *others: "Affine") -> "Affine":
+        return Affine.of(_sum([self, *others]))
 
 
 @dataclass(frozen=True)
@@ -81,17 +98,29 @@ class Translator(StreamBasedExpressionVisitor):
 
     def __init__(self, stages: Stages) -> None:
         super().__init__()
+        asked = {id(var) for each in stages.followers for var in each.duals.values()}
+        self._dual_names = {id(var): f"dual({name})" for var, name in stages.duals}
+        # The second stage as the analyst sees it. Multipliers that nobody asked for come after.
         self.second_vars = [var for var in stages.second_vars if not var.fixed]
+        self.second_vars += [var for var, _ in stages.duals if id(var) in asked]
+        self.names = [self._dual_names.get(id(var)) or var.name for var in self.second_vars]
         self.fixed_in_recourse = {id(var) for var in stages.second_vars if var.fixed}
-        self.v = [ca.SX.sym("v") for _ in self.second_vars]
+        self.v = symbols("v", len(self.second_vars))
         self.x = {id(var): ca.SX.sym("x") for var in stages.first_vars if not var.fixed}
         self.omega = {id(entry): ca.SX.sym("w") for entry in stages.random_entries()}
         self.guards: list[Guard] = []
-        self._positions = {id(var): j for j, var in enumerate(self.second_vars)}
+        # Whether anything has been read that may have a kink or a step.
+        self.has_corners = False
+        self.positions = {id(var): j for j, var in enumerate(self.second_vars)}
         self._known: dict[int, Any] = self.x | self.omega
-        self._known |= {key: Affine({j: 1.0}, 0.0) for key, j in self._positions.items()}
+        self._known |= {key: Affine({j: 1.0}, 0.0) for key, j in self.positions.items()}
         self._nonlinear: dict[int, Any] = {}
         self._owner, self._linear_only = "", False
+
+    def add_variable(self, name: str) -> int:
+        self.names.append(name)
+        self.v.append(ca.SX.sym("v"))
+        return len(self.v) - 1
 
     def affine(self, expression: Any, owner: str) -> Affine:
         """Raises ModelError unless the second stage enters with constant coefficients."""
@@ -119,10 +148,10 @@ class Translator(StreamBasedExpressionVisitor):
             return False, known
         if not self._linear_only and id(child) in self._nonlinear:
             return False, self._nonlinear[id(child)]
-        if child.__class__ is E.MonomialTermExpression and child.arg(0).__class__ is float:
-            j = self._positions.get(id(child.arg(1)))
-            if j is not None and math.isfinite(child.arg(0)):
-                return False, Affine({j: child.arg(0)}, 0.0)
+        if child.__class__ is E.MonomialTermExpression and child.arg(0).__class__ in _NUMBERS:
+            j = self.positions.get(id(child.arg(1)))
+            if j is not None and child.arg(0) and math.isfinite(child.arg(0)):
+                return False, Affine({j: float(child.arg(0))}, 0.0)
         if not hasattr(child, "is_expression_type"):
             return False, self._number(child, child)
         if child.is_expression_type():
@@ -177,11 +206,17 @@ class Translator(StreamBasedExpressionVisitor):
         result, risky = _operation(node, values, self._owner)
         if result.is_constant() and math.isfinite(float(result)):
             return float(result)
+        self.has_corners |= not isinstance(node, E.PowExpression | E.DivisionExpression)
         if risky is not None:
             self.guards.append(Guard(_text(node), self._owner, values[risky], result))
         return result
 
     def _leaf(self, leaf: Any) -> float:
+        if id(leaf) in self._dual_names:
+            raise ModelError(
+                f"{self._owner} uses {self._dual_names[id(leaf)]}, but that constraint, or its "
+                f"Follower, is deactivated or gone."
+            )
         if leaf.is_variable_type() and not leaf.fixed:
             raise ModelError(
                 f"{self._owner} uses {leaf.name}, which belongs to another model or to another "
@@ -206,7 +241,7 @@ class Translator(StreamBasedExpressionVisitor):
         return number
 
     def _name_in(self, value: Affine) -> str:
-        return str(self.second_vars[min(value.coefficients)].name)
+        return self.names[min(value.coefficients)]
 
 
 class NotLinear(ModelError):
@@ -224,7 +259,7 @@ def _sum(values: Sequence[Any]) -> Any:
         if value.__class__ is float:
             constant += value
         else:
-            rest = add(rest, value)
+            rest = value if rest.__class__ is float else add(rest, value)
     rest = add(rest, constant) if constant else rest
     coefficients = {j: c for j, c in coefficients.items() if c}
     return Affine(coefficients, rest) if coefficients else rest

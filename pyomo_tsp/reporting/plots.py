@@ -27,9 +27,9 @@ def figures(shown: Any, priced: Any) -> dict[str, Figure]:
     found = {}
     if len(shown.x):
         found["plan"] = _bars(shown.x, "value")
-    if priced is not None:
-        if priced.scenarios <= MOST_SORTED and len(priced.unsolved) < priced.scenarios:
-            found["costs"] = _costs(priced)
+    if priced is not None and len(priced.unsolved) < priced.scenarios <= MOST_SORTED:
+        found["costs"] = _costs(priced)
+    if priced is not None and len(priced.compensations):
         found["compensations"] = _bars(
             priced.compensations["active"], "probability of being active"
         )

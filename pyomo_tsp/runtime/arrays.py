@@ -23,3 +23,9 @@ def map_eigenvalues(matrix: Array, function: Callable[[Array], Array]) -> Array:
     """The symmetric matrix with the same axes, and `function` of its eigenvalues."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * function(values)) @ vectors.T
+
+
+def typical(values: Array) -> float:
+    """The median magnitude of the finite entries that are not zero; one if there are none."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return float(np.median(sizes)) if len(sizes) else 1.0

@@ -2,10 +2,16 @@
 
 import math
 import signal
+import socket
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+
+import numpy as np
+
+from pyomo_tsp.runtime.arrays import Array
 
 
 class Stopped(Exception):
@@ -17,6 +23,8 @@ class Clock:
         self._start = time.perf_counter()
         self._limit = math.inf if limit is None else limit
         self.interrupted = False
+        # Kernels cannot read the time, so they watch this flag, which another thread raises.
+        self.alarm = np.zeros(1, bool)
 
     @property
     def elapsed(self) -> float:
@@ -37,8 +45,32 @@ class Clock:
             raise Stopped(self.reason)
 
     @contextmanager
-    def catching_interrupts(self) -> Iterator[None]:
-        """Let a first Ctrl-C run the clock out. A second raises KeyboardInterrupt as usual."""
+    def running(self) -> Iterator[None]:
+        """Ring the alarm when time is up, or at a first Ctrl-C. A second one raises as usual."""
+        listening, speaking = socket.socketpair()
+        watcher = threading.Thread(target=self._watch, args=(listening,), daemon=True)
+        token = _running.set(self)
+        with listening, speaking, self._catching_interrupts(speaking):
+            watcher.start()
+            try:
+                yield
+            finally:
+                _running.reset(token)
+                speaking.shutdown(socket.SHUT_WR)
+                watcher.join()
+
+    def _watch(self, listening: socket.socket) -> None:
+        with suppress(TimeoutError):
+            while self.remaining:
+                listening.settimeout(min(self.remaining + _LATE, threading.TIMEOUT_MAX / 1e4))
+                if not (signals := listening.recv(64)):
+                    return
+                self.interrupted |= signal.SIGINT in signals
+        self.alarm[0] = not self.remaining
+
+    @contextmanager
+    def _catching_interrupts(self, speaking: socket.socket) -> Iterator[None]:
+        """Python handles a signal only between kernels, but tells the socket of it at once."""
         in_main = threading.current_thread() is threading.main_thread()
         if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
             yield
@@ -48,8 +80,28 @@ class Clock:
             self.interrupted = True
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
+        speaking.setblocking(False)
         signal.signal(signal.SIGINT, run_out)
+        before = signal.set_wakeup_fd(speaking.fileno(), warn_on_full_buffer=False)
         try:
             yield
         finally:
+            signal.set_wakeup_fd(before)
             signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+# Seconds, so that the watcher never wakes before the limit.
+_LATE = 1e-3
+_NEVER = Clock()
+_running: ContextVar[Clock] = ContextVar("clock", default=_NEVER)
+
+
+def alarm() -> Array:
+    """The flag of the clock that is running, for a kernel to watch."""
+    return _running.get().alarm
+
+
+def check_alarm() -> None:
+    """Call after a kernel that watched the alarm, whose results mean nothing if it rang."""
+    if alarm()[0]:
+        raise Stopped(_running.get().reason)

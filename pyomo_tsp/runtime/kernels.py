@@ -8,7 +8,7 @@ import numba
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, release the GIL, and keep the machine code on disk."""
-    options |= {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
@@ -19,6 +19,17 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 def borrowing(function: Callable[..., Any]) -> Any:
     """A kernel that creates no array, and so need not count references in its inner loops."""
     return kernel(function, _nrt=False)
+
+
+def routine(function: Callable[..., Any], **options: Any) -> Any:
+    """A part of a `borrowing` kernel. Python cannot call it, which spares compiling a wrapper."""
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(error_model="numpy", **options)(function)
+
+
+def summing(function: Callable[..., Any]) -> Any:
+    """A routine whose sums may be taken in any order, and so in SIMD registers."""
+    return routine(function, fastmath={"reassoc"})
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -37,7 +38,9 @@ def in_threads(work: Callable[[Item], Output], items: Sequence[Item]) -> Iterato
         yield from map(work, items)
         return
     with ThreadPoolExecutor(count, initializer=mark_as_worker) as pool:
-        yield from pool.map(work, items)
+        # Each thread must see the caller's clock.
+        context = copy_context()
+        yield from pool.map(lambda item: context.copy().run(work, item), items)
 
 
 def single_blas_thread() -> AbstractContextManager[Any]:

@@ -18,6 +18,11 @@ class Chunk(NamedTuple):
     weights: Array
     rows: Array
 
+    def batches(self, size: int | None) -> Iterator["Chunk"]:
+        size = size or len(self.rows)
+        for first in range(0, len(self.rows), size):
+            yield Chunk(*(part[first : first + size] for part in self))
+
 
 class Source(ABC):
     """Scenarios that can be visited a chunk at a time, in any order and on any machine."""

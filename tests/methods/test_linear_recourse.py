@@ -1,4 +1,6 @@
 import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from builders import (
     DEMANDS,
@@ -8,9 +10,15 @@ from builders import (
     set_plan,
     table,
 )
-from scipy import optimize
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize, sparse
 
 import pyomo_tsp as tsp
+from benchmarks.linear_recourse import SPELLINGS, LinearRecourse, storage, telecom, transport
+from models import wind_investment
+from pyomo_tsp.lcp.simplex.simplex_engine import SimplexEngine
+from pyomo_tsp.reading.reader import read
 
 
 def linear_recourse(W, costs, needs, first_cost, bounds, width=1):
@@ -83,3 +91,92 @@ def test_a_surplus_that_sells_at_a_profit_is_unbounded(method):
     assert tsp.solve(model, method, table(DEMANDS)).status == "unbounded"
     model = linear_recourse([[-1]], [-2], lambda x, d: [-x[0] - d[0]], lambda x: x[0], [(0, None)])
     assert tsp.solve(model, method, table(DEMANDS)).status == "unbounded"
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_every_spelling_of_a_day_of_storage(spelling):
+    case = storage(24, 20)
+    model = case.model(spelling)
+    assert isinstance(read(model).problem.lcp, SimplexEngine)
+    result = tsp.solve(model, scenarios=case.table())
+    assert result.status == "optimal" and result.objective == pytest.approx(117_332.1486, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("make", "optimum"),
+    [(lambda: storage(168, 100), 823_686.5221), (lambda: telecom(100), 14.31416248)],
+)
+def test_known_optima(make, optimum):
+    case = make()
+    result = tsp.solve(case.model(), scenarios=case.table())
+    assert result.status == "optimal" and result.objective == pytest.approx(optimum, rel=1e-7)
+
+
+@pytest.mark.parametrize("method", ["reduced", "extensive"])
+def test_transport_matches_highs(method):
+    case = transport(20, depots=8, towns=12, links=3)
+    result = tsp.solve(case.model(), method, case.table())
+    assert result.status == "optimal" and result.objective == pytest.approx(case.by_highs())
+
+
+@settings(max_examples=60)
+@given(seed=st.integers(0, 10**6), spelling=st.sampled_from(SPELLINGS))
+def test_recourse_that_is_not_complete_matches_highs(seed, spelling):
+    rng = np.random.default_rng(seed)
+    n, columns, rows = rng.integers(1, 5), rng.integers(3, 8), rng.integers(2, 6)
+    W = rng.integers(-2, 3, (rows, columns)) * (rng.random((rows, columns)) < 0.6)
+    W[rng.integers(rows, size=columns), np.arange(columns)] = 1
+    W[np.arange(rows), rng.integers(columns, size=rows)] = 2
+    T = rng.integers(-1, 3, (rows, n))
+    h = rng.integers(0, 9, (15, columns)) @ W.T + T @ rng.integers(0, 9, n)
+    first, second = rng.integers(-3, 4, n) * 1.0, rng.integers(0, 6, columns) * 1.0
+    case = LinearRecourse(
+        first, 50, second + (np.arange(columns) == 0),
+        sparse.csr_array(T), sparse.csr_array(W), rng.random(rows) < 0.4, h * 1.0,
+    )  # fmt: skip
+    model = case.model(spelling)
+    if spelling == "equations":
+        shuffled = [(each.body - each.upper) for each in model.plan.second.equations.values()]
+        for each, k in zip(model.plan.second.equations.values(), rng.permutation(len(shuffled))):
+            each.set_value(rng.choice([-2.0, 1.0, 0.3]).item() * shuffled[k] == 0)
+    result = tsp.solve(model, scenarios=case.table())
+    assert result.status == "optimal", result.message
+    assert result.objective == pytest.approx(case.by_highs(), rel=1e-7, abs=1e-7)
+
+
+def test_a_part_that_costs_nothing():
+    model = linear_recourse(
+        np.eye(2), [3, 0], lambda x, d: [d[0] - x[0]] * 2, lambda x: x[0], [(0, 10)]
+    )
+    result = tsp.solve(model, scenarios=table([2, 4, 6, 8]))
+    assert result.status == "optimal" and result.objective == pytest.approx(7.5)
+
+
+def test_cvar_and_shadow_prices_match_the_deterministic_equivalent():
+    case, risk = transport(40, depots=4, towns=6, links=2), tsp.CVaR(0.8, 0.5)
+    case.budget = 150
+    model = case.model()
+    result = tsp.solve(model, scenarios=case.table(), risk=risk)
+    flat = tsp.extensive_form(model, case.table())
+    flat.level, flat.excess = pyo.Var(), pyo.Var(range(40), bounds=(0, None))
+    flat.tail = pyo.Constraint(
+        range(40), rule=lambda m, s: m.excess[s] >= m.scenario[s].cost - m.level
+    )
+    tail = flat.level + sum(flat.excess.values()) / 8
+    flat.expected_cost.set_value((flat.expected_cost.expr + tail) / 2)
+    flat.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    pyo.SolverFactory("highs").solve(flat)
+    assert result.objective == pytest.approx(pyo.value(flat.expected_cost), rel=1e-8)
+    assert result.duals.iloc[0] == pytest.approx(flat.dual[flat.plan.budget], rel=1e-6)
+
+
+def test_the_planner_and_the_merchant_on_a_real_network(data):
+    folder = data / "rts-gmlc"
+    hours, planner = pd.read_csv(folder / "hours.csv"), wind_investment.create_model(folder)
+    result = tsp.solve(planner, scenarios=hours[::9])
+    assert result.status == "optimal" and result.objective == pytest.approx(46_261.7732, abs=1e-4)
+    few = [tsp.solve(planner, method, hours[::293]) for method in ("reduced", "extensive")]
+    assert few[1].status == "optimal" and few[1].objective == pytest.approx(few[0].objective)
+    merchant = wind_investment.create_model(folder, "merchant", [107])
+    priced = tsp.evaluate(merchant, hours, plan={"plan.size[107]": 300})
+    assert priced.mean == pytest.approx(452.975646, abs=1e-6)

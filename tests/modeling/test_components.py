@@ -209,7 +209,7 @@ def add(block, **components):
             lambda b, r: add(b, loose=Complementarity(expr=(b.x >= 0, b.x >= 1))),
             "plan.loose lies outside",
         ),
-        (lambda b, r: r.deactivate(), "no second stage"),
+        (lambda b, r: r.deactivate(), "No condition is left for .*plan.recourse.y"),
         (lambda b, r: b.x.fix(None), "plan.x, whose value is None"),
         (lambda b, r: add(b, sos=pyo.SOSConstraint(rule=lambda b: [b.x], sos=1)), "plan.sos"),
     ],

@@ -36,12 +36,12 @@ def test_the_transformation_solves_as_pyomo_mpec_would(pounce):
     assert pyo.value(m.expected_cost) == pytest.approx(expected, rel=1e-5)
 
 
-def test_extensive_form_of_hand_written_conditions():
+def test_extensive_form_of_classical_recourse():
     flat = pyo.TransformationFactory("tsp.extensive_form").create_using(
         farmer.create_model(), scenarios=farmer.scenarios()
     )
     assert list(flat.scenario) == ["bad", "fair", "good"]
-    assert "scenario[bad].market.tons" in str(flat.scenario["bad"].market.feed["corn"]._args[1])
+    assert "scenario[bad].market.tons" in str(flat.scenario["bad"].market.feed["corn"].expr)
     with pytest.raises(tsp.LimitError, match="reduced"):
         tsp.extensive_form(farmer.create_model(), 10**7)
 

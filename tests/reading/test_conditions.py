@@ -141,11 +141,12 @@ def test_an_infinite_param_is_no_bound():
     assert tsp.solve(m).objective == pytest.approx(2)
 
 
-def test_an_lp_written_as_constraints_is_pointed_to_its_kkt_system():
+def test_an_lp_beside_conditions_is_pointed_to_a_follower():
     m, b = block()
     b.x, b.r = pyo.Var(), tsp.Recourse()
     b.r.y = pyo.Var()
     b.r.cover = pyo.Constraint(expr=b.x + b.r.y >= 1)
+    b.other = tsp.Recourse(matrix=[[1]], residual=lambda b, i: b.x)
     b.cost = pyo.Objective(expr=b.x + b.r.y)
-    with pytest.raises(tsp.ModelError, match="plan.r.cover does not count.*KKT"):
+    with pytest.raises(tsp.ModelError, match="plan.r.cover does not count.*Follower"):
         tsp.solve(m)

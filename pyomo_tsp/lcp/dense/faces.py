@@ -1,11 +1,12 @@
 """Choose among the complementary faces of an LCP for a cost that is not linear."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from pyomo_tsp.lcp.engine import UNBOUNDED, Preference, Solutions
+from pyomo_tsp.lcp.polyhedron import minimise_along
 from pyomo_tsp.runtime.arrays import Array, largest
 
 Equilibrated = tuple[Array, Array, Array]
@@ -28,18 +29,17 @@ class Faces(NamedTuple):
 
 
 def best_of_faces(
-    equilibrated: Equilibrated, q: Array, rows: Array, faces: Faces, status: Array,
+    equilibrated: Equilibrated, q: Array, faces: Faces, status: Array,
     preference: Preference,
 ) -> Solutions:  # fmt: skip
-    """`rows` says which of the preference's scenarios each row of q is."""
     for k in np.flatnonzero(faces.zeros.any(axis=1)):
         s = faces.row[k]
         faces.y[k], bounded = _on_face(
-            equilibrated, q[s], rows[[s]], faces.y[k], faces.zeros[k], preference
+            equilibrated, q[s], faces.row[[k]], faces.y[k], faces.zeros[k], preference
         )
         status[s] = status[s] if bounded else UNBOUNDED
-    costs = preference.values(rows[faces.row], faces.y)[:, 0]
-    broken = preference.violations(rows[faces.row], faces.y).any(axis=1)
+    costs = preference.values(faces.row, faces.y)[:, 0]
+    broken = preference.violations(faces.row, faces.y).any(axis=1)
     order = np.lexsort((costs, broken, faces.row))
     best = order[np.unique(faces.row[order], return_index=True)[1]]
     found = Solutions(np.zeros_like(q), np.zeros(q.shape, bool), status)
@@ -56,45 +56,9 @@ def _on_face(
     bounds = np.vstack([np.eye(m), P])
     along = linalg.null_space(bounds[zeros])
     size = largest(q * row_scale) or 1.0
-    moves = size * column_scale[:, None] * along
     room = np.concatenate([y / column_scale, P @ (y / column_scale) - q * row_scale]) / size
 
-    def at(u: Array) -> tuple[Array, Array]:
-        point = (y + moves @ u)[None]
-        return preference.values(row, point)[0], preference.slopes(row, point)[0] @ moves
-
-    origin = np.zeros(along.shape[1])
-    slopes = at(origin)[1]
-    if not slopes.size or not np.isfinite(slopes).all():
-        return y, True
-    scales = np.abs(slopes).max(axis=1)
-    raw = np.abs(preference.slopes(row, y[None])[0] * column_scale * size).max(axis=1)
-    moving = scales > 1e-12 * raw
-    if not moving.any():
-        return y, True
-    scales[~moving] = 1
-
-    def constraint(kind: str, mask: Array) -> dict[str, Any]:
-        mask = np.append(False, mask) & moving
-        return {
-            "type": kind,
-            "fun": lambda u: (at(u)[0] / scales)[mask],
-            "jac": lambda u: (at(u)[1] / scales[:, None])[mask],
-        }
-
-    walls = bounds[~zeros] @ along
-    inside = {
-        "type": "ineq",
-        "fun": lambda u: room[~zeros].clip(0) + walls @ u,
-        "jac": lambda u: walls,
-    }
-    equal = preference.equalities
-    end = optimize.minimize(
-        lambda u: tuple(part[0] / scales[0] for part in at(u)),
-        origin, jac=True, method="SLSQP", options={"ftol": 1e-15},
-        constraints=[inside, constraint("eq", equal), constraint("ineq", ~equal)],
-    )  # fmt: skip
-    if not largest(end.x) < 1e15:
-        return y, False
-    on_face = (room[~zeros] + walls @ end.x >= -1e-9 * (1 + largest(end.x))).all()
-    return ((y + moves @ end.x).clip(0) if on_face else y), True
+    end, bounded = minimise_along(
+        y, size * column_scale, along, bounds[~zeros] @ along, room[~zeros], preference, row
+    )
+    return end.clip(0), bounded

@@ -11,7 +11,7 @@ from pyomo_tsp.lcp.dense.basis import solve_principal_rows
 from pyomo_tsp.lcp.dense.faces import Faces, best_of_faces
 from pyomo_tsp.lcp.dense.pivoting import guess_in_packs, pivot_in_packs
 from pyomo_tsp.lcp.dense.tableau import prove_empty
-from pyomo_tsp.lcp.dense.units import Units, power_above
+from pyomo_tsp.lcp.dense.units import Units, equilibrate, power_above
 from pyomo_tsp.lcp.engine import SOLVED, UNDECIDED, Engine, Preference, Solutions
 from pyomo_tsp.runtime.arrays import Array
 
@@ -19,11 +19,11 @@ from pyomo_tsp.runtime.arrays import Array
 class DenseEngine(Engine):
     @classmethod
     def accepts(cls, P: Array) -> bool:
-        return True
+        return isinstance(P, np.ndarray)
 
-    def __init__(self, P: Array) -> None:
+    def __init__(self, P: Array, free: Array | None = None) -> None:
         self.P = np.ascontiguousarray(P, dtype=float)
-        self.size = len(P)
+        self.size, self.free = len(P), np.zeros(len(P), bool)
         self.kind = classify(self.P)
         self._in_packs = (
             self.kind.one_value and (P.diagonal() > 0).all() and self.size <= packs.MAX_SIZE
@@ -31,6 +31,7 @@ class DenseEngine(Engine):
 
     def solve(self, q: Array, guess: Array | None = None) -> Solutions:
         q = np.ascontiguousarray(q)
+        guess = guess if guess is None or len(guess) == len(q) else None
         active = q > 0 if guess is None else guess.copy()
         found = Solutions(np.empty_like(q), active, np.full(len(q), UNDECIDED, np.int8))
         if self._in_packs:
@@ -45,17 +46,11 @@ class DenseEngine(Engine):
         return found
 
     def best(self, q: Array, guess: Array | None, preference: Preference) -> Solutions:
-        if not self.kind.semidefinite:
-            return self._best(q, np.arange(len(q)), preference)
-        # The solutions form a convex set, so a nondegenerate one is the only one.
-        found = self.solve(q, guess)
-        slack = found.y @ self.P.T - q
-        size = found.y @ np.abs(self.P.T) + np.abs(q)
-        small = found.y <= 1e-9 * found.y.max(axis=1, keepdims=True)
-        degenerate = (small & (slack <= 1e-9 * size)).any(axis=1)
-        if len(rows := np.flatnonzero(degenerate & (found.status == SOLVED))):
-            found.put(rows, self._best(q[rows], rows, preference))
-        return found
+        rows = np.arange(len(q))
+        if preference.linear:
+            return self.cheapest(q, preference.slopes(rows, np.zeros_like(q))[:, 0])
+        faces, status = self._search(q, np.zeros_like(q), list_all=True)
+        return best_of_faces(self.equilibrated, q, faces, status, preference)
 
     def cheapest(self, q: Array, cost: Array) -> Solutions:
         """The solution with the least cost·y for each row."""
@@ -65,7 +60,7 @@ class DenseEngine(Engine):
             again = self._cheapest(q[rows], capped)
             cheaper = np.einsum("si,si->s", cost[rows], again.y - found.y[rows]) < 0
             cheaper &= (again.status == SOLVED) & (found.status[rows] == SOLVED)
-            for whole, part in zip(found, again):
+            for whole, part in zip((found.y, found.active, found.status), again):
                 whole[rows[cheaper]] = part[cheaper]
         return found
 
@@ -92,11 +87,16 @@ class DenseEngine(Engine):
             solution[rows] = part * after
         return solution
 
-    def require_selectable(self) -> None:
-        if not self.kind.semidefinite:
-            self._require_searchable()
+    def sensitivities(self, active: Array, changes: Array) -> Array:
+        P, rows, columns = self.equilibrated
+        bases = np.where(active[:, :, None] & active[:, None, :], P, np.eye(self.size))
+        right = changes * (active * rows)[:, :, None]
+        try:
+            return np.linalg.solve(bases, right) * columns[:, None]
+        except np.linalg.LinAlgError:
+            return np.linalg.pinv(bases) @ right * columns[:, None]
 
-    def _require_searchable(self) -> None:
+    def require_selectable(self) -> None:
         if self.size > branch_and_bound.MAX_SIZE:
             raise LimitError(
                 f"P has {self.size} rows and its class is '{self.kind}', so its LCPs may have "
@@ -104,6 +104,10 @@ class DenseEngine(Engine):
                 f"{branch_and_bound.MAX_SIZE} rows. Any size works if P is positive semidefinite "
                 f"or diagonally dominant; solve_lcp(P, q, cheapest=False) finds some solution."
             )
+
+    @cached_property
+    def equilibrated(self) -> tuple[Array, Array, Array]:
+        return equilibrate(self.P)
 
     @cached_property
     def _units(self) -> Units:
@@ -117,12 +121,6 @@ class DenseEngine(Engine):
     def _transpose(self) -> packs.Matrix:
         return packs.prepare(self.P.T, self.kind.symmetric)
 
-    def _best(self, q: Array, rows: Array, preference: Preference) -> Solutions:
-        if preference.linear:
-            return self.cheapest(q, preference.slopes(rows, np.zeros_like(q))[:, 0])
-        faces, status = self._search(q, np.zeros_like(q), list_all=True)
-        return best_of_faces(self.equilibrated, q, rows, faces, status, preference)
-
     def _by_lemke(self, q: Array, active: Array, units: Array | None = None) -> Solutions:
         units = self._units.of(q) if units is None else units
         y, status = np.empty_like(q), np.empty(len(q), np.int8)
@@ -133,7 +131,7 @@ class DenseEngine(Engine):
         rows, finer = self._units.finer(q, y, units)
         y *= self._units.of_y(units)
         if len(rows):
-            y[rows], active[rows], status[rows] = self._by_lemke(q[rows], active[rows], finer)
+            y[rows], active[rows], status[rows] = self._by_lemke(q[rows], active[rows], finer)[:3]
         return Solutions(y, active, status)
 
     def _by_search(self, q: Array, active: Array) -> Solutions:
@@ -148,7 +146,7 @@ class DenseEngine(Engine):
     def _search(
         self, q: Array, cost: Array, list_all: bool, units: Array | None = None
     ) -> tuple[Faces, Array]:
-        self._require_searchable()
+        self.require_selectable()
         units = self._units.of(q) if units is None else units
         restore, status = self._units.of_y(units), np.empty(len(q), np.int8)
         scaled_cost = np.ascontiguousarray(cost * restore)

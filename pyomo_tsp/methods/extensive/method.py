@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_tsp.errors import DomainError, LimitError, OptionError
 from pyomo_tsp.methods.extensive.embedded import Embedded
 from pyomo_tsp.methods.extensive.locate import find_ipopt
-from pyomo_tsp.methods.extensive.program import IPOPT_OPTIONS, Bounds, End, Program, too_large
+from pyomo_tsp.methods.extensive.program import Bounds, End, Program, default_options, too_large
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.methods.shared.feasibility import Uncompensated, compensating, nearest
 from pyomo_tsp.methods.shared.starts import (
@@ -77,12 +77,12 @@ class Extensive(Method):
             raise LimitError(f"The extensive form is too large: {reason}. Use {other}.")
         executable, count = find_ipopt(ipopt, task.warnings), start_count(task, starts)
         first = rescaled_start(task, first_start(task))
-        local_optima = multistart(task, first, count)
+        local_optima = [] if problem.polyhedral else multistart(task, first, count)
         search = _Search(
             task,
             (local_optima or [first])[0],
             executable,
-            IPOPT_OPTIONS | dict(ipopt_options or {}),
+            default_options(problem) | dict(ipopt_options or {}),
         )
 
         if search.program.convex_form:
@@ -152,7 +152,8 @@ class _Search:
     def enumerate_patterns(self, z: Array) -> None:
         program, point = self.program, self.program.point(z)
         shape = (program.count, self.task.problem.m)
-        for pattern in itertools.product((False, True), repeat=shape[0] * shape[1]):
+        choices = [(True,) if free else (False, True) for free in self.task.problem.lcp.free]
+        for pattern in itertools.product(*choices * program.count):
             end = self._solve(point, program.bounds(pattern=np.reshape(pattern, shape)))
             if end.status in ("solved", "diverged"):
                 self._judge(end, is_proof=False)
@@ -229,8 +230,10 @@ class _Search:
         x = self.program.plan(end.point)[: problem.n]
         try:
             response = self.task.oracle.respond(x, table.whole())
-        except (DomainError, Termination) as error:
+        except DomainError as error:
             return str(error)
+        except Termination as finding:
+            return finding.message(table)
         s = int(response.solved.argmin())
         text = f"At the nearest plan, scenario {table.label(s)} has no compensation"
         if problem.side_names:

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
+from pyomo_tsp.lcp.sparse.structure import fingerprints
 from pyomo_tsp.methods.shared.scaling import cost_size
 from pyomo_tsp.methods.shared.starts import Start
 from pyomo_tsp.methods.shared.task import Task
@@ -22,6 +24,8 @@ from pyomo_tsp.scenarios.source import Table
 
 MAX_UNKNOWNS = 1_000_000
 MAX_NONZEROS = 30_000_000
+# A term of the cost that is this many times the usual one is a penalty that is seldom paid.
+PROHIBITIVE = 100
 IPOPT_OPTIONS = {
     "tol": 1e-9,
     "max_iter": 1000,
@@ -33,6 +37,12 @@ IPOPT_OPTIONS = {
     "mu_init": 1e-3,
     "mu_strategy": "adaptive",
 }
+
+
+def default_options(problem: Problem) -> dict[str, Any]:
+    """A follower's bounds often meet, and with no interior the adaptive barrier stops early."""
+    optimises = problem.form.exact and problem.lcp.batch_size
+    return IPOPT_OPTIONS | ({"mu_strategy": "monotone"} if optimises else {})
 
 
 class Bounds(NamedTuple):
@@ -54,7 +64,9 @@ class End(NamedTuple):
 
 def too_large(problem: Problem, count: int) -> str:
     """Why the NLP for `count` scenarios is past the limits, or ""."""
-    nonzeros = count * (np.count_nonzero(problem.lcp.P) + problem.function.jac_sparsity(1, 0).nnz())
+    nonzeros = count * (
+        sparse.csr_array(problem.lcp.P).nnz + problem.function.jac_sparsity(1, 0).nnz()
+    )
     for size, limit, unit in (
         (count * problem.m, MAX_UNKNOWNS, "second-stage variables"),
         (nonzeros, MAX_NONZEROS, "nonzeros"),
@@ -75,7 +87,7 @@ class Program:
             self._free, self._negated = _opposites(task, table, start)
             kept = ~np.isin(np.arange(problem.m), self._negated)
             self._variables, kept_rows = problem.form.variables & kept, problem.form.rows & kept
-        is_free = np.isin(np.arange(problem.m), self._free)
+        is_free = np.isin(np.arange(problem.m), self._free) | problem.lcp.free
         self._floors = np.where(is_free, -np.inf, 0)[self._variables]
         self._set_scales(start)
 
@@ -83,10 +95,10 @@ class Program:
         self.z = ca.SX.sym("z", len(start.z))
         slacks, excesses = 0 if self.convex_form else problem.m, len(start.z) - problem.n
         self.u = ca.SX.sym("u", int(self._variables.sum()) + slacks + excesses)
-        embed = np.eye(problem.m)[:, self._variables] * self._y_sizes[:, None]
+        embed = sparse.diags_array(self._y_sizes, format="csc")[:, self._variables]
         unscaled = [
             pick(self.z * start.sizes, np.arange(len(start.z)) < problem.n),
-            times(embed, self.u[: embed.shape[1]]),
+            times(embed, self.u[: embed.shape[1], 0]),
         ]
         slack = (times(problem.lcp.P, y) - problem.shortfall) / self._q_sizes
         parts = [
@@ -109,7 +121,7 @@ class Program:
             rows.append((excess + level - cost, 0.0, np.inf))
             cost = (1 - risk.weight) * cost + risk.weight * level + risk.tail_weight * excess
         if not self.convex_form:
-            rows.append((ca.dot(scaled_y, w), -np.inf, 0.0))
+            rows.append((ca.dot(scaled_y * (1.0 * ~is_free), w), -np.inf, 0.0))
         self.cost, self.block = cost, stack([row for row, _, _ in rows])
         self._block_bounds = [
             np.concatenate([np.broadcast_to(row[k], row[0].numel()) for row in rows])
@@ -157,6 +169,9 @@ class Program:
             lower[:, :m] = -np.inf
         if pattern is not None:
             upper[:, : 2 * m] = np.where(np.hstack([pattern, ~pattern]), np.inf, 0)
+        if not self.convex_form:
+            free = np.flatnonzero(problem.lcp.free)
+            upper[:, free], upper[:, m + free] = np.inf, 0
         row_lower, row_upper = (np.tile(ends, (self.count, 1)) for ends in self._block_bounds)
         if not self.convex_form:
             row_upper[:, -1] = overlap
@@ -178,8 +193,9 @@ class Program:
             np.maximum(rms(priced.response.q, probe.weights), 0.1 * slopes @ sizes), 1 / rows
         )
         # No y is much smaller than the size at which it matters to some row.
-        reach = np.abs(problem.lcp.P) / self._q_sizes[:, None]
-        felt = 1 / np.where(reach.any(axis=0), reach.max(axis=0), np.inf)
+        reach = abs(sparse.csr_array(problem.lcp.P)).multiply(1 / self._q_sizes[:, None])
+        reach = reach.max(axis=0).toarray().ravel()
+        felt = 1 / np.where(reach > 0, reach, np.inf)
         self._y_sizes = _positive(np.maximum(rms(priced.response.y, probe.weights), felt), columns)
         curvature = task.hessian(start.z, probe, priced)[: problem.n, : problem.n]
         magnitude = float(probe.weights @ np.abs(priced.cost))
@@ -201,7 +217,12 @@ class Program:
         # One prohibitive price must not loosen every tolerance.
         usual = np.quantile(cost[cost > 0], 0.5, method="lower") if cost.any() else 0
         size = cost_size(magnitude, rms(priced.gradient, probe.weights), curvature, sizes)
-        self.scale = max(size, 1e-3 * cost.clip(max=100 * usual).sum())
+        affordable = cost.clip(max=PROHIBITIVE * usual)
+        self.scale = max(size, 1e-3 * affordable.sum())
+        if self.convex_form and usual:
+            # Nor may the trace that a barrier leaves in such a variable show in the cost.
+            shares = (affordable / np.where(cost > 0, cost, 1) + (cost == 0))[problem.n :]
+            self._y_sizes *= np.where(priced.response.y.any(axis=0), 1, shares)
         self.scale = self.scale if self.scale > 1e-100 else 1.0
 
 
@@ -211,14 +232,17 @@ def _opposites(task: Task, table: Table, start: Start) -> Array:
     Together they stand for an equation or a free variable. Left apart, they would give an interior
     method no interior.
     """
-    P, n, rows = task.problem.lcp.P + 0.0, task.problem.n, task.problem.form.rows
-    unmatched: dict[bytes, int] = {}
+    problem, n = task.problem, task.problem.n
+    P, rows = sparse.csr_array(problem.lcp.P), problem.form.rows
+    marks = zip(fingerprints(P).tolist(), fingerprints(P.T.tocsr()).tolist(), rows.tolist())
+    unmatched: dict[tuple[float, float, bool], int] = {}
     found = []
-    for j, row in enumerate(P):
-        i = unmatched.pop((0.0 - row).tobytes(), None)
-        if i is None:
-            unmatched[row.tobytes()] = j
-        elif (P[:, i] == -P[:, j]).all() and rows[i] == rows[j]:
+    for j, (row, column, is_row) in enumerate(marks):
+        if problem.lcp.free[j]:
+            continue
+        if (i := unmatched.pop((-row, -column, is_row), None)) is None:
+            unmatched[row, column, is_row] = j
+        else:
             found.append((i, j))
     pairs = np.array(found, int).reshape(-1, 2).T
     # Opposite rows may also be the two ends of a range, and then their shortfalls are not opposite.

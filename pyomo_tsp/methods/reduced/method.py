@@ -11,9 +11,11 @@ from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.method import Method, objection_to_side_constraints
 from pyomo_tsp.methods.shared.descent import Descent
 from pyomo_tsp.methods.shared.feasibility import Uncompensated
+from pyomo_tsp.methods.shared.l_shaped import LShaped
 from pyomo_tsp.methods.shared.starts import (
     Start,
     first_start,
+    local_method,
     multistart,
     rescaled_start,
     start_count,
@@ -64,26 +66,26 @@ class Reduced(Method):
             first = rescaled_start(task, first)
         start = next(iter(multistart(task, first, count)), first) if count > 1 else first
 
-        def report(descent: Descent) -> None:
+        def report(descent: Descent | LShaped) -> None:
             whole = descent.sweep is sweep
             task.incumbent = (descent.z, descent.at.value if whole else None)
             task.history.record(
                 descent.at.value, gap=descent.gap, scenarios=descent.sweep.source.count
             )
 
-        before = None
+        before: Any = None
         for size in SUBSAMPLES:
             if 8 * size <= task.source.count:
                 # What holds of a subsample alone decides nothing.
                 with suppress(Unbounded, Uncompensated, DomainError):
                     part = Sweep(task.oracle, task.source.subsample(size), task.clock)
-                    descent = Descent(task, part, *start, before)
+                    descent = local_method(task)(task, part, *start, before)
                     descent.run(0.01 / size, min(most, 100), report)
                     start, before = Start(descent.z, start.sizes), descent
         try:
-            descent = Descent(task, sweep, *start, before)
+            descent = local_method(task)(task, sweep, *start, before)
         except DomainError:
-            descent = Descent(task, sweep, *first)
+            descent = local_method(task)(task, sweep, *first)
 
         if descent.run(tolerance, most, report):
             return task.optimum(descent.z, descent.multipliers, descent.at.value)

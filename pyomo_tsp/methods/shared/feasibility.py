@@ -44,10 +44,12 @@ def nearest(region: Region, z: Array, sizes: Array) -> Array:
     return found
 
 
-def compensating(sweep: Sweep, region: Region, z: Array, sizes: Array) -> tuple[Array, Sums]:
+def compensating(
+    sweep: Sweep, region: Region, z: Array, sizes: Array, groups: int = 0
+) -> tuple[Array, Sums]:
     """Cut and project until the plan compensates every scenario of the sweep."""
     for _ in range(CUT_ROUNDS):
-        sums = sweep.sums(z)
+        sums = sweep.sums(z, groups)
         if not sums.unsolved:
             return z, sums
         if not sums.cuts:
@@ -79,8 +81,12 @@ def _least_violating(region: Region, z: Array, sizes: Array) -> Array:
         raise Infeasible(f"No plan meets the bounds and {listing(rows)}.{caveat}")
     scenarios = listing(map(region.source.label, cuts))
     together = f"scenario {scenarios}" if len(cuts) == 1 else f"the scenarios {scenarios} together"
+    causes = {
+        region.problem.cause(region.cuts[k - len(names)].v) for k in blamed if k >= len(names)
+    }
+    cause = f": there {listing(sorted(causes - {''}), 2)}" * any(causes)
     within = f" and {listing(rows)}" if rows else ""
-    raise Infeasible(f"No plan within the bounds{within} can compensate {together}.{caveat}")
+    raise Infeasible(f"No plan within the bounds{within} can compensate {together}{cause}.{caveat}")
 
 
 def _by_linear_program(region: Region, z: Array, sizes: Array) -> tuple[Array, list[int]]:

@@ -49,6 +49,8 @@ class Region:
         return region
 
     def add(self, cuts: list[Cut]) -> None:
+        if not cuts:
+            return
         problem = self.problem
         x, _, omega = problem.symbols
         if self._cut_tapes is None:

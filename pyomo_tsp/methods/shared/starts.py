@@ -11,6 +11,8 @@ from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.shared.curvature import probe_size
 from pyomo_tsp.methods.shared.descent import Descent
 from pyomo_tsp.methods.shared.feasibility import Uncompensated, nearest
+from pyomo_tsp.methods.shared.l_shaped import LShaped
+from pyomo_tsp.methods.shared.linear_equivalent import LinearEquivalent
 from pyomo_tsp.methods.shared.scaling import first_guess, plan_sizes
 from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.oracle.sweep import Sweep
@@ -21,12 +23,20 @@ from pyomo_tsp.scenarios.draws import Purpose, generator
 from pyomo_tsp.scenarios.source import Table
 
 RANKING_SCENARIOS = 8192
+# Sizes are taken from scenarios with about this many pairs, within limits.
+PROBE_PAIRS, PROBE_SCENARIOS = 12_800, (8, 64)
 RESCALINGS = 20
+# A linear program starts from the optimum of scenarios with about this many pairs, within limits.
+STARTING_PAIRS, STARTING_SCENARIOS = 8000, (4, 50)
 
 
 class Start(NamedTuple):
     z: Array
     sizes: Array
+
+
+def local_method(task: Task) -> type[Descent] | type[LShaped]:
+    return LShaped if task.problem.polyhedral else Descent
 
 
 def start_count(task: Task, starts: int | None) -> int:
@@ -40,7 +50,7 @@ def start_count(task: Task, starts: int | None) -> int:
 def first_start(task: Task) -> Start:
     """The allowed plan nearest to the Vars' values, or failing that one where the cost exists."""
     problem, oracle = task.problem, task.oracle
-    x = problem.default_start() if task.start is None else task.start
+    x = _first_plan(task) if task.start is None else task.start
     level = np.ones(oracle.size - problem.n)
     sizes = np.append(plan_sizes(task, x, _probe(task).whole()), level)
     x = nearest(task.region, np.append(x, level), sizes)[: problem.n]
@@ -74,7 +84,7 @@ def multistart(task: Task, first: Start, count: int) -> list[Start]:
     sweep, ends, best = Sweep(task.oracle, table, task.clock), [], np.inf
     for start in (first, *other_starts(task, first, count - 1)):
         try:
-            descent = Descent(task, sweep, *start)
+            descent = local_method(task)(task, sweep, *start)
             descent.run(1e-6, 80 if task.nonconvexity else 200)
         except (DomainError, Uncompensated):
             continue
@@ -108,7 +118,7 @@ def _rank(sweep: Sweep, z: Array) -> tuple[float, float]:
 
 def rescaled_start(task: Task, start: Start) -> Start:
     """Sizes taken far from the optimum make every tolerance loose, so such a start is moved in."""
-    if task.start is not None:
+    if task.start is not None or task.problem.polyhedral:
         return start
     n, probe = task.problem.n, _probe(task)
     sweep = Sweep(task.oracle, probe, task.clock)
@@ -116,7 +126,7 @@ def rescaled_start(task: Task, start: Start) -> Start:
     least = plan_sizes(task, origin, probe.whole())
     with suppress(DomainError, Termination):
         for _ in range(RESCALINGS):
-            descent = Descent(task, sweep, *start)
+            descent = local_method(task)(task, sweep, *start)
             before = descent.at.magnitude
             descent.run(1e-5, 40)
             near = _with_level(task, descent.z[:n])
@@ -129,8 +139,24 @@ def rescaled_start(task: Task, start: Start) -> Start:
     return start
 
 
+def _first_plan(task: Task) -> Array:
+    """The optimum of a few scenarios where that is a linear program, and else the Vars' values."""
+    problem = task.problem
+    if not (problem.polyhedral and problem.n):
+        return problem.default_start()
+    count = int(np.clip(STARTING_PAIRS // problem.m, *STARTING_SCENARIOS))
+    program = LinearEquivalent(task, task.source.subsample(count).whole())
+    found = program.best_plan() if program.is_finite else None
+    return (
+        np.zeros(problem.n).clip(problem.first.lower, problem.first.upper)
+        if found is None
+        else found
+    )
+
+
 def _probe(task: Task) -> Table:
-    return task.source.subsample(probe_size(task) if task.oracle.risk else 64)
+    usual = int(np.clip(PROBE_PAIRS // task.problem.m, *PROBE_SCENARIOS))
+    return task.source.subsample(probe_size(task) if task.oracle.risk else usual)
 
 
 def _with_level(task: Task, x: Array) -> Start:

@@ -1,6 +1,9 @@
 """The stochastic quasi-gradient ξ of one scenario, in three ways."""
 
+from typing import Any
+
 import numpy as np
+from scipy import sparse
 
 from pyomo_tsp.errors import DomainError, ModelError
 from pyomo_tsp.methods.shared.scaling import plan_spreads
@@ -42,12 +45,12 @@ class Paper(Exact):
                 f'direction="paper" is for the cost φ + y·q, and {problem.objective_name} has '
                 f"another form. Use the default direction."
             )
-        if np.linalg.matrix_rank(problem.lcp.equilibrated[0]) < problem.m:
+        if np.linalg.matrix_rank(_dense(problem.lcp.equilibrated[0])) < problem.m:
             raise ModelError(
                 f'direction="paper" needs the inverse of P, and the P of {problem.name} is '
                 f"singular. Use the default direction."
             )
-        self._weights, self._inverse = problem.form.penalty, np.linalg.inv(problem.lcp.P)
+        self._weights, self._inverse = problem.form.penalty, np.linalg.inv(_dense(problem.lcp.P))
         self._inexact = self._seen = 0
 
     def __call__(self, z: Array, chunk: Chunk, priced: Priced) -> Array:
@@ -91,12 +94,12 @@ class Smoothed(Exact):
         problem, directions = self.task.problem, super().__call__(z, chunk, priced).copy()
         n, first = problem.n, problem.first
         s, j = np.arange(len(chunk.rows)), self._rng.integers(n, size=len(chunk.rows))
-        ends = []
+        ends, guess = [], priced.response.active if problem.lcp.batch_size else None
         for sign in (-1, 1):
             x = np.tile(z[:n], (len(s), 1))
             x[s, j] = (z[j] + sign * self._widths[j]).clip(first.lower[j], first.upper[j])
             try:
-                there = self.oracle.price(x, chunk)
+                there = self.oracle.price(x, chunk, guess)
             except DomainError:
                 return directions
             loss, gradient = self.oracle.with_risk(z, there.cost, there.gradient)
@@ -116,6 +119,10 @@ def choose_direction(task: Task, name: str) -> Exact:
     if one_of("direction", name, ["auto", *kinds]) == "auto":
         name = "smoothed" if _can_jump(task) else "exact"
     return kinds[name](task)
+
+
+def _dense(matrix: Any) -> Array:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 
 def _can_jump(task: Task) -> bool:

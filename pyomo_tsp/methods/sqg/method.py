@@ -3,11 +3,11 @@
 from typing import Any
 
 from pyomo_tsp.methods.method import Method, objection_to_side_constraints
-from pyomo_tsp.methods.shared.descent import Descent
 from pyomo_tsp.methods.shared.feasibility import compensating
 from pyomo_tsp.methods.shared.starts import (
     Start,
     first_start,
+    local_method,
     multistart,
     rescaled_start,
     start_count,
@@ -102,7 +102,7 @@ class Sqg(Method):
 
 def _checked_on_table(task: Task, outcome: Outcome, end: Start, tolerance: float) -> Outcome:
     """Draws can miss a rare, costly row. Exact passes over the table show whether they did."""
-    descent = Descent(task, Sweep(task.oracle, task.source, task.clock), *end)
+    descent = local_method(task)(task, Sweep(task.oracle, task.source, task.clock), *end)
     before = descent.at
     descent.run(tolerance, CHECKING_PASSES)
     if before.value - descent.at.value <= 10 * tolerance * before.magnitude:

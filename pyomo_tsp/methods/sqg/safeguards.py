@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.methods.shared.descent import Descent
+from pyomo_tsp.methods.shared.starts import local_method
 from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Termination
@@ -42,7 +42,9 @@ class Safeguards:
         return None
 
     def _descend(self, plan: Array) -> Array:
-        descent = Descent(self._task, self._sweep(DESCENT_SCENARIOS), plan, self._sizes)
+        descent = local_method(self._task)(
+            self._task, self._sweep(DESCENT_SCENARIOS), plan, self._sizes
+        )
         descent.run(DESCENT_TOLERANCE, DESCENT_PASSES)
         return descent.z
 

@@ -1,0 +1,1 @@
+"""The engine for any sparse, positive semidefinite P: QPs, Nash games and market equilibria."""

@@ -1,0 +1,60 @@
+"""Read a skew-symmetric LCP as the linear program whose KKT system it is.
+
+One side of the LCP's coordinates are the LP's variables. Each of the others is the multiplier of a
+row  factor * x_j >= q_k,  where x_j is one of those variables if the row has a single entry, and
+else a slack. Opposite rows share one slack. So bounds and ranges cost the basis nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_tsp.lcp.sparse.factors import Packed
+from pyomo_tsp.lcp.sparse.structure import Sides, fingerprints
+from pyomo_tsp.runtime.arrays import Array
+
+
+class LinearProgram(NamedTuple):
+    # Of [A, -I].
+    columns: Packed
+    rows: Packed
+    # For each variable of A: its coordinate, and its own lower bound of zero or minus infinity.
+    variables: Array
+    floors: Array
+    # For each multiplier: its coordinate, what it bounds, 1 / factor, and whether it is free.
+    multipliers: Array
+    bounded: Array
+    reciprocals: Array
+    equations: Array
+    # For each multiplier: whether what it bounds has another bound too.
+    crowded: Array
+
+
+def as_linear_program(P: sparse.csr_array, free: Array, sides: Sides) -> LinearProgram:
+    marks, lengths = fingerprints(P), np.diff(P.indptr)
+    # Either side can be the primal. The one that leaves fewer rows has the smaller basis.
+    distinct = np.unique(np.abs(marks), return_index=True)[1]
+    distinct = distinct[lengths[distinct] > 1]
+    votes = np.bincount(sides.parts[distinct], np.where(sides.primal[distinct], 1, -1), sides.count)
+    primal = np.where(lengths > 0, sides.primal ^ (votes < 0)[sides.parts], True)
+
+    variables, multipliers = np.flatnonzero(primal), np.flatnonzero(~primal)
+    W, marks = P[multipliers][:, variables], marks[multipliers]
+    single = lengths[multipliers] == 1
+    bounded, factors = np.empty(len(multipliers), int), np.empty(len(multipliers))
+    firsts = W.indptr[:-1][single]
+    bounded[single], factors[single] = W.indices[firsts], W.data[firsts]
+    _, first, group = np.unique(np.abs(marks[~single]), return_index=True, return_inverse=True)
+    # In the model's own order, in which neighbouring rows tend to share variables.
+    rank = np.argsort(np.argsort(first))
+    bounded[~single] = len(variables) + rank[group]
+    factors[~single] = np.sign(marks[~single] * marks[~single][first][group])
+    A = W[np.flatnonzero(~single)[np.sort(first)]]
+    matrix = sparse.hstack([A, -sparse.eye_array(A.shape[0])], format="csr")
+    bounds = np.bincount(np.append(bounded, np.flatnonzero(~free[variables])))
+    return LinearProgram(
+        Packed.of(matrix.tocsc()), Packed.of(matrix), variables.astype(np.uint32),
+        np.where(free[variables], -np.inf, 0.0), multipliers.astype(np.uint32),
+        bounded.astype(np.uint32), 1 / factors, free[multipliers], bounds[bounded] > 1,
+    )  # fmt: skip

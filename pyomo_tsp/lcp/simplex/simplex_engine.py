@@ -1,0 +1,77 @@
+"""The KKT system of a linear program, solved as that program."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_tsp.lcp.simplex import scenario_loop
+from pyomo_tsp.lcp.simplex.linear_program import as_linear_program
+from pyomo_tsp.lcp.simplex.pivots import DUAL, State, new_state
+from pyomo_tsp.lcp.sparse.arguments import Batch
+from pyomo_tsp.lcp.sparse.factors import Factors, allocate
+from pyomo_tsp.lcp.sparse.semidefinite import SemidefiniteEngine
+from pyomo_tsp.lcp.sparse.structure import find_sides
+from pyomo_tsp.runtime import highs
+from pyomo_tsp.runtime.arrays import Array, typical
+from pyomo_tsp.runtime.clock import alarm
+
+# From this many rows on, HiGHS finds a first basis sooner than the kernel does from its slacks.
+LARGE = 2000
+
+
+class SimplexEngine(SemidefiniteEngine):
+    @classmethod
+    def accepts(cls, P: Any) -> bool:
+        flat = sparse.issparse(P) and not P.diagonal().any()
+        return bool(flat and find_sides(P).is_linear.all())
+
+    def __init__(self, P: Any, free: Array) -> None:
+        super().__init__(P, free)
+        self._lp = as_linear_program(self.matrix, free, self.sides)
+        self.scaled.groups[self._lp.variables] = DUAL
+        self._count, self._rows = len(self._lp.columns.starts) - 1, len(self._lp.rows.starts) - 1
+
+    def run(self, q: Array, guess: Array | None, watch: Array | None = None) -> Batch:
+        if guess is None and self._rows >= LARGE and len(q):
+            first = self._basis_from_elsewhere(q[0])
+            guess = None if first is None else first[None]
+        return super().run(q, guess, watch)
+
+    def solve_bases(self, active: Array, right: Array, transposed: bool = False) -> Array:
+        active, right = np.ascontiguousarray(active), np.ascontiguousarray(right)
+        solution = np.empty_like(right)
+        scenario_loop.solve_basis_systems(
+            self._lp, self.units, active, right, solution, *self._workspace()
+        )
+        return -solution if transposed else solution
+
+    def _run(self, batch: Batch) -> None:
+        scratch = np.zeros((3, self.size))
+        scenario_loop.solve_batch(
+            self._lp, self.scaled, batch, *self._workspace(), scratch, alarm()
+        )
+
+    def _workspace(self) -> tuple[State, Factors, Array]:
+        factors = allocate(self._rows, len(self._lp.rows.values))
+        return new_state(self._count, self._rows), factors, np.empty((2, self._count), np.int32)
+
+    def _basis_from_elsewhere(self, q: Array) -> Array | None:
+        lp, q = self._lp, q * self.units
+        needs, costs = q[lp.multipliers], -q[lp.variables]
+        # HiGHS's tolerances are absolute.
+        needs, costs = (each / typical(each) for each in (needs, costs))
+        rows, tops = self.matrix[lp.multipliers][:, lp.variables], np.full(len(costs), np.inf)
+        solver = highs.linear_program(
+            costs, lp.floors, tops, rows, needs, np.where(lp.equations, needs, np.inf)
+        )
+        highs.run(solver)
+        if not solver.getBasis().valid:
+            solver.setOptionValue("presolve", "off")
+            highs.run(solver)
+        if not (basis := solver.getBasis()).valid:
+            return None
+        active = np.empty(self.size, bool)
+        active[lp.variables] = [status == highs.BASIC for status in basis.col_status]
+        active[lp.multipliers] = [status != highs.BASIC for status in basis.row_status]
+        return active

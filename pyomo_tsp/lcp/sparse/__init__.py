@@ -1,0 +1,1 @@
+"""What the engines for a sparse, positive semidefinite P share."""

@@ -1,0 +1,33 @@
+"""What the sparse kernels are given, and fill in."""
+
+from typing import NamedTuple
+
+from pyomo_tsp.lcp.sparse.factors import Packed
+from pyomo_tsp.runtime.arrays import Array
+
+
+class Scaled(NamedTuple):
+    """The LCP in the kernels' units: its matrix is D P D, its q is D q, and y is D times its y."""
+
+    columns: Packed
+    units: Array
+    free: Array
+    # Which of a scenario's two tolerances each row has: in an LP, that of quantities or of prices.
+    groups: Array
+
+
+class Batch(NamedTuple):
+    """One row a scenario, in the user's units. Where there is no solution, y is the certificate."""
+
+    q: Array
+    # Which rows of `active` are bases to start from. The others start from the row before.
+    guessed: Array
+    # Random weights on the coordinates that matter to the caller; empty if none does.
+    watch: Array
+    y: Array
+    active: Array
+    status: Array
+    # Whether another solution may differ in the watched coordinates.
+    tied: Array
+    pivots: Array
+    tolerances: Array

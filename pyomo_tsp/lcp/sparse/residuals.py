@@ -1,0 +1,69 @@
+"""Tolerances that follow a scenario's own numbers, and the check that every answer must pass."""
+
+import math
+
+import numpy as np
+
+from pyomo_tsp.lcp.sparse.factors import Packed, add_column
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.kernels import inlined, routine
+
+# A sign is wrong beyond this share of the typical number that decides the basis, plus the rounding
+# error of the largest. A far bound or a prohibitive price decides nothing until it binds.
+TOLERANCE, ROUNDING = 1e-10, 1e-13
+# The check allows this many tolerances, since one row adds up the errors of several variables.
+# Within as many, a value counts as tied with its bound.
+MARGIN = 100
+# Or it allows this share of the row's own terms.
+RELATIVE = 1e-9
+# Values below this many tolerances are returned as zero.
+DUST = 1e-3
+# An entry of B⁻¹ times a column is no pivot below this. The matrix is scaled to entries near one.
+SMALL_PIVOT = 1e-9
+
+
+@routine
+def tolerance_for(values: Array) -> float:
+    """Zero if all the values are. The typical one is their geometric mean, by exponents alone."""
+    exponents = count = highest = 0
+    for i in range(len(values)):
+        exponent = (np.float64(values[i]).view(np.int64) >> 52) & 0x7FF
+        exponents += exponent
+        count += exponent > 0
+        highest = max(highest, exponent)
+    if count == 0:
+        return 0.0
+    typical, peak = math.ldexp(1.0, exponents // count - 1023), math.ldexp(1.0, highest - 1022)
+    return TOLERANCE * typical + ROUNDING * peak
+
+
+@routine
+def holds(
+    columns: Packed, free: Array, groups: Array, tolerances: Array, q: Array, y: Array, w: Array
+) -> bool:
+    """Whether y, which has no wrong sign, solves the LCP. Row i has tolerances[groups[i]]."""
+    for i in range(len(q)):
+        w[i] = -q[i]
+    for j in range(len(q)):
+        if y[j] != 0:
+            add_column(columns, j, y[j], w)
+    doubtful = False
+    for i in range(len(q)):
+        w[i] = abs(w[i]) if free[i] | (y[i] != 0) else -w[i]
+        w[i] -= MARGIN * tolerances[groups[i]] + RELATIVE * abs(q[i])
+        doubtful |= not w[i] <= 0
+    if not doubtful:
+        return True
+    for j in range(len(q)):
+        for k in range(columns.starts[j], columns.starts[j + 1]):
+            w[columns.indices[k]] -= RELATIVE * abs(columns.values[k] * y[j])
+    failures = 0
+    for i in range(len(q)):
+        failures += not w[i] <= 0
+    return failures == 0
+
+
+@inlined
+def scatter_of(index: int, turn: int) -> float:
+    """A number between 1 and 2 that looks random, and is the same on every run."""
+    return 1 + ((index + 1) * 2654435761 + turn * 40503 * (index + 7)) % 1048573 / 1048573

@@ -1,0 +1,104 @@
+"""The best of the solutions of a semidefinite LCP, which form one polyhedron.
+
+For a linear cost g, the solution of the LCP with q - εg tends to the best one as ε falls to zero:
+Mangasarian and Meyer, "Nonlinear perturbation of linear programs", SIAM J. Control Optim. 17
+(1979). A basis that solves both that LCP and the true one proves that ε was small enough.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import linalg
+
+from pyomo_tsp.lcp.engine import NO_SOLUTION, SOLVED, UNBOUNDED, Preference
+from pyomo_tsp.lcp.polyhedron import minimise_along
+from pyomo_tsp.lcp.sparse.arguments import Batch
+from pyomo_tsp.lcp.sparse.residuals import MARGIN, RELATIVE, SMALL_PIVOT
+from pyomo_tsp.lcp.sparse.structure import FLAT, symmetric_part
+from pyomo_tsp.runtime.arrays import Array
+
+if TYPE_CHECKING:
+    from pyomo_tsp.lcp.sparse.semidefinite import SemidefiniteEngine
+
+# The largest entry of εg, in tolerances. The first sees the most of g, and the last is the surest.
+PERTURBATIONS = (1e7, 1e5, 1e3, 30)
+
+
+def break_ties(engine: "SemidefiniteEngine", batch: Batch, preference: Preference) -> None:
+    """Replace the tied solutions of the batch by the best ones."""
+    rows = np.flatnonzero(batch.tied)
+    if preference.linear:
+        slopes = preference.slopes(rows, batch.y[rows])[:, 0]
+        batch.y[rows], batch.active[rows], endless = _least(engine, batch, rows, slopes)
+        batch.status[rows[endless]] = UNBOUNDED
+        return
+    # The cost is minimised locally, so it is started from two far corners as well.
+    across = np.tile(batch.watch / engine.units, (len(rows), 1))
+    corners = [(batch.y[rows], batch.active[rows])]
+    corners += [_least(engine, batch, rows, sign * across)[:2] for sign in (1, -1)]
+    for k, s in enumerate(rows.tolist()):
+        ends = []
+        for y, active in {y[k].tobytes(): (y[k], active[k]) for y, active in corners}.values():
+            y, bounded = _least_nearby(engine, batch, s, y, active, preference)
+            batch.status[s] = batch.status[s] if bounded else UNBOUNDED
+            broken = preference.violations(rows[[k]], y[None]).any()
+            ends.append((broken, preference.values(rows[[k]], y[None])[0, 0], y, active))
+        batch.y[s], batch.active[s] = min(ends, key=lambda end: end[:2])[2:]
+
+
+def _least(
+    engine: "SemidefiniteEngine", batch: Batch, rows: Array, slopes: Array
+) -> tuple[Array, Array, Array]:
+    """The solutions with the least slopes·y, their bases, and whether there are ever lesser."""
+    q, y, active = batch.q[rows], batch.y[rows], batch.active[rows]
+    # In an LP the best prices and the best quantities are found apart, each at its own scale.
+    groups, sizes = engine.scaled.groups, np.abs(slopes) * engine.units
+    peaks = np.array([(sizes * (groups == group)).max(axis=1) for group in (0, 1)]).T
+    nudges = slopes * (batch.tolerances[rows] / np.where(peaks > 0, peaks, 1))[:, groups]
+    pending, endless = np.arange(len(rows)), np.zeros(len(rows), bool)
+    for size in PERTURBATIONS:
+        nudged = engine.run(q[pending] - size * nudges[pending], active[pending])
+        solved, terms = nudged.status == SOLVED, nudged.y * q[pending]
+        # A certificate with v·q = 0 is a direction in which the true solutions go on for ever.
+        level = terms.sum(axis=1) >= -RELATIVE * np.abs(terms).sum(axis=1)
+        endless[pending] = (nudged.status == NO_SOLUTION) & level
+        back = engine.run(q[pending], np.where(solved[:, None], nudged.active, active[pending]))
+        gain = np.einsum("si,si->s", slopes[pending], y[pending] - back.y)
+        kept = (back.pivots == 0) & ((back.active == nudged.active) | engine.free).all(axis=1)
+        proved = solved & (back.status == SOLVED) & kept
+        better = (back.status == SOLVED) & (proved | (gain > 0))
+        y[pending[better]], active[pending[better]] = back.y[better], back.active[better]
+        if not len(pending := pending[~(proved | endless[pending])]):
+            break
+    return y, active, endless
+
+
+def _least_nearby(
+    engine: "SemidefiniteEngine", batch: Batch, s: int, y: Array, active: Array,
+    preference: Preference,
+) -> tuple[Array, bool]:  # fmt: skip
+    """Any cost, over the polyhedron as seen from one vertex. Whether the cost has a least."""
+    P, units, free, m = engine.matrix, engine.units, engine.free, engine.size
+    point, groups = y / units, engine.scaled.groups
+    slack, near = P @ point - batch.q[s] * units, MARGIN * batch.tolerances[s]
+    # Only a nonbasic variable whose partner is zero too can move.
+    own, partner = near[groups], near[1 - groups]
+    loose = np.flatnonzero(np.where(active, ~free & (point <= partner), np.abs(slack) <= own))
+    if not len(loose):
+        return y, True
+    unit = np.zeros((len(loose), m))
+    unit[np.arange(len(loose)), loose] = 1
+    entering = unit * ~active[loose, None]
+    right = (unit - entering - entering @ P.T) / units
+    edges = (engine.solve_bases(np.tile(active, (len(loose), 1)), right) / units + entering).T
+    fixed = np.vstack([symmetric_part(P) @ edges, (P @ edges)[free]])
+    fixed = fixed[np.abs(fixed).max(axis=1) > SMALL_PIVOT]
+    along = edges @ linalg.null_space(fixed, rcond=FLAT) if len(fixed) else edges
+    size = np.abs(point).max() or np.abs(slack).max() or 1.0
+    walls = np.vstack([along[~free], (P @ along)[~free]])
+    room = np.append(point[~free], slack[~free]) / size
+    touched = np.abs(walls).max(axis=1, initial=0) > SMALL_PIVOT
+    end, bounded = minimise_along(
+        y, size * units, along, walls[touched], room[touched], preference, np.array([s])
+    )
+    return np.where(free, end, end.clip(0)), bounded

@@ -1,0 +1,97 @@
+"""The deterministic equivalent of a polyhedral problem, as a linear program for HiGHS.
+
+It is for a few scenarios, or for one at a time. Its answers are starts and candidates, which the
+oracle then prices.
+"""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from pyomo_tsp.methods.shared.task import Task
+from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.runtime import highs
+from pyomo_tsp.runtime.arrays import Array, typical
+from pyomo_tsp.scenarios.source import Chunk
+
+
+class LinearEquivalent:
+    """min Σ p_s slope_s·(x, y_s)  with  W y_s - J_s x >= q_s  and the first-stage rows."""
+
+    def __init__(self, task: Task, chunk: Chunk) -> None:
+        self._task, problem = task, task.problem
+        self._rows, variables = problem.form.rows, problem.form.variables
+        origin, omega = np.zeros(problem.n), chunk.values
+        symbols = problem.symbols
+        gradient = ca.densify(ca.gradient(problem.cost, ca.vertcat(*symbols[:2])))
+        constants, slopes = Tape(symbols, [problem.cost, gradient])(
+            origin, np.zeros(problem.m), omega
+        )
+        self._constants = constants[:, 0]
+        self._slopes = slopes[:, np.append(np.ones(problem.n, bool), variables)]
+        self._q = task.oracle.shortfall(origin, omega)[0][:, self._rows]
+        self._J, (rows, self._columns) = task.hessian.shortfall_slopes(origin, omega)
+        self._J_rows = np.cumsum(self._rows)[rows] - 1
+        self._W = sparse.csr_array(problem.lcp.P)[self._rows][:, variables]
+        self._floors = np.where(problem.lcp.free[variables], -np.inf, 0)
+        self._equations, self._weights = problem.lcp.free[self._rows], chunk.weights
+        # HiGHS's tolerances are absolute.
+        self._quantity, self._price = typical(self._q), typical(self._slopes)
+
+    @property
+    def is_finite(self) -> bool:
+        return all(np.isfinite(each).all() for each in (self._slopes, self._q, self._J))
+
+    def best_plan(self) -> Array | None:
+        solver = self._program(np.arange(len(self._q)), self._weights * len(self._q))
+        return self._plan(solver) if highs.run(solver) == highs.OPTIMAL else None
+
+    def best_plans(self) -> tuple[Array, Array]:
+        """A plan for each scenario on its own, and its cost. NaN where there is no optimum."""
+        solver, n, count = (
+            self._program(np.zeros(1, int), np.ones(1)),
+            self._task.problem.n,
+            len(self._q),
+        )
+        plans, costs = np.full((count, n), np.nan), np.full(count, np.nan)
+        rows, columns = (np.flatnonzero(np.ptp(each, axis=0)) for each in (self._q, self._slopes))
+        varying = np.flatnonzero(np.ptp(self._J, axis=0))
+        places = list(zip(self._J_rows[varying].tolist(), self._columns[varying].tolist()))
+        for s in range(count):
+            lower = self._q[s, rows] / self._quantity
+            solver.changeRowsBounds(
+                len(rows), rows, lower, np.where(self._equations[rows], lower, np.inf)
+            )
+            solver.changeColsCost(len(columns), columns, self._slopes[s, columns] / self._price)
+            for place, entry in zip(places, self._J[s, varying].tolist()):
+                solver.changeCoeff(*place, -entry)
+            if highs.run(solver) == highs.OPTIMAL:
+                plans[s], costs[s] = self._plan(solver), solver.getObjectiveValue()
+        return plans, self._constants + costs * self._quantity * self._price
+
+    def _plan(self, solver: Any) -> Array:
+        first = self._task.problem.first
+        x = np.array(solver.getSolution().col_value[: len(first.lower)]) * self._quantity
+        return x.clip(first.lower, first.upper)
+
+    def _program(self, scenarios: Array, weights: Array) -> Any:
+        problem, region, count = self._task.problem, self._task.region, len(scenarios)
+        n, height = problem.n, self._W.shape[0]
+        rows = (self._J_rows + height * np.arange(count)[:, None]).ravel()
+        entries = -self._J[scenarios].ravel(), (rows, np.tile(self._columns, count))
+        offsets, first = region.linearise(np.zeros(region.size))
+        links = sparse.coo_array(entries, (count * height, n))
+        copies = sparse.kron(sparse.eye_array(count), self._W, "coo")
+        matrix = sparse.block_array([[links, copies], [sparse.coo_array(first[:, :n]), None]])
+        q, slopes = self._q[scenarios], self._slopes[scenarios] * weights[:, None] / self._price
+        ends = [
+            np.append(problem.first.lower, np.tile(self._floors, count)),
+            np.append(problem.first.upper, np.full(count * len(self._floors), np.inf)),
+            np.append(q, region.row_lower - offsets),
+            np.append(np.where(self._equations, q, np.inf), region.row_upper - offsets),
+        ]
+        lower, upper, row_lower, row_upper = (each / self._quantity for each in ends)
+        costs = np.append(slopes[:, :n].sum(axis=0), slopes[:, n:])
+        return highs.linear_program(costs, lower, upper, matrix, row_lower, row_upper)

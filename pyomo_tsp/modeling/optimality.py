@@ -1,0 +1,96 @@
+"""The KKT conditions of a Follower as Pyomo expressions, for `extensive_form`."""
+
+from typing import Any, NamedTuple
+
+from pyomo.core import Var, minimize
+from pyomo.core import expr as E
+from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
+
+from pyomo_tsp.modeling.follower import key_of
+from pyomo_tsp.modeling.limits import is_absent
+from pyomo_tsp.modeling.stages import LowerLevel
+
+
+class Optimality(NamedTuple):
+    """By the name of a constraint or a variable within the Follower. A condition is two sides."""
+
+    multipliers: dict[str, Any]
+    slackness: dict[str, tuple[Any, Any]]
+    stationarity: dict[str, tuple[Any, Any]]
+
+
+def optimality_of(follower: LowerLevel) -> Optimality:
+    """The Follower must be known to be an LP or a QP. Multipliers have the sign of `dual`."""
+    sense = 1 if follower.objective.sense == minimize else -1
+    found = Optimality({}, {}, {})
+    own = [var for var in follower.variables if not var.fixed]
+    derivatives = _Derivatives(own)
+    margins = {id(var): 0 for var in own} | derivatives.of(follower.objective.expr)
+    for constraint in follower.constraints:
+        key, multiplier = key_of(constraint, follower.block), follower.duals.get(id(constraint))
+        if multiplier is None:
+            multiplier = Var()
+            multiplier.construct()
+        lower, body, upper = constraint.to_bounded_expression()
+        found.multipliers[key] = multiplier
+        if constraint.equality:
+            found.slackness[key] = E.EqualityExpression((body, upper)), multiplier
+        else:
+            found.slackness[key] = _between(lower, body, upper, sense * multiplier)
+        for j, slope in derivatives.of(body).items():
+            margins[j] = margins[j] - slope * multiplier
+    for var in own:
+        sides = _between(var.lower, var, var.upper, sense * margins[id(var)])
+        found.stationarity[key_of(var, follower.block)] = sides
+    return found
+
+
+def _between(lower: Any, body: Any, upper: Any, partner: Any) -> tuple[Any, Any]:
+    def ordered(low: Any, high: Any) -> Any:
+        # Pyomo's operators would turn a comparison of two numbers into a bool.
+        return E.InequalityExpression((low, high), False)
+
+    if is_absent(lower) and is_absent(upper):
+        return E.EqualityExpression((partner, 0)), body
+    if is_absent(upper):
+        return ordered(lower, body), ordered(0, partner)
+    if is_absent(lower):
+        return ordered(body, upper), ordered(partner, 0)
+    return E.RangedExpression((lower, body, upper), (False, False)), partner
+
+
+class _Derivatives(StreamBasedExpressionVisitor):
+    """Pyomo's own refuses Expr_if and max, even where they hold none of these variables."""
+
+    def __init__(self, variables: list[Any]) -> None:
+        super().__init__()
+        self._own = set(map(id, variables))
+
+    def of(self, expression: Any) -> dict[int, Any]:
+        descend, known = self.beforeChild(None, expression, 0)
+        return self.walk_expression(expression) if descend else known  # type: ignore[no-any-return]
+
+    def beforeChild(self, parent: Any, child: Any, position: int) -> tuple[bool, Any]:
+        if getattr(child, "is_expression_type", bool)():
+            return True, None
+        return False, {id(child): 1} if id(child) in self._own else {}
+
+    def exitNode(self, node: Any, parts: list[dict[int, Any]]) -> dict[int, Any]:
+        total: dict[int, Any] = {}
+        for position, part in enumerate(parts):
+            factor = _partial(node, position) if part else 0
+            for j, slope in part.items():
+                total[j] = total.get(j, 0) + factor * slope
+        return total
+
+
+def _partial(node: Any, position: int) -> Any:
+    if isinstance(node, E.ProductExpression):
+        return node.arg(1 - position)
+    if isinstance(node, E.DivisionExpression):
+        return 1 / node.arg(1)
+    if isinstance(node, E.PowExpression):
+        return node.arg(1) * node.arg(0) ** (node.arg(1) - 1)
+    if isinstance(node, E.Expr_ifExpression):
+        return E.Expr_if(node.arg(0), int(position == 1), int(position == 2))
+    return -1 if isinstance(node, E.NegationExpression) else 1

@@ -1,0 +1,85 @@
+"""How a cost varies over the solutions of a semidefinite LCP.
+
+Any two differ by a Δ with  (P + Pᵀ) Δ = 0,  q·Δ = 0  and  Δ_i (P Δ)_i = 0  for each i. In a KKT
+system, q·Δ = 0 holds of the variables and of the multipliers apart.
+"""
+
+import casadi as ca
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from pyomo_tsp.lcp.sparse.structure import FLAT, SAME, Sides, entries_at, symmetric_part
+from pyomo_tsp.problem.probe import AGREEMENT, FEWEST, Probe, by_group, ratios
+from pyomo_tsp.problem.symbols import rows_using
+from pyomo_tsp.runtime.arrays import Array
+
+# A singular block of P + Pᵀ beyond this size is taken to restrict nothing.
+LARGEST_BLOCK = 1000
+
+
+def is_constant_on_solutions(
+    P: sparse.csr_array, sides: Sides, pinned: Array, q: Array, slopes: Array
+) -> bool:
+    """Whether, along the null space of P + Pᵀ, the slope is a fixed multiple of q in each part."""
+    usable = np.isfinite(q).all(axis=1) & np.isfinite(slopes).all(axis=1)
+    if usable.sum() < FEWEST:
+        return False
+    q, slopes, null = q[usable], slopes[usable], _null_space(P, pinned)
+    member = null.indices[null.indptr[:-1]]
+    groups = (2 * sides.parts + (sides.primal & sides.is_kkt[sides.parts]))[member]
+    a, b, sizes = slopes @ null, q @ null, np.abs(q) @ abs(null)
+    b[np.abs(b) <= SAME * sizes] = 0
+    a[np.abs(a) <= SAME * (terms := np.abs(slopes) @ abs(null))] = 0
+    factors = np.nan_to_num(by_group(ratios(a, b), groups, 2 * sides.count))[groups]
+    return bool((np.abs(a - factors * b) <= AGREEMENT * (terms + np.abs(factors) * sizes)).all())
+
+
+def is_affine_on_solutions(
+    P: sparse.csr_array, pinned: Array, slope: ca.SX, y: ca.SX, probe: Probe
+) -> bool:
+    """Whether the cost's quadratic part is Σ κ_i y_i (P y)_i, as price times quantity often is."""
+    moving = np.flatnonzero(~pinned).tolist()
+    slope, y, P = slope[moving, 0], y[moving, 0], P[moving][:, moving]
+    if rows_using(slope, y, order=2).any():
+        return False
+    hessian = ca.jacobian(slope, y)
+    if not hessian.nnz():
+        return True
+    places = tuple(map(np.array, hessian.sparsity().get_triplet()))
+    both = abs(P) + abs(P.T) + sparse.csr_array((np.ones(hessian.nnz()), places), P.shape)
+    rows, columns = sparse.triu(both).nonzero()
+    # One equation for each entry:  H_ij = κ_i P_ij + κ_j P_ji.
+    terms = np.array([entries_at(P, rows, columns), entries_at(P, columns, rows)])
+    sizes = np.where(terms.any(axis=0), np.abs(terms).max(axis=0), 1)
+    ends = np.tile(np.arange(len(rows)), 2), np.append(rows, columns)
+    system = sparse.csr_array(((terms / sizes).ravel(), ends), (len(rows), len(moving)))
+    normal = splu((system.T @ system + FLAT * sparse.eye_array(len(moving))).tocsc())
+    samples = [each for each in probe(hessian) if np.isfinite(each).all()]
+    for entries in samples[:: max(1, len(samples) // FEWEST)]:
+        wanted = entries_at(sparse.csr_array((entries, places), P.shape), rows, columns) / sizes
+        left = wanted
+        # Each round removes what the ridge has left.
+        for _ in range(4):
+            left = left - system @ normal.solve(system.T @ left)
+        if (np.abs(left) > AGREEMENT * np.abs(wanted[wanted != 0]).min(initial=np.inf)).any():
+            return False
+    return len(samples) >= FEWEST
+
+
+def _null_space(P: sparse.csr_array, pinned: Array) -> sparse.csc_array:
+    part, m = symmetric_part(P), P.shape[0]
+    labels, whole = connected_components(part, directed=False)[1], ~pinned
+    found = []
+    for label in np.unique(labels[~pinned & (part.diagonal() > 0)]):
+        if len(block := np.flatnonzero(labels == label)) > LARGEST_BLOCK:
+            continue
+        scale = 1 / np.sqrt(part.diagonal()[block])
+        null = linalg.null_space(
+            part[block][:, block].toarray() * np.outer(scale, scale), rcond=FLAT
+        )
+        null = np.where(np.abs(null) < SAME, 0, null) * scale[:, None]
+        found.append(sparse.eye_array(m, format="csc")[:, block] @ sparse.csc_array(null))
+        whole[block] = False
+    return sparse.hstack([sparse.eye_array(m, format="csc")[:, whole], *found], format="csc")

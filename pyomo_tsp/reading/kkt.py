@@ -1,0 +1,141 @@
+"""Derive the KKT conditions of a second stage that optimises.
+
+With f its objective as minimised, each constraint gets a multiplier λ, and each variable v the pair
+
+    lower <= v <= upper  ⊥  ∂f/∂v - Σ λ ∂body/∂v.
+
+λ is the change in f for each unit added to the bound, so `dual` is λ, negated when maximising.
+"""
+
+from collections import defaultdict
+from typing import Any
+
+import casadi as ca
+from pyomo.core import minimize
+from scipy import sparse
+
+from pyomo_tsp.errors import ModelError, listing
+from pyomo_tsp.lcp.sparse.structure import is_semidefinite
+from pyomo_tsp.modeling.limits import is_absent
+from pyomo_tsp.modeling.stages import LowerLevel
+from pyomo_tsp.problem.roughness import Roughness, roughness
+from pyomo_tsp.problem.symbols import depends, stack, to_scipy
+from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.reading.conditions import Pair
+from pyomo_tsp.reading.first_stage import require_continuous
+from pyomo_tsp.reading.translate import Affine, Translator, scalars, symbolic
+
+
+def kkt_pairs(level: LowerLevel, translator: Translator) -> list[Pair]:
+    objective = level.objective
+    sense = 1.0 if objective.sense == minimize else -1.0
+    variables = [var for var in level.variables if not var.fixed]
+    require_continuous(variables)
+    own = [translator.positions[id(var)] for var in variables]
+    slopes = _gradient(
+        level, sense * translator.general(objective.expr, objective.name), own, translator
+    )
+    infeasible, unbounded = f"{level.name} is infeasible", f"{level.name} is unbounded"
+
+    pairs = []
+    prices: dict[int, dict[int, float]] = defaultdict(dict)
+    for constraint in level.constraints:
+        name = constraint.name
+        lower, body, upper = _bounded(constraint)
+        asked = level.duals.get(id(constraint))
+        k = (
+            translator.add_variable(f"dual({name})")
+            if asked is None
+            else translator.positions[id(asked)]
+        )
+        row, multiplier = translator.affine(body, name), Affine({k: sense}, 0.0)
+        for j, coefficient in row.coefficients.items():
+            prices[j][k] = -sense * coefficient
+        if constraint.equality:
+            pair = Pair(name, row.minus(translator.affine(upper, name)), multiplier, 0.0)
+        else:
+            pair = _between(name, lower, row, upper, multiplier, translator)
+            if pair.is_equality:
+                # With no bound it binds nothing. Its multiplier is zero.
+                pair = Pair(name, multiplier, multiplier, 0.0)
+                for j in row.coefficients:
+                    del prices[j][k]
+        pair.variable, pair.faults = k, (infeasible, infeasible)
+        pairs.append(pair)
+
+    for var, j, slope in zip(variables, own, slopes):
+        name, margin = translator.names[j], slope.plus(Affine(prices[j], 0.0))
+        pair = _between(name, var.lower, Affine({j: 1.0}, 0.0), var.upper, margin, translator)
+        pair.variable, pair.faults = j, (unbounded, infeasible)
+        pairs.append(pair)
+    return pairs
+
+
+def _bounded(constraint: Any) -> tuple[Any, Any, Any]:
+    try:
+        return constraint.to_bounded_expression()  # type: ignore[no-any-return]
+    except ValueError:
+        raise ModelError(
+            f"{constraint.name} is a range with a variable in a bound. Split it."
+        ) from None
+
+
+def _between(
+    name: str, lower: Any, body: Affine, upper: Any, partner: Affine, translator: Translator
+) -> Pair:
+    """lower <= body <= upper ⊥ partner. With neither bound, that is the equation partner = 0."""
+    low, high = (None if is_absent(end) else translator.affine(end, name) for end in (lower, upper))
+    if low and high:
+        # A width that is the number zero would stand for an equation.
+        return Pair(name, body.minus(low), partner, symbolic(high.minus(low).rest))
+    if high:
+        return Pair(name, high.minus(body), partner.times(-1.0))
+    return Pair(name, body.minus(low), partner) if low else Pair(name, partner, body, 0.0)
+
+
+def _gradient(
+    level: LowerLevel, cost: ca.SX, own: list[int], translator: Translator
+) -> list[Affine]:
+    """Of the objective in the level's own variables, once it is shown to be convex quadratic."""
+    if not own:
+        return []
+    name, everything = level.objective.name, stack(translator.v)
+    mine = everything[own, 0]
+    gradient = ca.densify(ca.gradient(cost, mine))
+    hessian = ca.jacobian(gradient, everything)
+    others = stack([*translator.x.values(), *translator.omega.values()])
+    rough = False
+    if translator.has_corners:
+        outside = stack(
+            [others, *(translator.v[j] for j in sorted(set(range(len(translator.v))) - set(own)))]
+        )
+        rough = roughness(Tape([mine, outside], [cost]), (True, False)) > Roughness.SMOOTH
+        rough |= roughness(Tape([everything, others], [gradient]), (True, False)) > Roughness.SMOOTH
+    if rough or depends(hessian, everything):
+        raise ModelError(
+            f"{name} is not linear or quadratic in the variables of {level.name}. A second stage "
+            f"that optimises must be an LP or a convex QP; model abs and max with a further "
+            f"variable and two constraints."
+        )
+    if not hessian.is_constant():
+        rows = sorted(
+            {i for i, entry in zip(hessian.row(), hessian.nonzeros()) if not entry.is_constant()}
+        )
+        raise ModelError(
+            f"The quadratic term of {listing(translator.names[own[i]] for i in rows)} in {name} "
+            f"has a first-stage variable or a RandomParam in its coefficient.\nThe matrix P must "
+            f"not depend on the plan or the scenario."
+        )
+    matrix = to_scipy(ca.evalf(hessian))
+    if not is_semidefinite(sparse.csr_array(matrix[:, own])):
+        shape = "convex" if level.objective.sense == minimize else "concave"
+        raise ModelError(
+            f"{name} is not {shape} in the variables of {level.name}, so its KKT conditions do "
+            f"not describe its optimum. A second stage that optimises must be an LP or a convex QP."
+        )
+    at_zero = scalars(ca.substitute(gradient, everything, ca.SX.zeros(everything.numel())))
+    columns, entries, starts = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
+    return [
+        Affine(dict(zip(columns[first:end], entries[first:end])), rest)
+        for first, end, rest in zip(starts, starts[1:], at_zero)
+    ]

@@ -1,0 +1,154 @@
+"""Bring pairs to a sparse semidefinite LCP in which some coordinates are free, if they are one.
+
+Each pair needs a variable that stands alone on one of its sides. That side becomes a coordinate,
+and the other its function. A range gains a multiplier for its upper end. The variables that are
+left are free, and the equations are theirs.
+"""
+
+from dataclasses import dataclass, field
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
+from pyomo_tsp.problem.symbols import stack, times
+from pyomo_tsp.reading.conditions import Conditions, Pair
+from pyomo_tsp.reading.monotonicity import match_equations, monotone_scaling
+from pyomo_tsp.reading.standard_form import StandardForm
+from pyomo_tsp.reading.substitution import Substitution
+from pyomo_tsp.reading.translate import Affine, Scalar, multiply
+
+
+def mixed_form(conditions: Conditions, used: list[int], names: list[str]) -> StandardForm | None:
+    """None if the conditions are not monotone, or are spelled in a way that hides it."""
+    pairs = conditions.pairs + conditions.equations
+    if len(pairs) != len(used):
+        return None
+    system = Substitution(pairs)
+    system.remove_slacks()
+    if (found := _attempt(system, used, names)) is not None:
+        return found
+    count, owned = len(system.definitions), _owners(list(system.pairs.values()))
+    if owned is not None:
+        system.remove_definitions(set(used) - set(owned.values()))
+    return _attempt(system, used, names) if len(system.definitions) > count else None
+
+
+@dataclass
+class _Coordinates:
+    """Functions are in the analyst's variables, plus `extra` terms in the coordinates."""
+
+    names: list[str] = field(default_factory=list)
+    functions: list[Affine] = field(default_factory=list)
+    free: list[bool] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
+    extra: list[tuple[int, int]] = field(default_factory=list)
+    # Each of the analyst's variables, in the coordinates.
+    variables: dict[int, Affine] = field(default_factory=dict)
+
+    def add(self, name: str, function: Affine, free: bool, fault: str) -> int:
+        self.names.append(name)
+        self.functions.append(function)
+        self.free.append(free)
+        self.faults.append(fault)
+        return len(self.names) - 1
+
+    def add_pair(self, pair: Pair, j: int, name: str) -> None:
+        if pair.is_equality:
+            self.variables[j] = Affine({self.add(name, pair.a, True, pair.faults[0]): 1.0}, 0.0)
+            return
+        in_a = pair.a.coefficients.keys() == {j}
+        side, function = (pair.a, pair.b) if in_a else (pair.b, pair.a)
+        k, share = self.add(name, function, False, pair.faults[0]), 1 / side.coefficients[j]
+        self.variables[j] = Affine({k: share}, multiply(-share, side.rest))
+        if pair.width is not None:
+            room = Affine({}, pair.width).minus(pair.a)
+            top = self.add(
+                f"{name} ({'upper bound' if in_a else 'negated'})", room, False, pair.faults[1]
+            )
+            if in_a:
+                self.extra.append((k, top))
+            else:
+                self.variables[j].coefficients[top] = -share
+
+
+def _attempt(system: Substitution, used: list[int], names: list[str]) -> StandardForm | None:
+    pairs = list(system.pairs.values())
+    if not pairs or (owned := _owners(pairs)) is None:
+        return None
+    coordinates, loose = _Coordinates(), []
+    spare = sorted(set(used) - set(owned.values()) - {j for j, _ in system.definitions})
+    # Equations take the variables that they hint at, and the rest in order, until more is known.
+    hinted = {k: j for k, pair in enumerate(pairs) if k not in owned for j in pair.b.coefficients}
+    if sorted(hinted.values()) != spare:
+        hinted = dict(zip((k for k in range(len(pairs)) if k not in owned), spare))
+    for k, j in sorted((owned | hinted).items(), key=lambda item: item[1]):
+        if k in hinted:
+            loose.append(len(coordinates.names))
+        coordinates.add_pair(pairs[k], j, names[j])
+
+    m, free = len(coordinates.names), np.array(coordinates.free)
+    variables = [coordinates.variables.get(j, Affine({}, 0.0)) for j in range(len(names))]
+    to_v, functions = _matrix(variables, m), _matrix(coordinates.functions, len(names))
+    extra = np.array(coordinates.extra, int).reshape(-1, 2).T
+    M = sparse.csr_array(
+        functions @ to_v + sparse.csr_array((np.ones(extra.shape[1]), extra), (m, m))
+    )
+    M.eliminate_zeros()
+    M.sort_indices()
+    order, found = np.arange(m), monotone_scaling(M, free)
+    if found is None and len(loose) > 1:
+        order = match_equations(M, np.isin(np.arange(m), loose))
+        found = monotone_scaling(M[order], free)
+    if found is None:
+        return None
+
+    y, offsets = ca.SX.sym("y", m), _column([each.rest for each in variables])
+    rests = _column([each.rest for each in coordinates.functions]) + times(functions, offsets)
+    v = times(to_v, y) + offsets
+    for j, value in reversed(system.definitions):
+        v[j] = times(_matrix([value], len(names)), v) + value.rest
+    q = ca.densify(-rests[order.tolist(), 0] * found[1])
+    return StandardForm(
+        found[0], q, y, v[used, 0], coordinates.names, False, free, coordinates.faults
+    )
+
+
+def _owners(pairs: list[Pair]) -> dict[int, int] | None:
+    """The variable of each pair, but for the equations that came without one."""
+    owned = {k: pair.variable for k, pair in enumerate(pairs) if pair.variable is not None}
+    waiting = [k for k, pair in enumerate(pairs) if k not in owned and not pair.is_equality]
+    if not waiting:
+        return owned
+    taken = set(owned.values())
+    hinted = {j for pair in pairs if pair.is_equality for j in pair.b.coefficients}
+    costs: dict[tuple[int, int], float] = {}
+    for row, k in enumerate(waiting):
+        for rank, side in enumerate((pairs[k].a, pairs[k].b)):
+            if len(side.coefficients) == 1 and (j := min(side.coefficients)) not in taken:
+                # A plain sign is the likeliest to be the variable's own.
+                oddness = 2 if side.rest.__class__ is not float else side.rest != 0
+                costs.setdefault((row, j), 1 + oddness + 4 * (j in hinted) + rank / 10)
+    if len({j for _, j in costs}) < len(waiting) or len({row for row, _ in costs}) < len(waiting):
+        return None
+    try:
+        graph = sparse.csr_matrix((list(costs.values()), tuple(np.array(list(costs)).T)))
+        return owned | dict(zip(waiting, min_weight_full_bipartite_matching(graph)[1].tolist()))
+    except ValueError:
+        return None
+
+
+def _matrix(rows: list[Affine], width: int) -> sparse.csr_array:
+    starts = np.cumsum([0, *(len(row.coefficients) for row in rows)])
+    columns = np.array([j for row in rows for j in row.coefficients], np.int32)
+    entries = np.array([c for row in rows for c in row.coefficients.values()], float)
+    return sparse.csr_array((entries, columns, starts.astype(np.int32)), (len(rows), width))
+
+
+def _column(values: list[Scalar]) -> ca.SX:
+    """Numbers go in at once, since each call of CasADi takes microseconds."""
+    column = ca.SX(ca.DM([each if each.__class__ is float else 0.0 for each in values]))
+    if places := [k for k, each in enumerate(values) if each.__class__ is not float]:
+        column[places, 0] = stack([values[k] for k in places])
+    return column

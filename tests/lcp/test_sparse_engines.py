@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize, sparse
+
+from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, engine_for
+
+
+def random_problem(rng, kind):
+    """Small whole numbers make ties, and repeated rows and columns make singular bases."""
+    n, k = rng.integers(1, 12, 2)
+    A = rng.integers(-2, 3, (k, n)) * (rng.random((k, n)) < rng.uniform(0.1, 0.8))
+    A = np.vstack([A, -A[:1], A[-1:]])
+    P = np.pad(A, ((n, 0), (0, len(A)))).astype(float)
+    P -= P.T
+    root = rng.integers(-1, 2, (len(P), 2)) * (rng.random((len(P), 1)) < 0.4)
+    if kind == "qp":
+        root[n:] = 0
+    if kind != "lp":
+        P += root @ root.T
+    free = rng.random(len(P)) < rng.choice([0, 0.3])
+    y = rng.integers(0, 3, (12, len(P))) * (rng.random((12, len(P))) < 0.5)
+    q = y @ P.T - rng.integers(0, 3, y.shape) * ((y == 0) & ~free)
+    q[::3] += rng.integers(-1, 2, q[::3].shape)
+    return P, free, q
+
+
+def is_feasible(P, free, q):
+    bounds = [(None if each else 0, None) for each in free]
+    end = optimize.linprog(0 * q, -P[~free], -q[~free], P[free], q[free], bounds)
+    return end.status == 0
+
+
+@pytest.mark.parametrize("kind", ["lp", "qp", "game"])
+@settings(max_examples=60)
+@given(seed=st.integers(0, 10**6), spread=st.sampled_from([0, 4]))
+def test_every_answer_is_a_solution_or_a_certificate(kind, seed, spread):
+    rng = np.random.default_rng(seed)
+    P, free, q = random_problem(rng, kind)
+    units = 10.0 ** rng.uniform(-spread, spread, len(P))
+    engine = engine_for(sparse.csr_array(P * np.outer(units, units)), free)
+    cold = engine.solve(q * units)
+    for found in (cold, engine.solve(q * units, cold.active[::-1])):
+        for s, status in enumerate(found.status):
+            if status == SOLVED:
+                y = found.y[s] * units
+                w = P @ y - q[s]
+                assert np.abs(np.where(free, w, np.minimum(y, w))).max() < 1e-7
+            else:
+                assert status == NO_SOLUTION and not is_feasible(P, free, q[s])
+                v = found.certificates[s] * units / np.abs(found.certificates[s] * units).max()
+                slopes = np.where(free, np.abs(v @ P), v @ P)
+                assert v @ q[s] > 1e-7 and slopes.max() < 1e-7 and (v[~free] >= 0).all()
+
+
+@pytest.mark.parametrize("kind", ["lp", "qp", "game"])
+@settings(max_examples=30)
+@given(seed=st.integers(0, 10**6), transposed=st.booleans())
+def test_basis_systems_match_dense_solves(kind, seed, transposed):
+    rng = np.random.default_rng(seed)
+    P, free, q = random_problem(rng, kind)
+    engine = engine_for(sparse.csr_array(P), free)
+    found = engine.solve(q)
+    bases = found.active[found.status == SOLVED]
+    right = rng.normal(size=bases.shape)
+    for A, r, u in zip(bases, right, engine.solve_bases(bases, right, transposed)):
+        expected = np.linalg.solve((P.T if transposed else P)[np.ix_(A, A)], r[A])
+        assert u[A] == pytest.approx(expected, abs=1e-8) and not u[~A].any()
+
+
+class Linear:
+    linear, equalities = True, np.zeros(0, bool)
+
+    def __init__(self, cost):
+        self.cost, self.watched = cost, cost != 0
+
+    def slopes(self, rows, y):
+        return np.tile(self.cost, (len(rows), 1, 1))
+
+
+@pytest.mark.parametrize("kind", ["lp", "qp", "game"])
+@settings(max_examples=40)
+@given(seed=st.integers(0, 10**6))
+def test_the_best_solution_is_that_of_a_linear_program_over_all_of_them(kind, seed):
+    rng = np.random.default_rng(seed)
+    P, free, q = random_problem(rng, kind)
+    cost = rng.integers(-2, 3, len(P)) * (rng.random(len(P)) < 0.4) * 1.0
+    engine = engine_for(sparse.csr_array(P), free)
+    some, best = engine.solve(q), engine.best(q, None, Linear(cost))
+    for s in np.flatnonzero(some.status == SOLVED):
+        same = np.vstack([P + P.T, q[s], P[free]])
+        end = optimize.linprog(
+            cost, -P[~free], -q[s, ~free], same, same @ some.y[s],
+            [(None if each else 0, None) for each in free], options={"presolve": False},
+        )  # fmt: skip
+        assert (best.status[s] == SOLVED) == (end.status == 0)
+        if end.status == 0:
+            assert cost @ best.y[s] == pytest.approx(end.fun, abs=1e-6)
