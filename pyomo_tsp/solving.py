@@ -22,6 +22,7 @@ from pyomo_tsp.runtime.progress import progress
 from pyomo_tsp.runtime.threads import single_blas_thread
 from pyomo_tsp.scenarios.draws import Draws, Purpose
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve, summary
+from pyomo_tsp.scenarios.source import Source
 
 _COMMON_OPTIONS = ("scenarios", "seed", "sampler", "risk", "tee", "time_limit", "load_solutions")
 
@@ -44,9 +45,9 @@ def solve(
     Parameters
     ----------
     model : a TwoStageBlock, or the model that holds it
-    method : "auto", "reduced", "extensive" or "sqg"
+    method : "auto", "reduced", "search", "extensive", "sqg" or "global"
     scenarios : a count to draw, a DataFrame or a file's path
-        By default "reduced" draws 100,000, "extensive" 1,000, and "sqg" as many as it needs.
+        By default each method draws as many as it handles well, up to 100,000.
     seed : the same seed gives the same answer
     tee : print a table of iterations
     time_limit : seconds, after which the best plan so far is returned with status "limit"
@@ -55,6 +56,7 @@ def solve(
     risk : CVaR, optional
     **options : `starts` for any method, and
         reduced: client, tolerance, max_iterations;
+        search: client;
         extensive: ipopt, ipopt_options;
         sqg: draws, batch_size, step, direction, tolerance.
     """
@@ -67,12 +69,12 @@ def solve(
         source = resolve(scenarios, problem.layout, 1, seed, sampler)
         open_ended = scenarios is None and isinstance(source, Draws)
         count = None if open_ended else source.count
-        chosen = _choose(problem, count, options) if automatic else METHODS[method]
+        chosen = _choose(problem, count, source, options) if automatic else METHODS[method]
         reject_unknown(options, [*chosen.options, *_COMMON_OPTIONS], f'method="{chosen.name}"')
         require_valid(problem, chosen)
         fresh = open_ended and chosen.stochastic
         if isinstance(source, Draws):
-            count = count or problem.affordable(chosen.default_scenarios)
+            count = count or chosen.default_count(problem)
             purpose = Purpose.PRICING if fresh else Purpose.SAMPLE
             replicates = REPLICATES if chosen.stochastic else 1
             source = Draws(problem.layout, count, source.seed, source.sampler, purpose, replicates)
@@ -94,10 +96,13 @@ def solve(
     return result
 
 
-def _choose(problem: Problem, count: int | None, options: dict[str, Any]) -> Method:
+def _choose(problem: Problem, count: int | None, source: Source, options: dict[str, Any]) -> Method:
     """The automatic choice, unless the options given belong to another method."""
-    best, methods = automatic_choice(problem, count), METHODS.values()
-    fitting = [each for each in (best, *methods) if options.keys() <= set(each.options)]
+    best, methods = automatic_choice(problem, count, source), METHODS.values()
+    others = (
+        sorted(methods, key=lambda each: not each.suits(problem, count, source)) if options else []
+    )
+    fitting = [each for each in (best, *others) if options.keys() <= set(each.options)]
     if not fitting:
         every = {option for each in methods for option in each.options}
         reject_unknown(options, [*every, *_COMMON_OPTIONS], "solve")

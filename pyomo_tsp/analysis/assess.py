@@ -10,12 +10,13 @@ import pandas as pd
 from pyomo_tsp.analysis.evaluate import Evaluation
 from pyomo_tsp.analysis.intervals import half_width_of
 from pyomo_tsp.analysis.plans import breaches, plan_to_judge
-from pyomo_tsp.analysis.statistics import costs_of
 from pyomo_tsp.analysis.wait_and_see import wait_and_see
 from pyomo_tsp.errors import DomainError, ModelError
 from pyomo_tsp.methods.choice import automatic_choice
 from pyomo_tsp.methods.driver import optimise_with_fallback
-from pyomo_tsp.methods.shared.task import History, Outcome, Task
+from pyomo_tsp.methods.search.foresight import can_sweep_apart
+from pyomo_tsp.methods.search.method import Search
+from pyomo_tsp.methods.shared.task import History, Outcome, Status, Task
 from pyomo_tsp.oracle.domain import naming_scenarios
 from pyomo_tsp.oracle.hessian import Hessian
 from pyomo_tsp.oracle.oracle import Oracle
@@ -32,6 +33,9 @@ from pyomo_tsp.runtime.threads import single_blas_thread
 from pyomo_tsp.scenarios.draws import Draws, Purpose
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve, summary
 from pyomo_tsp.scenarios.source import Source, Table
+
+# Scenarios in one replication: as a rule, and where each is a search in several variables.
+SAMPLE, SEARCHED_SAMPLE = 5000, 100
 
 
 class Assessment(Presentable):
@@ -67,13 +71,7 @@ class Assessment(Presentable):
         task = self._task(Oracle(problem, risk), seed) if risk else self._neutral
         infeasible = breaches(problem, x)
         self.warnings = [*source.notes, *infeasible]
-        if task.nonconvexity:
-            self.warnings.append(
-                f"These figures rest on local solves, so the true gap may be larger: "
-                f"{task.nonconvexity}."
-            )
-
-        optima = self._solve_samples(task)
+        optima, bounds = self._solve_samples(task)
         own = self._values(x)
         self._best = optima[0]
         least = np.array([self._value(z, sample) for z, sample in zip(optima, samples)])
@@ -85,7 +83,9 @@ class Assessment(Presentable):
             self.warnings.append("The gap is infinite: the plan cannot compensate some scenarios.")
         self.gap = math.inf
         if np.isfinite(own).all() and not infeasible:
-            gaps = (self._values(x, fixed_level=not self.exact) if risk else own) - self._least
+            gaps = (self._values(x, fixed_level=not self.exact) if risk else own) - np.fmin(
+                self._least, bounds
+            )
             self.gap = float(gaps.mean() + (0 if self.exact else half_width_of(gaps, 0.95)))
         self.mean_value_plan, self.vss = self._against_the_mean(reading)
 
@@ -94,7 +94,7 @@ class Assessment(Presentable):
         """Found on first use, since it takes one optimisation for each scenario."""
         task, source = self._neutral, self._source
         if isinstance(source, Draws):
-            count = 256 if task.nonconvexity else 4096
+            count = 256 if task.nonconvexity and not self._sweeps_exactly else 4096
             source = Draws(source.layout, count, source.seed, "lhs", Purpose.CHECKING)
         table = source.subsample(source.count)
         with single_blas_thread(), naming_scenarios(table):
@@ -113,6 +113,10 @@ class Assessment(Presentable):
             return math.inf
         return float(np.maximum(0.0, optimum - self._measure(costs, table.weights)))
 
+    @property
+    def _sweeps_exactly(self) -> bool:
+        return self._neutral.problem.n == 1 and can_sweep_apart(self._neutral)
+
     def _task(self, oracle: Oracle, seed: int) -> Task:
         clock = Clock()
         history = History(clock, oracle.problem.sense)
@@ -123,11 +127,12 @@ class Assessment(Presentable):
 
     def _optimise(self, task: Task, source: Source) -> Outcome:
         return optimise_with_fallback(
-            task.on(source), automatic_choice(task.problem, source.count), {}
+            task.on(source), automatic_choice(task.problem, source.count, source), {}
         )[1]
 
-    def _solve_samples(self, task: Task) -> list[Array]:
-        optima, unproved = [], 0
+    def _solve_samples(self, task: Task) -> tuple[list[Array], Array]:
+        """The best plans, and the bounds that fall short of them; NaN where there is none."""
+        optima, bounds, unproved, proved = [], [], 0, 0
         with progress("replications", len(self._samples), "samples") as advance:
             for sample in self._samples:
                 outcome = self._optimise(task, sample)
@@ -138,14 +143,24 @@ class Assessment(Presentable):
                     )
                 optima.append(outcome.z[: task.problem.n])
                 unproved += not outcome.status.solved
+                proved += outcome.status == Status.optimal
+                short = outcome.bound is not None and outcome.status != Status.optimal
+                bounds.append(outcome.bound if short else np.nan)
                 advance(1)
-        self.proved = not (unproved or task.nonconvexity)
+        self.proved = proved == len(optima)
+        if task.nonconvexity and proved + np.isfinite(np.array(bounds, dtype=float)).sum() < len(
+            optima
+        ):
+            self.warnings.append(
+                f"These figures rest on local solves, so the true gap may be larger: "
+                f"{task.nonconvexity}."
+            )
         if unproved:
             self.warnings.append(
                 f"{unproved} of the solves stopped short of an optimum, so the gap and VSS may be "
                 f"far too small, and EVPI far too large."
             )
-        return optima
+        return optima, np.array(bounds, dtype=float)
 
     def _against_the_mean(self, reading: Reading) -> tuple[pd.Series, float]:
         source = self._source
@@ -168,10 +183,7 @@ class Assessment(Presentable):
 
     def _costs(self, x: Array, source: Source) -> tuple[Array, Array]:
         task = self._neutral
-        costs = np.concatenate(
-            Sweep(task.oracle, source, task.clock, once=True).run(costs_of, x, slopes=False)
-        )
-        return costs, source.probabilities
+        return Sweep(task.oracle, source, task.clock, once=True).costs(x), source.probabilities
 
     def _measure(self, costs: Array, weights: Array) -> float:
         if np.isposinf(costs).any():
@@ -219,8 +231,8 @@ def assess(
 
     On a table the figures are exact for that table. With distributions, each of `replications`
     fresh samples is solved and the plan is priced on it (Mak, Morton and Wood's procedure).
-    `scenarios` is then the size of one sample: by default 5,000, or 100 if "reduced" cannot be
-    used. The other arguments are those of `evaluate`.
+    `scenarios` is then the size of one sample: by default 5,000, or 100 for a search in several
+    variables. The other arguments are those of `evaluate`.
     """
     reject_unknown(
         unknown, ("scenarios", "seed", "replications", "sampler", "risk", "plan"), "assess"
@@ -229,7 +241,10 @@ def assess(
     reading, risk = read(model), check_risk(risk)
     layout = reading.problem.layout
     x, notes = plan_to_judge(reading, plan)
-    default = 100 if reading.problem.jumps or reading.problem.side_names else 5000
+    problem = reading.problem
+    searched = problem.jumps or problem.side_names
+    default = SEARCHED_SAMPLE if searched and problem.n > 1 else SAMPLE
+    default = min(default, Search().default_count(problem)) if searched else default
     source = resolve(
         scenarios,
         layout,

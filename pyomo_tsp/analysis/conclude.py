@@ -1,6 +1,7 @@
 """Turn a method's outcome into a Result: price its plan, and check it on fresh scenarios."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,19 +10,21 @@ from pyomo.opt import TerminationCondition
 from scipy import special
 
 from pyomo_tsp.analysis.evaluate import Evaluation
+from pyomo_tsp.analysis.favour import Favour, find_favour
 from pyomo_tsp.analysis.result import Result
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.method import Method
+from pyomo_tsp.methods.shared.incumbent import Incumbent
 from pyomo_tsp.methods.shared.task import Outcome, Status, Task
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.sweep import Sweep
+from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.problem.roughness import Roughness
 from pyomo_tsp.reading.reader import Reading
-from pyomo_tsp.runtime.clock import Clock, Stopped
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import GRACE, Clock, Stopped
 from pyomo_tsp.scenarios.draws import Draws, Purpose
 
-# Seconds allowed for pricing the plan once time is up.
-GRACE = 1.0
 CHECKING_DRAWS = 100_000
 
 
@@ -35,7 +38,7 @@ def conclude(
         x = outcome.z[: problem.n] + 0.0
         oracle = Oracle(problem) if risk else task.oracle
         price = partial(Evaluation, oracle, x=x, plan=reading.plan(x), risk=risk)
-        if outcome.value is not None and not risk:
+        if outcome.value is not None and not (risk or method.stochastic):
             objective, evaluate = problem.sense * outcome.value, partial(price, task.source)
         elif priced := _price(task, price, outcome, options.get("client")):
             objective, evaluate = priced.mean, partial(_known, priced)
@@ -45,9 +48,14 @@ def conclude(
     if problem.roughness == Roughness.STEPPED and not method.sees_jumps:
         task.warnings.append(
             "A floor, ceil or Expr_if depends on a variable. If it makes the cost jump, this "
-            'method may stop at the first step; method="sqg" looks across jumps.'
+            'method may stop at the first step; method="search" looks across jumps.'
         )
 
+    favour, bound = None, None
+    if evaluate and problem.jumps:
+        favour = _favour(reading, task, x)
+    if evaluate and outcome.bound is not None:
+        bound = problem.sense * min(outcome.bound, problem.sense * objective)
     duals = pd.Series(dtype=float, name="dual")
     if evaluate and outcome.multipliers is not None:
         rows = problem.first.row_names
@@ -58,7 +66,20 @@ def conclude(
         problem.name, outcome.status, outcome.message, method.name, objective, plan, interval,
         duals, missed, task.history.table(), task.warnings, task.source.count, problem.sense < 0,
         risk, task.seed, options, task.clock.elapsed, _termination(task, outcome), evaluate,
+        bound, favour,
     )  # fmt: skip
+
+
+def _favour(reading: Reading, task: Task, x: Array) -> Favour | None:
+    clock = task.clock if task.clock.remaining > GRACE else Clock(GRACE)
+    try:
+        with clock.running():
+            favour = find_favour(reading, replace(task, clock=clock, incumbent=Incumbent()), x)
+    except (Stopped, Unbounded):
+        task.warnings.append("It was not checked whether the objective rests on ties.")
+        return None
+    task.warnings += [str(favour)] * bool(favour)
+    return favour
 
 
 def _known(priced: Evaluation) -> Evaluation:

@@ -10,11 +10,13 @@ import pandas as pd
 
 from pyomo_tsp.analysis.intervals import half_width, half_width_of
 from pyomo_tsp.analysis.plans import breaches, plan_to_judge
-from pyomo_tsp.analysis.statistics import Accumulator, Statistics, costs_of
+from pyomo_tsp.analysis.sections import sections
+from pyomo_tsp.analysis.statistics import Accumulator, Statistics
 from pyomo_tsp.errors import LimitError, ModelError, OptionError, listing
 from pyomo_tsp.oracle.domain import naming_scenarios
 from pyomo_tsp.oracle.oracle import Oracle, Priced
 from pyomo_tsp.oracle.risk import CVaR, check_risk, quantiles
+from pyomo_tsp.oracle.sums import costs_of
 from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.problem.tape import Tape
@@ -125,6 +127,11 @@ class Evaluation(Presentable):
             raise OptionError(f"A quantile's level lies in [0, 1], as 0.99 does; got {levels!r}.")
         values = quantiles(self._problem.sense * self._costs, self._weights, np.atleast_1d(levels))
         return float(values[0]) if np.ndim(levels) == 0 else pd.Series(values, levels, name="cost")
+
+    def sections(self) -> dict[str, pd.DataFrame]:
+        """For each of up to six first-stage variables, the objective as that one alone changes."""
+        with single_blas_thread():
+            return sections(self._oracle, self._source, self._x, self.risk, self.mean)
 
     def recourse(self) -> pd.DataFrame:
         """The second-stage variables, one row a scenario; NaN where there is no compensation."""

@@ -9,6 +9,7 @@ import pandas as pd
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
 from pyomo_tsp.analysis.evaluate import Evaluation
+from pyomo_tsp.analysis.favour import Favour
 from pyomo_tsp.errors import TspError
 from pyomo_tsp.methods.shared.task import Status
 from pyomo_tsp.oracle.risk import CVaR
@@ -34,6 +35,8 @@ class Result(Presentable):
     ----------
     status, message : how the solve ended, and why
     objective : the true cost of `x` on the scenarios, from exact LCP solves
+    bound : no plan is better than this on these scenarios; None if no bound is proved
+    favour : None, unless the objective rests on ties in the second stage being broken its way
     x : the plan, indexed by Pyomo names
     interval : for SQG, a 95% interval for the plan's cost; otherwise None
     duals : the objective's gain for each unit added to a first-stage constraint's bound
@@ -63,6 +66,8 @@ class Result(Presentable):
     seconds: float
     _termination: TerminationCondition | None = None
     _evaluate: Callable[[], Evaluation] | None = field(default=None)
+    bound: float | None = None
+    favour: Favour | None = None
 
     @property
     def shadow_prices(self) -> pd.Series:
@@ -118,6 +123,6 @@ class Result(Presentable):
     def _content(self) -> dict[str, Any]:
         names = (
             "status message method objective interval x duals uncompensated scenarios maximise "
-            "risk warnings seed options seconds"
+            "risk warnings seed options seconds bound favour"
         )
         return {name: getattr(self, name) for name in names.split()}

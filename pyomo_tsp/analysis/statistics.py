@@ -1,7 +1,6 @@
 """The sums that an evaluation takes over each chunk."""
 
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 
@@ -79,8 +78,3 @@ class Accumulator:
             unsolved=[] if response.solved.all() else [chunk.rows[~response.solved]],
             causes=causes,
         )
-
-
-def costs_of(oracle: Oracle, x: Array, chunk: Chunk, priced: Priced) -> list[Any]:
-    """Each scenario's cost, infinite where it has no compensation."""
-    return [np.where(priced.response.solved, priced.cost, np.inf)]

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.choice import automatic_choice
 from pyomo_tsp.methods.driver import optimise_with_fallback
 from pyomo_tsp.methods.extensive.method import AGREEMENT
 from pyomo_tsp.methods.extensive.perfect_information import with_perfect_information
+from pyomo_tsp.methods.search.foresight import can_sweep_apart, each_by_sweeps
 from pyomo_tsp.methods.shared.linear_equivalent import LinearEquivalent
 from pyomo_tsp.methods.shared.task import Status, Task
 from pyomo_tsp.oracle.termination import Termination
@@ -17,6 +19,10 @@ from pyomo_tsp.scenarios.source import Table
 BATCH = 8000
 # Scenarios of a linear program that HiGHS solves from one first basis.
 LINEAR_BATCH = 500
+# Scenarios that sweep their lines together.
+SWEPT_BATCH = 4096
+# So few are as quickly solved one by one.
+FEW = 8
 
 
 def wait_and_see(task: Task, table: Table) -> tuple[Array, int]:
@@ -24,26 +30,30 @@ def wait_and_see(task: Task, table: Table) -> tuple[Array, int]:
     values, first, inverse = np.unique(table.values, return_index=True, return_inverse=True, axis=0)
     costs, unproved = np.full(len(values), np.nan), 0
     problem = task.problem
-    size = LINEAR_BATCH if problem.polyhedral else max(1, BATCH // (problem.m + problem.n))
-    together = _by_highs if problem.polyhedral else with_perfect_information
+    together, size = None, max(1, BATCH // (problem.m + problem.n))
+    if task.nonconvexity:
+        together, size = each_by_sweeps if can_sweep_apart(task) else None, SWEPT_BATCH
+    elif problem.n:
+        together = _by_highs if problem.polyhedral else with_perfect_information
+        size = LINEAR_BATCH if problem.polyhedral else size
     # The plan is a good start, so many scenarios get few others.
     options = {"starts": 2} if task.nonconvexity and len(values) > 30 else {}
     with progress("perfect information", len(values), "scenarios") as advance:
         for begin in range(0, len(values), size):
             rows = np.arange(begin, min(begin + size, len(values)))
-            if not task.nonconvexity and len(rows) > 8 and task.problem.n:
+            if together and len(rows) > FEW:
                 part = Table(
                     values[rows], np.full(len(rows), 1 / len(rows)), table.rows[first[rows]]
                 )
                 try:
                     costs[rows] = together(task.on(part))
-                except Termination:
+                except (Termination, DomainError):
                     costs[rows] = np.nan
                 advance(int(np.isfinite(costs[rows]).sum()))
             for s in rows[np.isnan(costs[rows])]:
                 alone = Table(values[[s]], np.ones(1), table.rows[first[[s]]], names=table.names)
                 _, outcome = optimise_with_fallback(
-                    task.on(alone), automatic_choice(task.problem, 1), options
+                    task.on(alone), automatic_choice(task.problem, 1, alone), options
                 )
                 if outcome.status == Status.unbounded:
                     costs[s] = -np.inf

@@ -2,7 +2,15 @@
 
 from pyomo_tsp.lcp.batch import LcpSolution, solve_lcp
 from pyomo_tsp.lcp.classes import MatrixClass, classify, is_semidefinite, is_symmetric
-from pyomo_tsp.lcp.engine import NO_SOLUTION, SOLVED, UNBOUNDED, UNDECIDED, Engine, Solutions
+from pyomo_tsp.lcp.engine import (
+    NO_SOLUTION,
+    SOLVED,
+    UNBOUNDED,
+    UNDECIDED,
+    VIOLATED,
+    Engine,
+    Solutions,
+)
 from pyomo_tsp.lcp.engines import engine_for
 
 __all__ = [
@@ -10,6 +18,7 @@ __all__ = [
     "SOLVED",
     "UNBOUNDED",
     "UNDECIDED",
+    "VIOLATED",
     "Engine",
     "LcpSolution",
     "MatrixClass",

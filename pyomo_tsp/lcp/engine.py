@@ -3,11 +3,14 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from pyomo_tsp.lcp.classes import MatrixClass
 from pyomo_tsp.runtime.arrays import Array
 
 # What is known of a scenario. UNBOUNDED has solutions, and ever cheaper ones.
-UNDECIDED, SOLVED, NO_SOLUTION, UNBOUNDED = range(4)
+# VIOLATED has one too, which breaks a side constraint of the caller's.
+UNDECIDED, SOLVED, NO_SOLUTION, UNBOUNDED, VIOLATED = range(5)
 
 
 class Solutions(NamedTuple):
@@ -95,6 +98,11 @@ class Engine(ABC):
         count, m, n = changes.shape
         flat = self.solve_bases(active.repeat(n, axis=0), changes.swapaxes(1, 2).reshape(-1, m))
         return flat.reshape(count, n, m).swapaxes(1, 2)
+
+    def slacks(self, q: Array, y: Array, active: Array) -> Array:
+        """Of each pair the basic one, y or P y - q, in equilibrated units. Zero for a free y."""
+        _, rows, columns = self.equilibrated
+        return np.where(active, y * (~self.free / columns), (y @ self.P.T - q) * rows)
 
     def require_selectable(self) -> None:  # noqa: B027
         """Raise LimitError if `best` cannot take this matrix."""

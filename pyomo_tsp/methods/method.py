@@ -3,10 +3,12 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 from pyomo_tsp.errors import listing
 from pyomo_tsp.methods.shared.task import Outcome
 from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.scenarios.source import Source
 
 
 class Method(ABC):
@@ -30,8 +32,15 @@ class Method(ABC):
         """Why it cannot take this problem, or "" if it can."""
         return ""
 
-    def suits(self, problem: Problem, count: int | None) -> bool:
+    def default_count(self, problem: Problem) -> int:
+        return problem.affordable(self.default_scenarios)
+
+    def suits(self, problem: Problem, count: int | None, source: Source | None) -> bool:
         """Whether `auto` should take it before later methods. `count` is None if still open."""
+        return True
+
+    def keeps_incumbent(self, options: dict[str, Any]) -> bool:
+        """Whether a better plan that was priced earlier should replace the one that it ends on."""
         return True
 
     def is_fallback(self, problem: Problem, count: int) -> bool:
@@ -48,5 +57,5 @@ def objection_to_side_constraints(problem: Problem) -> str:
         return ""
     return (
         f"{listing(problem.side_names)} must hold in every scenario, and only "
-        f'method="extensive" honours such side constraints'
+        f'the methods "search", "extensive" and "global" honour such side constraints'
     )

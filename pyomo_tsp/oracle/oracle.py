@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, UNBOUNDED, Solutions
+from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, UNBOUNDED, VIOLATED, Solutions
 from pyomo_tsp.oracle.domain import undefined
 from pyomo_tsp.oracle.risk import CVaR
 from pyomo_tsp.oracle.selection import Selector, rows_of
@@ -48,8 +48,9 @@ class Priced(NamedTuple):
 class Oracle:
     """x is one plan, or has a row for each scenario. z is x followed by the level of a CVaR."""
 
-    def __init__(self, problem: Problem, risk: CVaR | None = None) -> None:
-        self.problem, self.risk = problem, risk
+    def __init__(self, problem: Problem, risk: CVaR | None = None, hostile: bool = False) -> None:
+        """If `hostile`, ties in the second stage are broken against the objective."""
+        self.problem, self.risk, self._hostile = problem, risk, hostile
         self.size = problem.n + (risk is not None)
         x, y, omega = problem.symbols
         self.adjoint_symbol = adjoint = ca.SX.sym("adjoint", problem.m)
@@ -60,7 +61,7 @@ class Oracle:
         self.shortfall = Tape([x, omega], [problem.shortfall])
         self._price = Tape([x, y, omega, adjoint], [problem.cost, self.direction])
         self._slope = Tape([x, y, omega], [self.slope]) if problem.form.multiplier is None else None
-        self.selector = Selector(problem)
+        self.selector = Selector(problem, hostile)
         # CasADi must not build expressions in two threads at once, so nothing is left for later.
         self._terms = None
         if problem.jumps or not problem.always_compensated:
@@ -68,7 +69,7 @@ class Oracle:
             self._moving, self._terms = np.array(terms.row(), int), Tape([x, omega], [terms])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Oracle, (self.problem, self.risk)
+        return Oracle, (self.problem, self.risk, self._hostile)
 
     @cached_property
     def jacobian(self) -> ca.SX:
@@ -100,7 +101,8 @@ class Oracle:
 
     def _ease(self, x: Array, q: Array, omega: Array, found: Solutions) -> None:
         """Solve again the scenarios that have no solution, with q lowered by its margin."""
-        if not (self._terms and len(rows := np.flatnonzero(found.status == NO_SOLUTION))):
+        rows = np.flatnonzero(np.isin(found.status, (NO_SOLUTION, VIOLATED)))
+        if not (self._terms and len(rows)):
             return
         free, margin = self.problem.lcp.free, self.margin(rows_of(x, rows), omega[rows])
         eased, margin = q[rows] - margin * ~free, margin * free
@@ -111,7 +113,7 @@ class Oracle:
                 excess, room = (v * eased).sum(axis=1), (np.abs(v) * margin).sum(axis=1)
                 share = np.divide(excess.clip(0), room, out=np.zeros(len(v)), where=room > 0)
                 eased -= np.sign(v) * margin * share[:, None]
-                near = (excess <= room) & (found.status[rows] == NO_SOLUTION)
+                near = (excess <= room) & (found.status[rows] != SOLVED)
                 rows, eased, margin = rows[near], eased[near], margin[near]
             if not len(rows):
                 return

@@ -43,6 +43,12 @@ class CVaR:
     def level(self, costs: Array, weights: Array) -> float:
         return float(quantiles(costs, weights, [self.alpha])[0])
 
+    def envelope(self, costs: Array, weights: Array) -> Array:
+        """Probabilities under which the mean is the measure here, and no more elsewhere."""
+        level = self.level(costs, weights)
+        shares, edge = weights * self.slope(costs, level), weights * (costs == level)
+        return shares + edge * (1 - shares.sum()) / edge.sum()
+
     def measure(self, costs: Array, weights: Array) -> float:
         return float(weights @ self.loss(costs, self.level(costs, weights)))
 
@@ -62,3 +68,13 @@ def check_risk(risk: Any) -> CVaR | None:
     if not (risk is None or isinstance(risk, CVaR)):
         raise OptionError(f"risk must be None or CVaR(alpha, weight); got {risk!r}.")
     return risk if risk and risk.alpha > 0 and risk.weight > 0 else None
+
+
+def measure(risk: CVaR | None, costs: Array, weights: Array) -> tuple[float, list[float]]:
+    """The objective, and the level if there is one. An infinite cost makes it infinite."""
+    if np.isposinf(costs).any():
+        return np.inf, [0.0] * bool(risk)
+    if risk is None:
+        return float(weights @ costs), []
+    level = risk.level(costs, weights)
+    return float(weights @ risk.loss(costs, level)), [level]

@@ -5,7 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, Solutions
+from pyomo_tsp.lcp import SOLVED, VIOLATED, Solutions
 from pyomo_tsp.problem.cost_form import Selection
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.tape import Tape
@@ -21,15 +21,16 @@ def rows_of(x: Array, rows: Any) -> Array:
 
 
 class Selector:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, hostile: bool = False) -> None:
+        """If `hostile`, it finds the worst solution instead."""
+        self.problem, cost = problem, -problem.cost if hostile else problem.cost
         if not (problem.jumps or problem.side_names):
             return
         x, y, omega = symbols = problem.symbols
         everything = ca.vertcat(x, y, omega)
         terms = ca.mtimes(ca.fabs(ca.jacobian(problem.side, everything)), ca.fabs(everything))
-        self.values = Tape(symbols, [problem.cost, problem.side, ca.densify(terms)])
-        slopes = ca.jacobian(ca.vertcat(problem.cost, problem.side), y)
+        self.values = Tape(symbols, [cost, problem.side, ca.densify(terms)])
+        slopes = ca.jacobian(ca.vertcat(cost, problem.side), y)
         self.slopes = Tape(symbols, [ca.densify(slopes.T)])
 
     def solve(self, x: Array, q: Array, omega: Array, guess: Array | None) -> Solutions:
@@ -40,7 +41,7 @@ class Selector:
             found = problem.lcp.solve(q, guess)
         if problem.side_names:
             broken = self.violations(x, found.y, omega).any(axis=1)
-            found.status[broken & (found.status == SOLVED)] = NO_SOLUTION
+            found.status[broken & (found.status == SOLVED)] = VIOLATED
         return found
 
     def violations(self, x: Array, y: Array, omega: Array) -> Array:

@@ -53,6 +53,15 @@ class Sums:
         )
 
 
+def costs_of(oracle: Oracle, x: Array, chunk: Chunk, priced: Priced) -> list[Array]:
+    """Each scenario's cost, infinite where it has no compensation."""
+    return [np.where(priced.response.solved, priced.cost, np.inf)]
+
+
+def mean_of(oracle: Oracle, x: Array, chunk: Chunk, priced: Priced) -> Array:
+    return np.array([chunk.weights @ priced.cost, (~priced.response.solved).sum()])
+
+
 def sum_up(oracle: Oracle, z: Array, chunk: Chunk, priced: Priced, groups: int = 0) -> Sums:
     loss, gradient = oracle.with_risk(z, priced.cost, priced.gradient)
     weights, response = chunk.weights, priced.response

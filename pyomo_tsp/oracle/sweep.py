@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_tsp.oracle.oracle import Oracle, Priced
-from pyomo_tsp.oracle.sums import Sums, sum_up
+from pyomo_tsp.oracle.sums import Sums, costs_of, mean_of, sum_up
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import Clock
@@ -24,6 +24,9 @@ from pyomo_tsp.scenarios.source import Chunk, Source, Table
 
 # Turns one chunk's prices into something that adds up.
 Job = Callable[[Oracle, Array, Chunk, Priced], Any]
+
+# Any work on a chunk, given its last bases: something that adds up, and the bases to remember.
+Visit = Callable[[Oracle, Chunk, Array | None], tuple[Any, Array | None]]
 
 SHARDS = 32
 # Sparse scenarios are cut into this many shares at least, if each then has so many pairs.
@@ -45,14 +48,10 @@ class Shard:
         self._values: dict[int, Chunk] = {}
         self._bases: dict[tuple[int, int], Array] = {}
 
-    def run(
-        self, job: Job, z: Array, slopes: bool, check: Callable[[], None] = lambda: None
-    ) -> Any:
-        return reduce(operator.add, self._results(job, z, slopes, check))
+    def run(self, visit: Visit, check: Callable[[], None] = lambda: None) -> Any:
+        return reduce(operator.add, self._results(visit, check))
 
-    def _results(
-        self, job: Job, z: Array, slopes: bool, check: Callable[[], None]
-    ) -> Iterator[Any]:
+    def _results(self, visit: Visit, check: Callable[[], None]) -> Iterator[Any]:
         oracle, source, numbers, _ = self._arguments
         problem, neighbour = oracle.problem, None
         for number in numbers:
@@ -65,12 +64,19 @@ class Shard:
                 if (packed := self._bases.get((number, k))) is not None:
                     bits = np.unpackbits(packed, count=len(batch.rows) * problem.m)
                     guess = bits.view(bool).reshape(len(batch.rows), -1)
-                priced = oracle.price(z[: problem.n], batch, guess, slopes)
-                if problem.lcp.batch_size:
-                    neighbour = priced.response.active[-1:]
-                if number in self._keep_bases:
-                    self._bases[number, k] = np.packbits(priced.response.active)
-                yield job(oracle, z, batch, priced)
+                result, active = visit(oracle, batch, guess)
+                if active is not None and problem.lcp.batch_size:
+                    neighbour = active[-1:]
+                if active is not None and number in self._keep_bases:
+                    self._bases[number, k] = np.packbits(active)
+                yield result
+
+
+def _pricing(
+    job: Job, z: Array, slopes: bool, oracle: Oracle, chunk: Chunk, guess: Array | None
+) -> tuple[Any, Array]:
+    priced = oracle.price(z[: oracle.problem.n], chunk, guess, slopes)
+    return job(oracle, z, chunk, priced), priced.response.active
 
 
 def in_batches(source: Source, problem: Problem) -> Source:
@@ -107,13 +113,25 @@ class Sweep:
         return sums
 
     def run(self, job: Job, z: Array, slopes: bool = True) -> Any:
+        return self.visit(partial(_pricing, job, z, slopes))
+
+    def mean(self, x: Array) -> tuple[float, int]:
+        """The mean cost, and how many scenarios it leaves out for want of compensation."""
+        value, unsolved = self.run(mean_of, x, slopes=False)
+        return float(value), int(unsolved)
+
+    def costs(self, x: Array) -> Array:
+        """Of each scenario; infinite where it has no compensation."""
+        return np.concatenate(self.run(costs_of, x, slopes=False))
+
+    def visit(self, visit: Visit) -> Any:
         check = self.clock.check
         if self._remote:
-            results = self._remote.call("run", (job, z, slopes), check)
+            results = self._remote.call("run", (visit,), check)
         elif len(self._shards) == 1:
-            return self._shards[0].run(job, z, slopes, check)
+            return self._shards[0].run(visit, check)
         else:
-            results = in_threads(lambda shard: shard.run(job, z, slopes, check), self._shards)
+            results = in_threads(lambda shard: shard.run(visit, check), self._shards)
         total = None
         with progress("scenarios", self.source.count, "scenarios") as advance:
             for size, result in zip(self._sizes.tolist(), results):

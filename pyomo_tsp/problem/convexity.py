@@ -38,7 +38,7 @@ def region_nonconvexity(problem: Problem) -> str:
     for sign, bounds in ((1, first.row_upper), (-1, first.row_lower)):
         rows = np.isfinite(bounds) & ~first.linear
         ranges = np.zeros((2, omega.numel()))
-        proved = _are_convex(sign * pick(problem.rows, rows), problem, ranges)
+        proved = are_convex(sign * pick(problem.rows, rows), problem, ranges)
         if not proved.all():
             return (
                 f"the constraint {np.array(first.row_names)[rows][~proved][0]} is not proved convex"
@@ -56,15 +56,13 @@ def _nonconvexity(problem: Problem, ranges: Array) -> str:
     planned = depends(pick(problem.shortfall, form.variables & ~form.rows), x)
     if planned and not _is_jointly_convex(problem):
         return "the plan enters the objective of the second-stage program"
-    proved = _are_convex(pick(problem.shortfall, form.rows), problem, ranges)
+    proved = are_convex(pick(problem.shortfall, form.rows), problem, ranges)
     equations = form.rows & problem.lcp.free
-    proved[equations[form.rows]] &= _are_convex(
-        -pick(problem.shortfall, equations), problem, ranges
-    )
+    proved[equations[form.rows]] &= are_convex(-pick(problem.shortfall, equations), problem, ranges)
     if not proved.all():
         name = np.array(problem.lcp_names)[form.rows][~proved][0]
         return f"the shortfall paired with {name} is not proved convex in the plan"
-    if not _are_convex(ca.substitute(problem.cost, y, ca.SX.zeros(y.numel())), problem, ranges)[0]:
+    if not are_convex(ca.substitute(problem.cost, y, ca.SX.zeros(y.numel())), problem, ranges)[0]:
         shape = "convex" if problem.sense > 0 else "concave"
         return f"the first-stage part of {problem.objective_name} is not proved {shape}"
     return region_nonconvexity(problem)
@@ -78,7 +76,7 @@ def _is_jointly_convex(problem: Problem) -> bool:
     return hessian is not None and structure.is_semidefinite(hessian)
 
 
-def _are_convex(column: ca.SX, problem: Problem, ranges: Array) -> Array:
+def are_convex(column: ca.SX, problem: Problem, ranges: Array) -> Array:
     x, _, omega = problem.symbols
     if not depends(column, x):
         return np.ones(column.numel(), bool)
@@ -97,7 +95,7 @@ def _are_convex(column: ca.SX, problem: Problem, ranges: Array) -> Array:
         """Quadratic terms by the eigenvalues of their sum, and the rest by the rules."""
         if (whole := _quadratic(entry, x, omega)) is not None:
             return is_semidefinite(whole)
-        terms = list(_terms(entry))
+        terms = list(terms_of(entry))
         hessians = [_quadratic(term, x, omega) for term in terms]
         rest = [term for term, hessian in zip(terms, hessians) if hessian is None]
         total = sum((each for each in hessians if each is not None), np.zeros((x.numel(),) * 2))
@@ -118,7 +116,7 @@ def _quadratic(expression: ca.SX, x: ca.SX, omega: ca.SX) -> Array | None:
     return None if hessian is None else hessian.toarray()
 
 
-def _terms(expression: ca.SX, most: int = 5000) -> Iterator[ca.SX]:
+def terms_of(expression: ca.SX, most: int = 5000) -> Iterator[ca.SX]:
     """The terms of the outermost sum, with their constant factors."""
     pending = [(1.0, expression)]
     while pending:

@@ -130,6 +130,15 @@ class Problem:
             sorted({self.faults[k] for k in np.flatnonzero(certificate)} - {""})[:3]
         )
 
+    @cached_property
+    def effort(self) -> float:
+        """About the microseconds that one scenario takes. Budgets count this, never the time."""
+        m = self.m
+        if self.lcp.batch_size:
+            effort = 0.5 + m * (0.2 if self.lcp.P.diagonal().any() else 0.04)
+            return effort * (5 if self.form.selection is Selection.FACES else 1)
+        return 5.0 + m**3 / 10 if self.jumps else 0.2 + m * (0.03 + m / 1000)
+
     def affordable(self, count: int) -> int:
         """A default number of scenarios, cut down where each is a large sparse program."""
         if self.lcp.batch_size is None:

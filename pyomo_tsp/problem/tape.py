@@ -79,6 +79,11 @@ class Tape:
         return result
 
 
+def on_numbers(operation: int, a: float, b: float) -> float:
+    """One instruction, as the tape runs it: a value that does not exist is NaN or infinite."""
+    return float(ca.DM.binary(operation, ca.DM(a), ca.DM(b)))
+
+
 @kernel
 def _run(
     code: Array, constants: Array, slots: int, inputs: tuple[Array, ...], result: Array

@@ -27,6 +27,8 @@ def figures(shown: Any, priced: Any) -> dict[str, Figure]:
     found = {}
     if len(shown.x):
         found["plan"] = _bars(shown.x, "value")
+    if priced is not None and (sections := priced.sections()):
+        found["sections"] = _sections(sections, priced)
     if priced is not None and len(priced.unsolved) < priced.scenarios <= MOST_SORTED:
         found["costs"] = _costs(priced)
     if priced is not None and len(priced.compensations):
@@ -84,6 +86,27 @@ def _short(names: list[str]) -> list[str]:
     ):
         names = [name.partition(".")[2] for name in names]
     return [name if len(name) <= 30 else f"{name[:12]}…{name[-17:]}" for name in names]
+
+
+def _sections(sections: dict[str, pd.DataFrame], priced: Any) -> Figure:
+    columns = min(len(sections), 2 if len(sections) == 4 else 3)
+    rows = -(-len(sections) // columns)
+    figure = Plot(figsize=(max(5.0, 3.2 * columns), 0.3 + 2.5 * rows), layout="constrained")
+    for k, ((name, curve), label) in enumerate(zip(sections.items(), _short(list(sections)))):
+        axes = figure.add_subplot(rows, columns, k + 1)
+        axes.plot(curve["objective"], ":", color=MUTED, linewidth=1)
+        axes.plot(curve["objective"].where(curve["allowed"]), color=INK)
+        axes.plot(priced.x[name], priced.mean, "o", color=ACCENT, clip_on=False)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.set_xlabel(label, parse_math=False, usetex=False)
+        axes.set_ylabel("objective" * (k % columns == 0))
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(MaxNLocator(5))
+            _ticks(axis)
+    if (count := curve.attrs["scenarios"]) < priced.scenarios:
+        note = f"changes estimated on {count:,} of {priced.scenarios:,} scenarios"
+        figure.suptitle(note, color=MUTED, fontsize="small")
+    return figure
 
 
 def _costs(priced: Any) -> Figure:

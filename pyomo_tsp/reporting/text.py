@@ -51,6 +51,8 @@ def result_facts(result: Any) -> Facts:
     facts.append(("scenarios", f"{result.scenarios:,}"))
     if not math.isnan(result.objective):
         facts += objective_facts(result.objective, result.interval, result.maximise, result.risk)
+    if result.bound is not None:
+        facts.append(("bound", f"{number(result.bound)}  (no plan is better on these scenarios)"))
     return facts
 
 
@@ -81,8 +83,10 @@ def assessment_facts(judged: Any) -> Facts:
 
 
 def of_result(result: Any) -> str:
-    prices = result.duals[result.duals != 0]
-    tables = [_table(result.x.to_frame("plan")), _table(prices.to_frame("shadow price"))]
+    prices, plans = result.duals[result.duals != 0], result.x.to_frame("plan")
+    if result.favour and len(result.favour.safe_plan):
+        plans["needing no favour"] = result.favour.safe_plan.map(lambda value: number(value, 9))
+    tables = [_table(plans), _table(prices.to_frame("shadow price"))]
     return page([*result_facts(result), ("note", result.message)], tables, result.warnings)
 
 

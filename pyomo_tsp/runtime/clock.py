@@ -13,6 +13,9 @@ import numpy as np
 
 from pyomo_tsp.runtime.arrays import Array
 
+# Seconds for each of the few things that are still done once time is up, such as pricing the plan.
+GRACE = 0.3
+
 
 class Stopped(Exception):
     """Unwinds a method whose time is up. The message says why."""
@@ -22,7 +25,7 @@ class Clock:
     def __init__(self, limit: float | None = None) -> None:
         self._start = time.perf_counter()
         self._limit = math.inf if limit is None else limit
-        self.interrupted = False
+        self.interrupted = self._expired = False
         # Kernels cannot read the time, so they watch this flag, which another thread raises.
         self.alarm = np.zeros(1, bool)
 
@@ -32,13 +35,17 @@ class Clock:
 
     @property
     def remaining(self) -> float:
-        return 0.0 if self.interrupted else max(0.0, self._limit - self.elapsed)
+        return 0.0 if self.interrupted or self._expired else max(0.0, self._limit - self.elapsed)
 
     @property
     def reason(self) -> str:
         if self.interrupted:
             return "Interrupted by Ctrl-C."
         return f"The time limit of {self._limit:g} s was reached."
+
+    def expire(self) -> None:
+        """Another solver has used up what time it could be given."""
+        self._expired = True
 
     def check(self) -> None:
         if self.remaining == 0:

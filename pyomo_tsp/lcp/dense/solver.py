@@ -60,8 +60,8 @@ class DenseEngine(Engine):
             again = self._cheapest(q[rows], capped)
             cheaper = np.einsum("si,si->s", cost[rows], again.y - found.y[rows]) < 0
             cheaper &= (again.status == SOLVED) & (found.status[rows] == SOLVED)
-            for whole, part in zip((found.y, found.active, found.status), again):
-                whole[rows[cheaper]] = part[cheaper]
+            found.y[rows[cheaper]] = again.y[cheaper]
+            found.active[rows[cheaper]] = again.active[cheaper]
         return found
 
     def certificate(self, q: Array) -> Array | None:

@@ -40,7 +40,7 @@ from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.kernels import borrowing, routine
 
 # A basis that differs in more variables than this is quicker to factorise than to pivot to.
-FEW_CHANGES = 4
+FEW_CHANGES = 20
 # On the way to a known basis, a smaller pivot is not worth its loss of accuracy.
 SAFE_PIVOT = 1e-3
 # A scenario is left to HiGHS after this many pivots for each variable.

@@ -39,7 +39,7 @@ OVERLAPS_NEARBY = (1e-3, 1e-7, 1e-9, 1e-11)
 AGREEMENT = 1e-6
 # Up to this many pairs in all, every complementary pattern is tried.
 ENUMERATED_PAIRS = 8
-# Up to this many, Ipopt beats SQG on a cost that jumps, and can afford several starts.
+# Up to this many, Ipopt can afford several starts.
 FEW_PAIRS = 400
 # Up to this many, Ipopt is a quick second opinion.
 FALLBACK_PAIRS = 5000
@@ -49,9 +49,6 @@ class Extensive(Method):
     name = "extensive"
     summary = "The deterministic equivalent, by Ipopt"
     default_scenarios = 1000
-
-    def suits(self, problem: Problem, count: int | None) -> bool:
-        return count is not None and count * problem.m <= FEW_PAIRS
 
     def is_fallback(self, problem: Problem, count: int) -> bool:
         return count * problem.m <= FALLBACK_PAIRS
@@ -72,9 +69,8 @@ class Extensive(Method):
         if not isinstance(ipopt_options, Mapping | None):
             raise OptionError(f"ipopt_options must be a dict; got {ipopt_options!r}.")
         if reason := too_large(problem, task.source.count):
-            other = 'method="sqg"' if problem.jumps else 'method="reduced"'
-            other = "fewer scenarios" if problem.side_names else other
-            raise LimitError(f"The extensive form is too large: {reason}. Use {other}.")
+            other = "search" if problem.jumps or problem.side_names else "reduced"
+            raise LimitError(f'The extensive form is too large: {reason}. Use method="{other}".')
         executable, count = find_ipopt(ipopt, task.warnings), start_count(task, starts)
         first = rescaled_start(task, first_start(task))
         local_optima = [] if problem.polyhedral else multistart(task, first, count)
@@ -170,7 +166,8 @@ class _Search:
         assert last
         said = f"{self.ipopt.name} said: {last.message}"
         if best and best.proof:
-            return self.task.optimum(best.z, self.program.multipliers(best.proof), best.value)
+            gap = abs(best.value - self.program.value(best.proof.objective))
+            return self.task.optimum(best.z, self.program.multipliers(best.proof), best.value, gap)
         if best:
             text = f"This is the best plan found, and it is not shown to be optimal; {said}."
             return Outcome(Status.limit, text, best.z, value=best.value)
@@ -222,7 +219,7 @@ class _Search:
             best = self.best
             if not best or found.value < best.value - (self.margin if best.proof else 0):
                 self.best = found
-                self.task.incumbent = (found.z, found.value)
+                self.task.incumbent.offer(found.z, found.value)
         return found
 
     def _blame(self, end: End) -> str:

@@ -40,7 +40,7 @@ class Reduced(Method):
             return objection_to_side_constraints(problem)
         return (
             f"the second stage of {problem.name} may have several solutions that differ in cost, "
-            f'so the cost can jump. Use method="sqg" or "extensive"'
+            f'so the cost can jump. Use method="search"'
         )
 
     def treatment(self, problem: Problem) -> str:
@@ -67,8 +67,11 @@ class Reduced(Method):
         start = next(iter(multistart(task, first, count)), first) if count > 1 else first
 
         def report(descent: Descent | LShaped) -> None:
-            whole = descent.sweep is sweep
-            task.incumbent = (descent.z, descent.at.value if whole else None)
+            if descent.sweep is sweep:
+                task.incumbent.offer(descent.z, descent.at.value)
+                task.incumbent.bound = descent.bound
+            else:
+                task.incumbent.suggest(descent.z)
             task.history.record(
                 descent.at.value, gap=descent.gap, scenarios=descent.sweep.source.count
             )
@@ -88,9 +91,9 @@ class Reduced(Method):
             descent = local_method(task)(task, sweep, *first)
 
         if descent.run(tolerance, most, report):
-            return task.optimum(descent.z, descent.multipliers, descent.at.value)
+            return task.optimum(descent.z, descent.multipliers, descent.at.value, descent.gap)
         text = (
             f"Optimality was not proved: a better plan may gain about {descent.gap:.3g}. "
             f"{descent.obstacle or 'Raise max_iterations or tolerance.'}"
         )
-        return Outcome(Status.limit, text, descent.z, value=descent.at.value)
+        return Outcome(Status.limit, text, descent.z, value=descent.at.value, bound=descent.bound)

@@ -78,7 +78,8 @@ class Descent:
         self._first_sizes = sizes
         self.sizes = current_sizes(task, sizes, self.z, self.at.magnitude)
         self.multipliers = np.zeros(len(self.region.linear))
-        self.gap, self.obstacle = np.inf, ""
+        self.gap, self.obstacle = np.inf if len(self.z) else 0.0, ""
+        self.bound: float | None = None
         learnt = after._curvature.learnt if after else None
         self._curvature: Curvature = Curvature(task, sweep.source, learnt)
         self._bundle = Bundle(self.z, self.at.value, self.at.gradient)

@@ -45,7 +45,8 @@ class LShaped:
         z = nearest(self.region, z, sizes)
         self.z, self.at = compensating(sweep, self.region, z, sizes, self._groups)
         self.multipliers = np.zeros(len(self.region.linear))
-        self.gap, self.bound, self.obstacle = np.inf, -np.inf, ""
+        self.gap, self.obstacle = np.inf if len(z) else 0.0, ""
+        self.bound: float | None = None
         self._first_sizes, self._radius = sizes, RADIUS_AFTER if after else FIRST_RADIUS
         self._master: Master | None = None
 
@@ -87,8 +88,8 @@ class LShaped:
                 max(self.at.value - proposal.value, 0),
                 proposal.multipliers,
             )
-            if not proposal.boxed:
-                self.bound = max(self.bound, min(proposal.value, self.at.value))
+            if not (proposal.boxed or self.task.nonconvexity):
+                self.bound = min(proposal.value, self.at.value)
             if self.gap > target or not proposal.boxed or radius > FAR:
                 break
             radius *= OPENING

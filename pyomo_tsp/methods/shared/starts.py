@@ -56,21 +56,21 @@ def first_start(task: Task) -> Start:
     x = nearest(task.region, np.append(x, level), sizes)[: problem.n]
     nudged = x + 0.01 * first_guess(task, x) * np.where(x < problem.first.upper, 1, -1)
     errors = []
-    for candidate in (x, nudged, *islice(_scattered(task, x, sizes[: problem.n]), 30)):
+    for candidate in (x, nudged, *islice(scattered(task, x, sizes[: problem.n]), 30)):
         x = nearest(task.region, np.append(candidate, level), sizes)[: problem.n]
         try:
             start = _with_level(task, x)
         except DomainError as error:
             errors.append(error)
         else:
-            task.incumbent = (start.z, None)
+            task.incumbent.suggest(start.z)
             return start
     raise errors[0]
 
 
 def other_starts(task: Task, first: Start, count: int) -> Iterator[Start]:
     n = task.problem.n
-    for x in islice(_scattered(task, first.z[:n], first.sizes[:n]), count):
+    for x in islice(scattered(task, first.z[:n], first.sizes[:n]), count):
         try:
             z = nearest(task.region, np.append(x, first.z[n:]), first.sizes)
             yield _with_level(task, z[:n])
@@ -94,7 +94,8 @@ def multistart(task: Task, first: Start, count: int) -> list[Start]:
             continue
         ends.append((descent.at.value, Start(descent.z, start.sizes)))
         if descent.at.value < best:
-            task.incumbent, best = (descent.z, None), descent.at.value
+            task.incumbent.suggest(descent.z)
+            best = descent.at.value
 
     distinct: list[Start] = []
     for _, end in sorted(ends, key=lambda pair: pair[0]):
@@ -169,7 +170,7 @@ def _with_level(task: Task, x: Array) -> Start:
     return Start(np.append(x, risk.level(priced.cost, probe.weights)), np.append(sizes, size))
 
 
-def _scattered(task: Task, x: Array, sizes: Array) -> Iterator[Array]:
+def scattered(task: Task, x: Array, sizes: Array) -> Iterator[Array]:
     """Latin hypercubes of eight points: between the bounds, or near x where these are far."""
     first, rng = task.problem.first, generator(task.seed, Purpose.STARTS)
     while True:

@@ -70,7 +70,7 @@ def solve_step(
         low = np.append(region.lower - centre, region.row_lower[owners] - values)
         high = np.append(region.upper - centre, region.row_upper[owners] - values)
         pull = bend @ (centre - point)
-        found = _quadratic_program(metric + bend, gradients + pull, errors, slopes, low, high)
+        found = quadratic_program(metric + bend, gradients + pull, errors, slopes, low, high)
         if found is None:
             return None
         d, weights, duals = found
@@ -100,7 +100,7 @@ def solve_step(
     return None
 
 
-def _quadratic_program(
+def quadratic_program(
     metric: Array, gradients: Array, errors: Array, rows: Array, low: Array, high: Array
 ) -> tuple[Array, Array, Array] | None:
     """d, the weights of the gradients, and the multipliers of  low <= (d, rows d) <= high."""

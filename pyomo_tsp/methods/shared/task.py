@@ -8,13 +8,19 @@ from typing import Any
 
 import pandas as pd
 
+from pyomo_tsp.methods.shared.incumbent import Incumbent
 from pyomo_tsp.methods.shared.region import Region
 from pyomo_tsp.oracle.hessian import Hessian
 from pyomo_tsp.oracle.oracle import Oracle
+from pyomo_tsp.oracle.parametric import Tracer
 from pyomo_tsp.problem.convexity import nonconvexity
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import Clock
 from pyomo_tsp.scenarios.source import Source
+
+# A bound proves a plan best within this share of the cost's size, or within TINY of a cost of zero.
+PROOF_GAP, TINY = 1e-6, 1e-12
+PROVED = "The best plan for these scenarios: a proved bound meets its objective."
 
 
 class Status(StrEnum):
@@ -46,6 +52,10 @@ class Outcome:
     multipliers: Array | None = None
     # The mean cost of z over the task's scenarios, where a method already has it.
     value: float | None = None
+    # Proved: no plan costs less on these scenarios.
+    bound: float | None = None
+    # Whether `auto` should ask another method although this one has settled.
+    doubtful: bool = False
 
 
 class History:
@@ -87,8 +97,7 @@ class Task:
     # Whether `source` only stands in for distributions that SQG draws from afresh.
     fresh_draws: bool = False
     warnings: list[str] = field(default_factory=list)
-    # The best feasible plan so far, in case time runs out, and its cost on `source` if known.
-    incumbent: tuple[Array, float | None] | None = None
+    incumbent: Incumbent = field(default_factory=Incumbent)
     known_nonconvexity: str | None = None
     # In place of the Vars' values.
     start: Array | None = None
@@ -100,12 +109,23 @@ class Task:
     def region(self) -> Region:
         return Region(self.oracle, self.source)
 
+    @cached_property
+    def tracer(self) -> Tracer:
+        return Tracer(self.problem)
+
+    @staticmethod
+    def meets(value: float, bound: float, size: float) -> bool:
+        """Whether a bound proves a plan best. One above the plan's cost proves nothing."""
+        return abs(value - bound) <= PROOF_GAP * max(size, abs(value)) + TINY
+
     def on(self, source: Source) -> "Task":
         """A silent task for other scenarios. What is proved of this one must hold of them too."""
         history = History(self.clock, self.problem.sense)
         task = Task(self.oracle, self.hessian, source, self.clock, history, self.seed)
         task.known_nonconvexity, task.start = self.nonconvexity, self.start
         task.region = self.region.without_cuts(source)
+        if self.nonconvexity:
+            task.tracer = self.tracer
         return task
 
     @property
@@ -115,10 +135,10 @@ class Task:
             self.known_nonconvexity = nonconvexity(self.problem, self.source, self.fresh_draws)
         return self.known_nonconvexity
 
-    def optimum(self, z: Array, multipliers: Array | None, value: float | None) -> Outcome:
-        """The outcome for a point that has passed a test of local optimality."""
+    def optimum(self, z: Array, multipliers: Array | None, value: float, gap: float) -> Outcome:
+        """The outcome for a point that has passed a test of local optimality, to within `gap`."""
         if self.nonconvexity:
             text = f"A local optimum. A better plan may exist, because {self.nonconvexity}."
             return Outcome(Status.locally_optimal, text, z, multipliers, value)
         text = "The best plan for these scenarios: the program is proved convex."
-        return Outcome(Status.optimal, text, z, multipliers, value)
+        return Outcome(Status.optimal, text, z, multipliers, value, value - gap)

@@ -117,4 +117,4 @@ class Iteration:
             lengths = np.sqrt(np.einsum("si,si->s", moves @ metric, moves).clip(0))
             if lengths[0] <= LONGEST_CLOSING_STEP * lengths[1:].max():
                 self.plan = step.z
-        self.task.incumbent = (self.plan, None)
+        self.task.incumbent.suggest(self.plan)

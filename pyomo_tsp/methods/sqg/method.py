@@ -1,8 +1,12 @@
 """SQG's options, budget and status."""
 
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from pyomo_tsp.methods.method import Method, objection_to_side_constraints
+from pyomo_tsp.methods.search.method import Search
 from pyomo_tsp.methods.shared.feasibility import compensating
 from pyomo_tsp.methods.shared.starts import (
     Start,
@@ -17,6 +21,7 @@ from pyomo_tsp.methods.sqg.directions import choose_direction
 from pyomo_tsp.methods.sqg.iteration import Iteration
 from pyomo_tsp.methods.sqg.step_rules import Adaptive, choose_rule
 from pyomo_tsp.oracle.sweep import Sweep
+from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.runtime.options import positive_number, whole_number
 from pyomo_tsp.scenarios.source import Table
@@ -24,6 +29,8 @@ from pyomo_tsp.scenarios.source import Table
 DEFAULT_TOLERANCE = 1e-4
 FEWEST_DRAWS, MOST_DRAWS, MOST_STEPS = 100_000, 5_000_000, 30_000
 CHECKING_PASSES = 6
+# The search for a start takes this many times fewer scenarios than a search that stands alone.
+SEARCHED_SHARE = 10
 
 
 class Sqg(Method):
@@ -34,6 +41,10 @@ class Sqg(Method):
 
     def objection(self, problem: Problem) -> str:
         return objection_to_side_constraints(problem)
+
+    def keeps_incumbent(self, options: dict[str, Any]) -> bool:
+        """The paper's direction is there to show where it settles."""
+        return options.get("direction") != "paper"
 
     def treatment(self, problem: Problem) -> str:
         direction = "a smoothed direction for jumps" if problem.jumps else "exact gradients"
@@ -67,7 +78,10 @@ class Sqg(Method):
         start = rescaled_start(task, first_start(task))
         if not task.problem.n:
             return Outcome(Status.converged, "There is no free first-stage variable.", start.z)
-        start = next(iter(multistart(task, start, count)), start) if count > 1 else start
+        if count > 1 and task.problem.jumps:
+            start = _searched(task, start, starts)
+        elif count > 1:
+            start = next(iter(multistart(task, start, count)), start)
         iteration = Iteration(
             task, start, make_rule(start.sizes), quasi_gradient, batch_size, budget
         )
@@ -100,6 +114,19 @@ class Sqg(Method):
         return outcome
 
 
+def _searched(task: Task, start: Start, starts: int | None) -> Start:
+    """Slopes say little of a cost that jumps, so steps begin at the best plan of a subsample."""
+    search = Search()
+    part = task.on(task.source.subsample(search.default_count(task.problem) // SEARCHED_SHARE))
+    with suppress(Termination):
+        if (z := search.run(part, starts=starts).z) is not None:
+            sums = Sweep(task.oracle, task.source, task.clock, once=True).sums(z)
+            if not sums.unsolved:
+                task.incumbent.offer(z, sums.value)
+            return Start(z, np.maximum(start.sizes, np.abs(z)))
+    return start
+
+
 def _checked_on_table(task: Task, outcome: Outcome, end: Start, tolerance: float) -> Outcome:
     """Draws can miss a rare, costly row. Exact passes over the table show whether they did."""
     descent = local_method(task)(task, Sweep(task.oracle, task.source, task.clock), *end)
@@ -121,4 +148,4 @@ def _checked_on_table(task: Task, outcome: Outcome, end: Start, tolerance: float
 def _hint_at_jumps(task: Task) -> str:
     """The mean over a table keeps each row's jump, however many draws are taken."""
     stepped = task.problem.jumps and isinstance(task.source, Table)
-    return ' On a short table, method="extensive" copes better with a cost that jumps.' * stepped
+    return ' On a table, method="search" copes better with a cost that jumps.' * stepped

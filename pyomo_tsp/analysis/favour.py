@@ -1,0 +1,84 @@
+"""Whether a plan's objective rests on ties in the second stage being broken its way."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pyomo_tsp.errors import DomainError
+from pyomo_tsp.methods.search.cell import Cell
+from pyomo_tsp.methods.search.exploration import Exploration
+from pyomo_tsp.methods.shared.scaling import first_guess
+from pyomo_tsp.methods.shared.starts import Start
+from pyomo_tsp.methods.shared.task import PROOF_GAP, Task
+from pyomo_tsp.oracle.oracle import Oracle
+from pyomo_tsp.oracle.risk import measure
+from pyomo_tsp.oracle.sweep import Sweep
+from pyomo_tsp.oracle.termination import Unbounded
+from pyomo_tsp.reading.reader import Reading
+from pyomo_tsp.reporting.text import number
+from pyomo_tsp.runtime.arrays import Array, largest
+
+# Steps off the breakpoint, as shares of the plan's size. The first is far above any tolerance.
+STEPS = (1e-6, 1e-4)
+# Besides the way into the plan's own cell, this many directions are tried, both ways.
+DIRECTIONS = 6
+# A plan that loses less than this share of the cost's size is as good, and ends the search.
+AS_GOOD = 1e-3
+
+
+@dataclass(frozen=True)
+class Favour:
+    """`objective` is the plan's if ties are broken against it.
+
+    `safe_plan` is a plan beside it where no tie matters, and `safe_objective` is that plan's. If
+    there is none nearby, they are empty and NaN.
+    """
+
+    objective: float
+    safe_plan: pd.Series
+    safe_objective: float
+
+    def __str__(self) -> str:
+        text = (
+            f"The objective rests on the second stage breaking ties in the plan's favour. Against "
+            f"it, the objective is {number(self.objective)}."
+        )
+        if self.safe_plan.empty:
+            return f"{text} No nearby plan was found that needs no favour."
+        return f"{text} favour.safe_plan needs no favour, and gives {number(self.safe_objective)}."
+
+
+def find_favour(reading: Reading, task: Task, x: Array) -> Favour | None:
+    problem = task.problem
+    hostile = Sweep(Oracle(problem, hostile=True), task.source, task.clock)
+
+    def at_worst(plan: Array) -> float:
+        try:
+            return measure(task.oracle.risk, hostile.costs(plan), task.source.probabilities)[0]
+        except (Unbounded, DomainError):
+            return np.inf
+
+    search = Exploration(task, Start(x, first_guess(task, x)))
+    land, worst = search.whole, at_worst(x)
+    own = land.price(x)
+    if task.meets(worst, own.value, own.size) and np.isfinite(worst):
+        return None
+    directions, safe = [], None
+    with suppress(DomainError):
+        if search.movable.any():
+            cell = Cell(land, x, search.movable)
+            others = [*cell.edges(search.rng), *cell.axes(search.rng, 1)][:DIRECTIONS]
+            directions = [cell.inward(), *(sign * d for d in others for sign in (1, -1))]
+    for step in STEPS:
+        for d in (each for each in directions if each is not None):
+            there = land.price(x + step * d / largest(d / land.sizes_at(x)))
+            if there.value < (safe.value if safe else np.inf):
+                loss = at_worst(there.x) - there.value
+                safe = there if loss <= PROOF_GAP * there.size else safe
+            if safe and not own.beats(safe, AS_GOOD):
+                break
+        if safe:
+            return Favour(problem.sense * worst, reading.plan(safe.x), problem.sense * safe.value)
+    return Favour(problem.sense * worst, pd.Series(dtype=float, name="x"), np.nan)

@@ -1,0 +1,57 @@
+"""The objective along each first-stage variable through a plan, with the others held."""
+
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from pyomo_tsp.analysis.plans import breaches
+from pyomo_tsp.errors import DomainError
+from pyomo_tsp.oracle.oracle import Oracle
+from pyomo_tsp.oracle.risk import CVaR, measure
+from pyomo_tsp.oracle.sweep import Sweep
+from pyomo_tsp.oracle.termination import Unbounded
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import Clock
+from pyomo_tsp.scenarios.source import Source
+
+MOST_VARIABLES, POINTS = 6, 61
+# All the points together take about this effort, on a subsample of at least so many scenarios.
+EFFORT, FEWEST_SCENARIOS = 1e6, 50
+# A bound further away than this many times the plan's value is not worth showing.
+FAR_BOUND = 20
+# Two more points lie this share of the range beside the plan, to show a jump there.
+BESIDE = 1e-6
+
+
+def sections(
+    oracle: Oracle, source: Source, x: Array, risk: CVaR | None, objective: float
+) -> dict[str, pd.DataFrame]:
+    """Changes are taken on a subsample, and added to the plan's own objective."""
+    problem = oracle.problem
+    if not (0 < problem.n <= MOST_VARIABLES and np.isfinite(objective)):
+        return {}
+    count = max(FEWEST_SCENARIOS, int(EFFORT / (problem.effort * POINTS * problem.n)))
+    part = source.subsample(count)
+    sweep = Sweep(oracle, part, Clock())
+
+    def value(plan: Array) -> float:
+        with suppress(DomainError, Unbounded):
+            return problem.sense * measure(risk, sweep.costs(plan), part.weights)[0]
+        return np.nan
+
+    found, shift, first = {}, objective - value(x), problem.first
+    for j, name in enumerate(first.names):
+        size = abs(x[j]) or np.abs(x).max() or 1.0
+        ends = np.array([first.lower[j], first.upper[j]])
+        shown = np.isfinite(ends) & ((np.abs(ends - x[j]) <= FAR_BOUND * size) | (x[j] == 0))
+        low, high = np.where(shown, ends, x[j] + np.array([-size, size]))
+        near = (x[j] + BESIDE * (high - low) * np.array([-1, 0, 1])).clip(low, high)
+        values = np.unique(np.append(np.linspace(low, high, POINTS), near))
+        plans = np.where(np.arange(problem.n) == j, values[:, None], x)
+        allowed = [not (first.row_names and breaches(problem, plan)) for plan in plans]
+        found[name] = pd.DataFrame(
+            {"objective": [value(plan) + shift for plan in plans], "allowed": allowed}, values
+        ).replace([np.inf, -np.inf], np.nan)
+        found[name].attrs["scenarios"] = part.count
+    return found

@@ -1,0 +1,1 @@
+"""The method "global": the deterministic equivalent by SCIP's branch and bound."""

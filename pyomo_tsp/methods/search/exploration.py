@@ -1,0 +1,135 @@
+"""Climb from many seeded plans on a subsample, and carry the best up to all the scenarios."""
+
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+
+from pyomo_tsp.methods.search.climb import Climb
+from pyomo_tsp.methods.search.landscape import Landscape, Point
+from pyomo_tsp.methods.search.segments import padded
+from pyomo_tsp.methods.shared.feasibility import nearest
+from pyomo_tsp.methods.shared.starts import Start, scattered
+from pyomo_tsp.methods.shared.task import Task
+from pyomo_tsp.oracle.termination import Unbounded
+from pyomo_tsp.runtime.arrays import Array, largest
+from pyomo_tsp.scenarios.draws import Purpose, generator
+from pyomo_tsp.scenarios.source import Source
+
+# Budgets are in the units of `Problem.effort`, about a microsecond each.
+# One pass over the first subsample takes about this, if it then has so many scenarios.
+FIRST_PASS, FEWEST_SCENARIOS = 1500, 48
+# Each further subsample is this many times the last.
+GROWTH = 8
+# For all the starts, for each variable; for one climb on a subsample; and for the last climb.
+EXPLORING, CLIMBING, FINISHING = 1.5e6, 4e6, 4e7
+# Starts: at least so many, and at most so many for each variable. They end once they have failed to
+# find a better plan so many times running, for each variable.
+FEWEST_STARTS, MOST_STARTS, FRUITLESS_STARTS = 4, 40, 5
+# Every other start is the best plan, with about this share of its variables drawn afresh.
+REDRAWN = 0.4
+# The best distinct plans that go on to the next subsample, and how far apart they must be.
+CARRIED, DISTINCT = 3, 0.02
+# How far lines reach, in units of the plan's size: on the first subsample, and on one of N
+# scenarios times √N, since that is how a sample's optimum scatters.
+WHOLE_LINE, SCATTER = 10.0, 3.0
+# Rounds that the last climb may spend without a gain.
+LAST_PATIENCE = 4
+# Two climbs whose ends differ by less than this share of the cost have found the same optimum.
+SAME_OPTIMUM = 1e-6
+# Bounds that are further apart than this many times a variable's natural size say nothing of it.
+LOOSE_BOUNDS = 1e3
+
+
+class Exploration:
+    def __init__(self, task: Task, start: Start, client: Any = None) -> None:
+        problem, self.task = task.problem, task
+        self.tracer, self.start = task.tracer, start.z[: problem.n]
+        width, natural = problem.first.upper - problem.first.lower, start.sizes[: problem.n]
+        self.sizes = np.where((width > 0) & (width < LOOSE_BOUNDS * natural), width, natural)
+        self.rng = generator(task.seed, Purpose.STARTS, 1)
+        self.whole = Landscape(task, self.tracer, task.source, self.sizes, client)
+        self.movable = np.ones(problem.n, bool)
+
+    def best_plan(self, starts: int | None) -> tuple[Point, bool]:
+        """The best plan on all the scenarios, and whether its last climb settled."""
+        first, *later = [self._landscape(source) for source in self._samples()]
+        ends = self._from_starts(first, starts)
+        for land in later:
+            points = sorted((land.price(end.x) for end in ends), key=lambda point: point.value)
+            if land is self.whole:
+                ends = points
+                break
+            climb = Climb(land, self.rng, self.movable, self._reach(land))
+            ends = self._distinct([self._noted(climb, point, CLIMBING) for point in points])
+        best = ends[0]
+        if (known := self.task.incumbent.best) and known.value < best.value:
+            best = self.whole.price(known.z[: len(best.x)])
+        return self.finish(best)
+
+    def finish(self, point: Point) -> tuple[Point, bool]:
+        climb = Climb(self.whole, self.rng, self.movable, self._reach(self.whole), LAST_PATIENCE)
+        point, settled = climb(point, FINISHING)
+        self._record(self.whole, point)
+        return point, settled
+
+    def _samples(self) -> Iterator[Source]:
+        size = max(FEWEST_SCENARIOS, int(FIRST_PASS / self.task.problem.effort))
+        while 2 * size < self.task.source.count:
+            yield self.task.source.subsample(size)
+            size *= GROWTH
+        yield self.task.source
+
+    def _landscape(self, source: Source) -> Landscape:
+        whole = source is self.task.source
+        return self.whole if whole else Landscape(self.task, self.tracer, source, self.sizes)
+
+    def _reach(self, land: Landscape) -> float:
+        light = land.source.count * self.task.problem.effort <= GROWTH * FIRST_PASS
+        return WHOLE_LINE if light else SCATTER / np.sqrt(land.source.count)
+
+    def _from_starts(self, land: Landscape, starts: int | None) -> list[Point]:
+        task, n = self.task, len(self.start)
+        climb, limit = Climb(land, self.rng, self.movable, WHOLE_LINE), land.work + EXPLORING * n
+        plans = chain([self.start], scattered(task, self.start, self.sizes))
+        ends: list[Point] = []
+        fruitless = 0
+        for k, x in enumerate(islice(plans, starts or MOST_STARTS * n)):
+            best = min(ends, key=lambda end: end.value, default=None)
+            if best and k > FEWEST_STARTS and k % 2:
+                redrawn = (self.rng.random(n) < REDRAWN) | (np.arange(n) == self.rng.integers(n))
+                x = np.where(redrawn, x, best.x)
+            ends.append(self._noted(climb, land.price(self.allowed(x)), CLIMBING))
+            fruitless = 0 if not best or ends[-1].beats(best, SAME_OPTIMUM) else fruitless + 1
+            spent = land.work > limit or fruitless >= FRUITLESS_STARTS * n
+            if starts is None and k + 1 >= FEWEST_STARTS and spent:
+                break
+        return self._distinct(ends)
+
+    def allowed(self, x: Array) -> Array:
+        region = self.task.region
+        return nearest(region, padded(region, x), padded(region, self.sizes, 1))[: len(x)]
+
+    def _noted(self, climb: Climb, point: Point, budget: float) -> Point:
+        try:
+            point = climb(point, budget)[0]
+        except Unbounded:
+            # What holds of a subsample alone decides nothing.
+            if climb.land is self.whole:
+                raise
+        self._record(climb.land, point)
+        return point
+
+    def _record(self, land: Landscape, point: Point) -> None:
+        if np.isfinite(point.value):
+            self.task.history.record(point.value, scenarios=land.source.count)
+            z = padded(self.task.region, point.x)
+            self.task.incumbent.suggest(z, (-land.source.count, point.value))
+
+    def _distinct(self, ends: list[Point]) -> list[Point]:
+        kept: list[Point] = []
+        for end in sorted(ends, key=lambda end: end.value):
+            if all(largest((end.x - other.x) / self.sizes) > DISTINCT for other in kept):
+                kept.append(end)
+        return kept[:CARRIED]

@@ -1,0 +1,187 @@
+"""The sampled cost as the search sees it: at plans, and along lines of them."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_tsp.errors import DomainError
+from pyomo_tsp.methods.search.profile import chords, least_mean, least_risk
+from pyomo_tsp.methods.search.segments import is_allowed, segment
+from pyomo_tsp.methods.shared.task import Task
+from pyomo_tsp.oracle.parametric import Lines, Tracer
+from pyomo_tsp.oracle.pieces import Pieces
+from pyomo_tsp.oracle.risk import measure
+from pyomo_tsp.oracle.sweep import Sweep
+from pyomo_tsp.runtime.arrays import Array, largest
+from pyomo_tsp.scenarios.source import Chunk, Source
+
+# A gain below this share of the cost's size is rounding error.
+NOISE = 1e-11
+# The pieces are minimised to this share of it.
+LINE_GAP = 1e-8
+# If a breakpoint does not cost what its pieces say, rounding has put it on the wrong side.
+NUDGES = (1e-9, -1e-9, 1e-7, -1e-7)
+# Without pieces, a line is priced at so many points, and then ever nearer to the best of them.
+GRID, ZOOM, ZOOMS = 33, 4, 12
+# Under CVaR, nodes of branch and bound on one line: to improve a plan, and to prove one.
+FEW_NODES, MANY_NODES = 12, 600
+# Several plans are priced in one call while their scenarios have this many pairs in all.
+TILED_PAIRS = 100_000
+# The work of a call to the oracle, in the units of `Problem.effort`.
+CALL_EFFORT = 400
+
+
+class Point(NamedTuple):
+    """`value` is infinite for a plan that is not allowed. `size` is the cost's magnitude."""
+
+    value: float
+    size: float
+    x: Array
+
+    def beats(self, other: "Point", share: float = NOISE) -> bool:
+        return self.value < other.value - share * self.size
+
+
+class Landscape:
+    """`work` counts effort and not seconds, so that a seed gives one answer on any machine."""
+
+    def __init__(
+        self, task: Task, tracer: Tracer, source: Source, sizes: Array, client: Any = None
+    ) -> None:
+        self.task, self.tracer, self.source, self.sizes = task, tracer, source, sizes
+        self.problem, self.work = task.problem, 0.0
+        self.sweep = Sweep(task.oracle, source, task.clock, client)
+        self._pass_effort = source.count * task.problem.effort
+
+    def spend(self, passes: float, calls: float = 1) -> None:
+        self.work += passes * self._pass_effort + calls * CALL_EFFORT
+
+    def sizes_at(self, x: Array) -> Array:
+        return np.maximum(self.sizes, np.abs(x))
+
+    def price(self, x: Array) -> Point:
+        self.spend(1)
+        try:
+            allowed = is_allowed(self.task.region, x, self.sizes)
+            return self._point(x, self.sweep.costs(x)) if allowed else Point(np.inf, 0, x)
+        except DomainError:
+            return Point(np.inf, 0, x)
+
+    def prices(self, plans: Array) -> list[Point]:
+        count, found = self.source.count, []
+        together = TILED_PAIRS // (count * self.problem.m)
+        if together < 2 or self.problem.effort * count > CALL_EFFORT:
+            return [self.price(x) for x in plans]
+        chunk = self.source.subsample(count).whole()
+        for first in range(0, len(plans), together):
+            self.task.clock.check()
+            part = plans[first : first + together]
+            self.spend(len(part))
+            tiled = Chunk(*(np.concatenate([each] * len(part)) for each in chunk))
+            try:
+                priced = self.task.oracle.price(part.repeat(count, axis=0), tiled, slopes=False)
+            except DomainError:
+                found += [self.price(x) for x in part]
+                continue
+            costs = np.where(priced.response.solved, priced.cost, np.inf).reshape(len(part), count)
+            for x, row in zip(part, costs):
+                allowed = is_allowed(self.task.region, x, self.sizes)
+                found.append(self._point(x, row) if allowed else Point(np.inf, 0, x))
+        return found
+
+    def _point(self, x: Array, costs: Array) -> Point:
+        weights = self.source.probabilities
+        value, level = measure(self.task.oracle.risk, costs, weights)
+        if not np.isfinite(value):
+            return Point(np.inf, 0, x)
+        if self.source is self.task.source:
+            self.task.incumbent.offer(np.append(x, level), value)
+        return Point(value, float(weights @ np.abs(costs)), x)
+
+    def best_on_line(self, start: Point, direction: Array, reach: float) -> Point:
+        """Within `reach` times the plan's size. It is `start` unless another plan beats that."""
+        return self.sweep_line(start, direction, reach, FEW_NODES)[0]
+
+    def sweep_line(
+        self, start: Point, direction: Array, reach: float, nodes: int = MANY_NODES
+    ) -> tuple[Point, float | None]:
+        """Also a bound for the whole line, where its pieces prove one."""
+        x, region = start.x, self.task.region
+        d = direction / largest(direction / self.sizes_at(x))
+        low, high, cut_short = segment(region, x, d, reach, self.sizes)
+        if not low < high:
+            return start, None
+        try:
+            pieces = self._pieces(x, d, low, high) if self.tracer.traceable else None
+        except DomainError:
+            pieces = None
+        if pieces is None:
+            return self._by_points(start, d, low, high), None
+
+        risk, weights = self.task.oracle.risk, self.source.probabilities
+        finite = np.abs(pieces.value[np.isfinite(pieces.value)])
+        gap = LINE_GAP * (start.size or (np.median(finite) if len(finite) else 0) or 1)
+        if self.tracer.own:
+            pieces = Pieces.joined([chords(self.tracer.own, x, d, low, high, gap), pieces])
+        found = (
+            least_risk(pieces, weights, risk, gap, nodes) if risk else least_mean(pieces, weights)
+        )
+        self.spend(0, nodes if risk else 1)
+        best = start
+        if found.value < start.value - NOISE * start.size:
+            for nudge in (0, *NUDGES):
+                there = self.price(self._moved(x, np.clip(found.t + nudge, low, high) * d))
+                best = there if there.beats(best) else best
+                if there.value <= found.value + 100 * gap:
+                    break
+        if not self.tracer.quadratic and best is not start:
+            best = self._zoomed(best, d, (high - low) / GRID**2)
+        proved = self.tracer.exact and pieces.sure.all() and region.convex
+        proved = proved and all(_rises_beyond(pieces, side) for side in (0, 1) if cut_short[side])
+        return best, found.bound if proved else None
+
+    def _pieces(self, x: Array, d: Array, low: float, high: float) -> Pieces:
+        lines = Lines(x[None], d[None], np.array([low]), np.array([high]))
+        parts, first = self.sweep.visit(partial(self.tracer.trace, lines)), 0
+        for part in parts:
+            part.scenario[:] += first
+            first = part.scenario[-1] + 1
+        pieces = Pieces.joined(parts)
+        each = len(pieces.low) / self.source.count
+        self.spend(3 * each, 2 + 3 * np.log2(each))
+        return pieces
+
+    def _moved(self, x: Array, step: Array) -> Array:
+        """A plan that rounding alone keeps off a bound is put on it."""
+        first, near = self.problem.first, 1e-13 * (np.abs(x) + np.abs(step))
+        x = np.where(x + step <= first.lower + near, first.lower, x + step)
+        return np.where(x >= first.upper - near, first.upper, x)
+
+    def _by_points(self, start: Point, d: Array, low: float, high: float) -> Point:
+        grid = np.sinh(np.linspace(np.arcsinh(low), np.arcsinh(high), GRID))
+        best = self._best_of(start, d, grid)
+        t = largest((best.x - start.x) / self.sizes_at(start.x))
+        return self._zoomed(best, d, np.hypot(1, t) * np.ptp(np.arcsinh(grid[:2])))
+
+    def _zoomed(self, best: Point, d: Array, width: float) -> Point:
+        steps = np.delete(np.arange(1 - ZOOM, ZOOM), ZOOM - 1) / ZOOM
+        for level in range(ZOOMS if np.isfinite(best.value) else 0):
+            best = self._best_of(best, d, steps * width / ZOOM**level)
+        return best
+
+    def _best_of(self, start: Point, d: Array, steps: Array) -> Point:
+        points = self.prices(np.array([self._moved(start.x, t * d) for t in steps]))
+        best = min(points, key=lambda point: point.value)
+        return best if best.beats(start) else start
+
+
+def _rises_beyond(pieces: Pieces, side: int) -> bool:
+    """Whether no plan past this end of the line can be better than the end itself."""
+    ends = (pieces.low, pieces.high)[side]
+    end = ends.max() if side else ends.min()
+    last = pieces.take((ends == end) & (pieces.low < pieces.high))
+    endless, slopes = last.endless[:, side], last.slope + last.bend * (end - last.at)
+    if (endless & np.isinf(last.value)).any():
+        return True
+    return bool((endless & (slopes * (2 * side - 1) >= 0) & (last.bend >= 0)).all())

@@ -1,0 +1,124 @@
+"""The search's options, and what its answer may claim."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from pyomo_tsp.errors import DomainError
+from pyomo_tsp.methods.method import Method
+from pyomo_tsp.methods.reduced.method import Reduced
+from pyomo_tsp.methods.search.climb import Climb
+from pyomo_tsp.methods.search.exploration import Exploration
+from pyomo_tsp.methods.search.landscape import Point
+from pyomo_tsp.methods.search.segments import padded
+from pyomo_tsp.methods.shared.descent import Descent
+from pyomo_tsp.methods.shared.feasibility import Uncompensated, compensating
+from pyomo_tsp.methods.shared.starts import first_start, rescaled_start
+from pyomo_tsp.methods.shared.task import PROVED, Outcome, Status, Task
+from pyomo_tsp.oracle.termination import Infeasible
+from pyomo_tsp.problem.convexity import nonconvexity
+from pyomo_tsp.problem.cost_form import Selection
+from pyomo_tsp.problem.line_form import line_form
+from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.roughness import Roughness
+from pyomo_tsp.runtime.options import whole_number
+from pyomo_tsp.scenarios.source import Source
+
+# A line without an end is swept this many times the plan's size, and must then rise for ever.
+LONGEST_LINE = 1e5
+# By default it draws as many scenarios as one pass prices with this effort, within limits.
+DEFAULT_EFFORT, DEFAULT_SCENARIOS = 2e5, (500, 100_000)
+# `auto` searches a kinked cost if a pass takes at most this effort: with one variable, where that
+# gives a proof, and with up to so many.
+EFFORT_FOR_PROOF, EFFORT_FOR_KINKS, MOST_VARIABLES = 1e6, 2000, 30
+# A continuous cost gets a last descent, to this gap and in so many passes.
+DESCENT_GAP, DESCENT_PASSES = 1e-8, 200
+
+
+class Search(Method):
+    name = "search"
+    summary = "A global search in the first stage, for programs that are not convex"
+    sees_jumps = True
+
+    def default_count(self, problem: Problem) -> int:
+        passes = 1 if problem.n <= 1 else 2 * problem.n
+        return int(np.clip(round(DEFAULT_EFFORT / problem.effort / passes, -3), *DEFAULT_SCENARIOS))
+
+    def suits(self, problem: Problem, count: int | None, source: Source | None) -> bool:
+        if problem.jumps or problem.side_names or problem.roughness == Roughness.STEPPED:
+            return True
+        if problem.smooth or not problem.lcp_names or not 0 < problem.n <= MOST_VARIABLES:
+            return False
+        effort = (count or Reduced().default_count(problem)) * problem.effort
+        if effort > (EFFORT_FOR_PROOF if problem.n == 1 else EFFORT_FOR_KINKS):
+            return False
+        if not nonconvexity(problem, source):
+            return False
+        return effort <= EFFORT_FOR_KINKS or line_form(problem).exact
+
+    def treatment(self, problem: Problem) -> str:
+        form = line_form(problem)
+        if form.exact and problem.n == 1:
+            return "applies: one exact sweep proves the best plan"
+        how = "sweeps along lines" if form.traceable else "pricing points along lines"
+        return f"applies, by {how} from many starts"
+
+    def run(self, task: Task, *, starts: int | None = None, client: Any = None) -> Outcome:
+        starts = None if starts is None else whole_number("starts", starts)
+        problem = task.problem
+        if not (task.nonconvexity or Reduced().objection(problem)):
+            return Reduced().run(task, client=client)
+        start = first_start(task)
+        search = Exploration(task, start if problem.jumps else rescaled_start(task, start), client)
+        point, bound, settled = search.whole.price(search.start), None, True
+        if problem.n == 1 and search.tracer.exact:
+            point = Climb(search.whole, search.rng, search.movable, 0).mended(point)
+            point, bound = search.whole.sweep_line(point, np.ones(1), LONGEST_LINE)
+            if np.isfinite(point.value):
+                task.history.record(point.value, scenarios=task.source.count)
+        elif not problem.n and problem.form.selection is not Selection.FACES:
+            bound = point.value if np.isfinite(point.value) else None
+        if problem.n and not (bound is not None and task.meets(point.value, bound, point.size)):
+            point, settled = search.best_plan(starts)
+        return conclusion(search, point, settled, bound)
+
+
+def conclusion(search: Exploration, point: Point, settled: bool, bound: float | None) -> Outcome:
+    task, problem = search.task, search.task.problem
+    z, sizes = padded(task.region, point.x), padded(task.region, search.sizes, 1)
+    if np.isinf(point.value):
+        if bound == np.inf and problem.side_names:
+            raise Infeasible(
+                f"No value of {problem.first.names[0]} has a compensation in every scenario that "
+                f"meets {', '.join(problem.side_names[:3])}."
+            )
+        point = search.whole.price(
+            compensating(search.whole.sweep, task.region, z, sizes)[0][: problem.n]
+        )
+        settled = False
+    best = task.incumbent.best
+    assert best
+    z, value, multipliers = best.z, best.value, None
+    continuous = not (problem.jumps or problem.side_names or problem.roughness == Roughness.STEPPED)
+    proved = bound is not None and task.meets(value, bound, point.size)
+    if continuous and problem.n and (problem.first.row_names or not proved):
+        with suppress(DomainError, Uncompensated):
+            sizes[problem.n :] = point.size or 1
+            descent = Descent(task, search.whole.sweep, z, sizes)
+            if descent.run(DESCENT_GAP, DESCENT_PASSES):
+                settled, multipliers = True, descent.multipliers
+            if descent.at.value < value:
+                z, value = descent.z, descent.at.value
+    if proved:
+        return Outcome(Status.optimal, PROVED, z, multipliers, value, bound)
+    text = "The best plan that the search found"
+    if settled:
+        text += (
+            f", and no nearby plan is better. A distant one may be, because {task.nonconvexity}."
+        )
+    else:
+        text += ". It was still improving when its budget of work ran out: solve again to go on."
+    doubtful = problem.form.selection is Selection.FACES or bool(problem.side_names)
+    status = Status.locally_optimal if settled else Status.limit
+    return Outcome(status, text, z, multipliers, value, bound, doubtful)
