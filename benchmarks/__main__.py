@@ -2,13 +2,13 @@
 
 import sys
 
-from benchmarks import curves, followers, scale, speed
+from benchmarks import curves, followers, leaders, scale, speed
 from benchmarks.families import Planning
 
 ALL = (
     speed.lcp, speed.reduced, speed.extensive, scale.accuracy, scale.growth, scale.memory,
     scale.first_solve, scale.reading, scale.cluster, curves.plot, followers.planner,
-    followers.pricing, followers.recourse,
+    followers.pricing, followers.recourse, leaders.merchant, leaders.random_leaders,
 )  # fmt: skip
 
 

@@ -13,7 +13,7 @@ from pyomo_tsp.analysis.plans import breaches, plan_to_judge
 from pyomo_tsp.analysis.wait_and_see import wait_and_see
 from pyomo_tsp.errors import DomainError, ModelError
 from pyomo_tsp.methods.choice import automatic_choice
-from pyomo_tsp.methods.driver import optimise_with_fallback
+from pyomo_tsp.methods.driver import optimise, optimise_with_fallback
 from pyomo_tsp.methods.search.foresight import can_sweep_apart
 from pyomo_tsp.methods.search.method import Search
 from pyomo_tsp.methods.shared.task import History, Outcome, Status, Task
@@ -125,17 +125,21 @@ class Assessment(Presentable):
             fresh_draws=not self.exact, start=self._x,
         )  # fmt: skip
 
-    def _optimise(self, task: Task, source: Source) -> Outcome:
-        return optimise_with_fallback(
-            task.on(source), automatic_choice(task.problem, source.count, source), {}
-        )[1]
+    def _optimise(self, task: Task, source: Source, near: Array | None = None) -> Outcome:
+        """A search that is `near` the optimum of a like sample climbs from there alone."""
+        part, method = task.on(source), automatic_choice(task.problem, source.count, source)
+        if near is None or not isinstance(method, Search):
+            return optimise_with_fallback(part, method, {})[1]
+        part.start = near
+        return optimise(part, method, {"starts": 1})
 
     def _solve_samples(self, task: Task) -> tuple[list[Array], Array]:
         """The best plans, and the bounds that fall short of them; NaN where there is none."""
-        optima, bounds, unproved, proved = [], [], 0, 0
+        optima: list[Array] = []
+        bounds, unproved, proved = [], 0, 0
         with progress("replications", len(self._samples), "samples") as advance:
             for sample in self._samples:
-                outcome = self._optimise(task, sample)
+                outcome = self._optimise(task, sample, optima[0] if optima else None)
                 if outcome.z is None:
                     raise ModelError(
                         f"There is no optimum to compare the plan with: solving {self.name} ends "

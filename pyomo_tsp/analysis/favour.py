@@ -70,9 +70,13 @@ def find_favour(reading: Reading, task: Task, x: Array) -> Favour | None:
         if search.movable.any():
             cell = Cell(land, x, search.movable)
             others = [*cell.edges(search.rng), *cell.axes(search.rng, 1)][:DIRECTIONS]
-            directions = [cell.inward(), *(sign * d for d in others for sign in (1, -1))]
+            if (inward := cell.inward()) is not None:
+                # A variable that rests on a bound should stay there, if that will do.
+                inside = (x > problem.first.lower) & (x < problem.first.upper)
+                directions = [inward * inside, inward]
+            directions += [sign * d for d in others for sign in (1, -1)]
     for step in STEPS:
-        for d in (each for each in directions if each is not None):
+        for d in (each for each in directions if each.any()):
             there = land.price(x + step * d / largest(d / land.sizes_at(x)))
             if there.value < (safe.value if safe else np.inf):
                 loss = at_worst(there.x) - there.value

@@ -10,10 +10,11 @@ from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.choice import METHODS
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.methods.search.segments import is_allowed
+from pyomo_tsp.methods.shared.feasibility import Uncompensated
 from pyomo_tsp.methods.shared.task import Outcome, Status, Task
 from pyomo_tsp.oracle.risk import measure
 from pyomo_tsp.oracle.sweep import Sweep
-from pyomo_tsp.oracle.termination import Termination
+from pyomo_tsp.oracle.termination import Infeasible, Termination
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import GRACE, Clock, Stopped
 from pyomo_tsp.scenarios.source import Source
@@ -33,7 +34,8 @@ def optimise(task: Task, method: Method, options: dict[str, Any]) -> Outcome:
         return _no_worse(task, outcome, client) if compares else outcome
     except Termination as finding:
         outcome = Outcome(Status(finding.status), finding.message(task.source))
-        return outcome if outcome.status == Status.unbounded else _no_worse(task, outcome, client)
+        found_none = isinstance(finding, Infeasible | Uncompensated)
+        return _no_worse(task, outcome, client) if found_none else outcome
     except Stopped as reason:
         return _cut_short(task, str(reason))
 

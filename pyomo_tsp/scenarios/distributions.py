@@ -130,7 +130,7 @@ def is_distribution(candidate: Any) -> bool:
 def samplers_of(layout: Layout) -> list[Sampler]:
     samplers, first = [], 0
     for group in layout.groups:
-        if group.distribution is None:
+        if group.distribution is None and group.subscripts:
             raise DataError(
                 f"{group.name} has no distribution, so scenarios cannot be drawn. Give it one, "
                 f"or pass a table or a file as the scenarios."

@@ -38,4 +38,4 @@ class Layout:
 
     @property
     def can_draw(self) -> bool:
-        return all(group.distribution is not None for group in self.groups)
+        return all(group.distribution is not None for group in self.groups if group.subscripts)

@@ -87,6 +87,10 @@ def test_a_nonconvex_assessment_says_what_it_rests_on():
     judged, a = tsp.assess(m, scenarios), scenarios["intercept"]
     share = 1.1 / 11.1
     assert judged.evpi == pytest.approx(share**2 * a.var(ddof=0) / (4 * (share + 0.05)), rel=1e-6)
+    assert judged.gap < 1e-9 and judged.proved and not judged.warnings
+    m.plan.spare = pyo.Var(bounds=(0, 1), initialize=0)
+    m.plan.profit.expr -= m.plan.spare
+    judged = tsp.assess(m, scenarios)
     assert judged.gap < 1e-9 and "local solves" in judged.warnings[0]
 
 

@@ -63,8 +63,8 @@ def test_costs_that_jump_get_an_unbiased_direction():
         m = stocking([[1, 2], [2, 1]], [2, 3], stats.norm(10, 3))
         return tsp.solve(m, **options), tsp.evaluate(m, 200_000, sampler="sobol").mean
 
-    result, cost = solved()
-    assert (result.method, result.status) == ("sqg", "converged")
+    result, cost = solved(method="sqg")
+    assert result.status == "converged"
     assert result.x.tolist() == pytest.approx([8.94, 8.36], abs=0.12) and cost == pytest.approx(
         56.305, abs=0.01
     )
@@ -74,7 +74,7 @@ def test_costs_that_jump_get_an_unbiased_direction():
         solved(method="reduced")
 
 
-def test_sqg_claims_nothing_for_a_plan_stuck_at_a_rare_rows_jump():
+def test_sqg_keeps_a_rare_rows_jump_and_claims_nothing_for_it():
     P, prices = [[1, 2], [2, 1]], np.array([2, 3])
     demands = np.vstack([np.random.default_rng(0).normal(10, 3, (40, 2)), [1e6, 5e5 - 2]])
     weights = np.append(np.full(40, (1 - 1e-9) / 40), 1e-9)
@@ -87,8 +87,8 @@ def test_sqg_claims_nothing_for_a_plan_stuck_at_a_rare_rows_jump():
     best = min(
         prices @ x + weights @ [least_value(P, d - x) for d in demands] for x in along_the_jump
     )
-    assert best < result.objective and result.status == "limit" and result.duals.empty
-    assert "moved the plan" in result.message and 'method="extensive"' in result.message
+    assert result.objective <= best and result.status == "limit" and result.duals.empty
+    assert "priced earlier" in result.message
 
 
 @pytest.mark.parametrize("seed", [0, 5])

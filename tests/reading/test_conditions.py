@@ -87,7 +87,7 @@ def test_mixed_problems_solve_their_quadratic_program(seed, count):
         tol=1e-15,
     ).x
     assert tsp.evaluate(m).recourse().iloc[0].tolist() == pytest.approx(expected, abs=1e-6)
-    assert tsp.describe(m).auto == "reduced"
+    assert tsp.describe(m).methods["reduced"].startswith("applies")
 
 
 def test_several_blocks_and_deactivated_parts():
@@ -120,9 +120,10 @@ def test_side_constraints(as_bound):
         y.setub(2)
     else:
         m.plan.recourse.cap = pyo.Constraint(expr=y**2 <= 4)
-    result = tsp.solve(m, scenarios=scenarios)
-    assert (result.method, result.status) == ("extensive", "locally_optimal")
-    assert result.objective == pytest.approx(74, rel=1e-6)
+    for method in ("auto", "extensive"):
+        result = tsp.solve(m, method, scenarios, load_solutions=False)
+        assert result.status == ("optimal" if as_bound and method == "auto" else "locally_optimal")
+        assert result.objective == pytest.approx(74, rel=1e-6)
     for method in ("reduced", "sqg"):
         with pytest.raises(tsp.ModelError, match=name):
             tsp.solve(m, method, scenarios)

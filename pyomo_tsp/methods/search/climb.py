@@ -43,7 +43,7 @@ class Climb:
         point = self.mended(point)
         while idle < self.patience and self.movable.any():
             if self.land.work > limit:
-                return point, False
+                return point, idle > 0
             before = point
             try:
                 point = self._round(point, idle)

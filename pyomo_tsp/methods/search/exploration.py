@@ -19,7 +19,9 @@ from pyomo_tsp.scenarios.source import Source
 
 # Budgets are in the units of `Problem.effort`, about a microsecond each.
 # One pass over the first subsample takes about this, if it then has so many scenarios.
-FIRST_PASS, FEWEST_SCENARIOS = 1500, 48
+FIRST_PASS, FEWEST_SCENARIOS = 250, 48
+# Up to this effort of a pass, lines are swept whole.
+LIGHT_PASS = 12_000
 # Each further subsample is this many times the last.
 GROWTH = 8
 # For all the starts, for each variable; for one climb on a subsample; and for the last climb.
@@ -33,8 +35,8 @@ REDRAWN = 0.4
 CARRIED, DISTINCT = 3, 0.02
 # How far lines reach, in units of the plan's size: on the first subsample, and on one of N
 # scenarios times √N, since that is how a sample's optimum scatters.
-WHOLE_LINE, SCATTER = 10.0, 3.0
-# Rounds that the last climb may spend without a gain.
+WHOLE_LINE, SCATTER = 10.0, 1.5
+# Rounds that the last climb may spend without a gain, if its passes are light.
 LAST_PATIENCE = 4
 # Two climbs whose ends differ by less than this share of the cost have found the same optimum.
 SAME_OPTIMUM = 1e-6
@@ -69,7 +71,8 @@ class Exploration:
         return self.finish(best)
 
     def finish(self, point: Point) -> tuple[Point, bool]:
-        climb = Climb(self.whole, self.rng, self.movable, self._reach(self.whole), LAST_PATIENCE)
+        patience = LAST_PATIENCE if self._is_light(self.whole) else 1
+        climb = Climb(self.whole, self.rng, self.movable, self._reach(self.whole), patience)
         point, settled = climb(point, FINISHING)
         self._record(self.whole, point)
         return point, settled
@@ -85,9 +88,11 @@ class Exploration:
         whole = source is self.task.source
         return self.whole if whole else Landscape(self.task, self.tracer, source, self.sizes)
 
+    def _is_light(self, land: Landscape) -> bool:
+        return land.source.count * self.task.problem.effort <= LIGHT_PASS
+
     def _reach(self, land: Landscape) -> float:
-        light = land.source.count * self.task.problem.effort <= GROWTH * FIRST_PASS
-        return WHOLE_LINE if light else SCATTER / np.sqrt(land.source.count)
+        return WHOLE_LINE if self._is_light(land) else SCATTER / np.sqrt(land.source.count)
 
     def _from_starts(self, land: Landscape, starts: int | None) -> list[Point]:
         task, n = self.task, len(self.start)

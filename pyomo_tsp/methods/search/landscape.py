@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.methods.search.profile import chords, least_mean, least_risk
+from pyomo_tsp.methods.search.profile import FOCUS, Minimum, chords, least_mean, least_risk
 from pyomo_tsp.methods.search.segments import is_allowed, segment
 from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.oracle.parametric import Lines, Tracer
@@ -26,6 +26,8 @@ NUDGES = (1e-9, -1e-9, 1e-7, -1e-7)
 GRID, ZOOM, ZOOMS = 33, 4, 12
 # Under CVaR, nodes of branch and bound on one line: to improve a plan, and to prove one.
 FEW_NODES, MANY_NODES = 12, 600
+# For a proof, the chords of a curved term are refined around the best point at most so often.
+REFINEMENTS = 12
 # Several plans are priced in one call while their scenarios have this many pairs in all.
 TILED_PAIRS = 100_000
 # The work of a call to the oracle, in the units of `Problem.effort`.
@@ -119,15 +121,17 @@ class Landscape:
         if pieces is None:
             return self._by_points(start, d, low, high), None
 
-        risk, weights = self.task.oracle.risk, self.source.probabilities
         finite = np.abs(pieces.value[np.isfinite(pieces.value)])
         gap = LINE_GAP * (start.size or (np.median(finite) if len(finite) else 0) or 1)
-        if self.tracer.own:
-            pieces = Pieces.joined([chords(self.tracer.own, x, d, low, high, gap), pieces])
-        found = (
-            least_risk(pieces, weights, risk, gap, nodes) if risk else least_mean(pieces, weights)
-        )
-        self.spend(0, nodes if risk else 1)
+        shared, own = pieces, self.tracer.own
+        foci: list[float] = []
+        for _ in range(REFINEMENTS if own and nodes == MANY_NODES else 1):
+            if own:
+                pieces = Pieces.joined([chords(own, x, d, low, high, gap, foci), shared])
+            found = self._least(pieces, gap, nodes)
+            if np.isclose(foci, found.t, rtol=0, atol=FOCUS[-1]).any():
+                break
+            foci.append(found.t)
         best = start
         if found.value < start.value - NOISE * start.size:
             for nudge in (0, *NUDGES):
@@ -140,6 +144,13 @@ class Landscape:
         proved = self.tracer.exact and pieces.sure.all() and region.convex
         proved = proved and all(_rises_beyond(pieces, side) for side in (0, 1) if cut_short[side])
         return best, found.bound if proved else None
+
+    def _least(self, pieces: Pieces, gap: float, nodes: int) -> Minimum:
+        risk, weights = self.task.oracle.risk, self.source.probabilities
+        self.spend(0, nodes if risk else 1)
+        if risk:
+            return least_risk(pieces, weights, risk, gap, nodes)
+        return least_mean(pieces, weights)
 
     def _pieces(self, x: Array, d: Array, low: float, high: float) -> Pieces:
         lines = Lines(x[None], d[None], np.array([low]), np.array([high]))

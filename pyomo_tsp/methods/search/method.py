@@ -29,6 +29,8 @@ from pyomo_tsp.scenarios.source import Source
 LONGEST_LINE = 1e5
 # By default it draws as many scenarios as one pass prices with this effort, within limits.
 DEFAULT_EFFORT, DEFAULT_SCENARIOS = 2e5, (500, 100_000)
+# With several variables, that effort is shared among this many lines for each.
+LINES_A_VARIABLE = 8
 # `auto` searches a kinked cost if a pass takes at most this effort: with one variable, where that
 # gives a proof, and with up to so many.
 EFFORT_FOR_PROOF, EFFORT_FOR_KINKS, MOST_VARIABLES = 1e6, 2000, 30
@@ -42,7 +44,7 @@ class Search(Method):
     sees_jumps = True
 
     def default_count(self, problem: Problem) -> int:
-        passes = 1 if problem.n <= 1 else 2 * problem.n
+        passes = 1 if problem.n <= 1 else LINES_A_VARIABLE * problem.n
         return int(np.clip(round(DEFAULT_EFFORT / problem.effort / passes, -3), *DEFAULT_SCENARIOS))
 
     def suits(self, problem: Problem, count: int | None, source: Source | None) -> bool:
@@ -55,7 +57,8 @@ class Search(Method):
             return False
         if not nonconvexity(problem, source):
             return False
-        return effort <= EFFORT_FOR_KINKS or line_form(problem).exact
+        form = line_form(problem)
+        return form.exact or (form.traceable and effort <= EFFORT_FOR_KINKS)
 
     def treatment(self, problem: Problem) -> str:
         form = line_form(problem)

@@ -15,6 +15,8 @@ from pyomo_tsp.runtime.clock import check_alarm
 CANCELLED = 1e-14
 # A term in the plan alone starts as this many chords, which are halved at most so often.
 CHORDS, HALVINGS = 32, 40
+# The distances of further knots from a point that matters.
+FOCUS = 0.5 ** np.arange(1, 24)
 # The scenario that stands for such terms. Its probability is one.
 OWN = -1
 
@@ -109,10 +111,17 @@ def least_risk(
     return Minimum(best[1], best[0], min(best[0], nodes[0][0] if nodes else np.inf))
 
 
-def chords(own: Tape, x: Array, d: Array, low: float, high: float, gap: float) -> Pieces:
-    """Lines within `gap` of a term in the plan alone, and below it if it is convex or concave."""
+def chords(
+    own: Tape, x: Array, d: Array, low: float, high: float, gap: float, foci: list[float]
+) -> Pieces:
+    """Lines close to a term in the plan alone, and below it if it is convex or concave.
+
+    They are closest where the term is least, and around the `foci`.
+    """
     knots = np.sinh(np.linspace(np.arcsinh(low), np.arcsinh(high), CHORDS + 1))
     knots[0], knots[-1] = low, high
+    around = np.add.outer(foci, np.r_[0, FOCUS, -FOCUS]).clip(low, high)
+    knots = np.unique(np.append(knots, around))
     for _ in range(HALVINGS):
         values, slopes = (each[:, 0] for each in own(x + knots[:, None] * d, d))
         starts, widths, defined = knots[:-1], np.diff(knots), np.isfinite(values)
