@@ -14,7 +14,7 @@ from benchmarks.random_leaders import Leader
 from models import wind_investment as wind
 
 # Seconds for SCIP on each random problem. One that it does not prove is passed over.
-PATIENCE = 5
+PATIENCE = 2
 
 
 def merchant() -> Iterator[Row]:

@@ -1,6 +1,8 @@
 """The errors that a user can cause, and the wording that they share."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -30,6 +32,38 @@ class OptionError(TspError, ValueError):
 
 class MissingExtraError(TspError, ImportError):
     """A feature needs an optional package. The message gives the install command."""
+
+
+class Faults:
+    """Collects the faults of a model, so that one error can name them all."""
+
+    MOST_SHOWN = 10
+
+    def __init__(self) -> None:
+        self._found: dict[str, ModelError] = {}
+
+    def add(self, error: ModelError) -> None:
+        self._found.setdefault(str(error), error)
+
+    @contextmanager
+    def noted(self) -> Iterator[None]:
+        try:
+            yield
+        except ModelError as error:
+            self.add(error)
+
+    def raise_any(self) -> None:
+        errors = list(self._found.values())
+        if len(errors) == 1:
+            raise errors[0]
+        if errors:
+            # The members of an indexed component often share one fault, and must not hide the rest.
+            kinds = {re.sub(r"\[.*?\]", "", text): text for text in reversed(self._found)}
+            shown = [text for text in self._found if text in kinds.values()][: self.MOST_SHOWN]
+            lines = [f"The model has {len(errors):,} faults.", *(f"- {text}" for text in shown)]
+            lines += [f"... and {len(errors) - len(shown):,} more."] * (len(shown) < len(errors))
+            alike = len(set(map(type, errors))) == 1
+            raise (type(errors[0]) if alike else ModelError)("\n".join(lines))
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

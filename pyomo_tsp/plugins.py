@@ -12,10 +12,15 @@ from pyomo_tsp.methods.choice import METHODS
 from pyomo_tsp.modeling.extensive_form import expand, expanded_copy
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.reading.reader import read
+from pyomo_tsp.runtime.atomic_write import write_atomically
 from pyomo_tsp.runtime.options import reject_unknown
 from pyomo_tsp.scenarios.resolve import Scenarios
 from pyomo_tsp.solving import solve
 from pyomo_tsp.version import __version__
+
+# Scripts pass these to every solver. This one has no files or labels to apply them to, and always
+# starts from the Vars' values and returns its duals.
+_WITHOUT_EFFECT = ("keepfiles", "symbolic_solver_labels", "solver_io", "warmstart", "suffixes")
 
 
 @SolverFactory.register("tsp", doc="Two-stage stochastic programs with LCP recourse")
@@ -33,16 +38,24 @@ class Solver:
             raise OptionError(f"{self.name} cannot run method={keywords['method']!r}.")
         if "timelimit" in keywords:
             keywords["time_limit"] = keywords.pop("timelimit")
-        # Scripts pass these to every solver, and this one has no files or labels to apply them to.
-        for name in ("keepfiles", "symbolic_solver_labels"):
+        for name in _WITHOUT_EFFECT:
             keywords.pop(name, None)
-        return solve(model, **keywords)
+        logfile, timed = keywords.pop("logfile", None), keywords.pop("report_timing", False)
+        result = solve(model, **keywords)
+        if logfile is not None:
+            write_atomically(logfile, f"{result.history.to_string(index=False)}\n\n{result}\n")
+        if timed:
+            print(f"{result.seconds:10.2f} seconds required for solver")
+        return result
 
     @property
     def name(self) -> str:
         return "tsp" if self.method == "auto" else f"tsp.{self.method}"
 
     def available(self, exception_flag: bool = True) -> bool:
+        return True
+
+    def warm_start_capable(self) -> bool:
         return True
 
     def license_is_valid(self) -> bool:

@@ -71,10 +71,10 @@ def solve(
         count = None if open_ended else source.count
         chosen = _choose(problem, count, source, options) if automatic else METHODS[method]
         reject_unknown(options, [*chosen.options, *_COMMON_OPTIONS], f'method="{chosen.name}"')
-        require_valid(problem, chosen)
         fresh = open_ended and chosen.stochastic
+        count = count or chosen.default_count(problem)
+        require_valid(problem, chosen, count)
         if isinstance(source, Draws):
-            count = count or chosen.default_count(problem)
             purpose = Purpose.PRICING if fresh else Purpose.SAMPLE
             replicates = REPLICATES if chosen.stochastic else 1
             source = Draws(problem.layout, count, source.seed, source.sampler, purpose, replicates)
@@ -82,8 +82,8 @@ def solve(
         oracle, history = Oracle(problem, risk), History(clock, problem.sense, tee)
         task = Task(oracle, Hessian(oracle), source, clock, history, int(seed), tee, fresh)
         task.warnings += source.notes
-        with naming_scenarios(source):
-            with clock.running(), progress(chosen.name, None, "iterations") as history.on_row:
+        with naming_scenarios(source), clock.running():
+            with progress(chosen.name, None, "iterations") as history.on_row:
                 if automatic:
                     chosen, outcome = optimise_with_fallback(task, chosen, options)
                 else:

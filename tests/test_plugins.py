@@ -37,3 +37,27 @@ def test_slips_in_options():
         tsp.solve(m, scenarios=TWO_DEMANDS, draws=5, ipopt="embedded")
     with pytest.raises(tsp.OptionError, match="as 0.99 does"):
         tsp.solve(m, scenarios=TWO_DEMANDS).evaluation.quantile(99)
+
+
+def test_keywords_and_sections_that_scripts_expect(tmp_path, capsys):
+    m = stocking([[10]], [1])
+    result = pyo.SolverFactory("tsp", solver_io=None).solve(
+        m, scenarios=TWO_DEMANDS, logfile=tmp_path / "log", warmstart=True, report_timing=True,
+        suffixes=["dual"],
+    )  # fmt: skip
+    assert "optimal" in (tmp_path / "log").read_text() and "seconds" in capsys.readouterr().out
+    assert result["Solver"][0]["Termination condition"] == "optimal"
+    assert result.problem.lower_bound == pytest.approx(105) == result["Problem"][0]["Upper bound"]
+
+
+def test_the_dual_suffix_follows_the_last_solve():
+    m = stocking([[10]], [1])
+    m.dual, m.plan.cap = (
+        pyo.Suffix(direction=pyo.Suffix.IMPORT),
+        pyo.Constraint(expr=m.plan.x[0] <= 80),
+    )
+    m.solutions.load_from(tsp.solve(m, scenarios=TWO_DEMANDS, load_solutions=False))
+    assert m.dual[m.plan.cap] == pytest.approx(-3)
+    m.plan.cap.deactivate()
+    tsp.solve(m, scenarios=TWO_DEMANDS)
+    assert not m.dual

@@ -67,7 +67,8 @@ class Assessment(Presentable):
         self.exact = not isinstance(source, Draws)
         self.settings: dict[str, Any] = {}
         self._x, self._source, self._samples = x, source, samples
-        self._neutral = self._task(Oracle(problem), seed)
+        self._oracle = Oracle(problem)
+        self._neutral = self._task(self._oracle, seed)
         task = self._task(Oracle(problem, risk), seed) if risk else self._neutral
         infeasible = breaches(problem, x)
         self.warnings = [*source.notes, *infeasible]
@@ -112,6 +113,11 @@ class Assessment(Presentable):
             self.warnings.append("EVPI is infinite: with foresight, some scenario is unbounded.")
             return math.inf
         return float(np.maximum(0.0, optimum - self._measure(costs, table.weights)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With every figure found, and the scenarios drawn, since a lambda cannot be pickled."""
+        table = self._source.subsample(self._source.count)
+        return vars(self) | {"evpi": self.evpi, "_source": table, "_samples": [], "_neutral": None}
 
     @property
     def _sweeps_exactly(self) -> bool:
@@ -212,7 +218,7 @@ class Assessment(Presentable):
         return text.assessment_facts(self)
 
     def _priced(self) -> Evaluation:
-        return Evaluation(self._neutral.oracle, self._source, self._x, self.x, self.risk)
+        return Evaluation(self._oracle, self._source, self._x, self.x, self.risk)
 
     def _content(self) -> dict[str, Any]:
         names = "objective optimum gap vss evpi x mean_value_plan exact proved"

@@ -1,6 +1,7 @@
 """Turn a method's outcome into a Result: price its plan, and check it on fresh scenarios."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -26,6 +27,8 @@ from pyomo_tsp.runtime.clock import GRACE, Clock, Stopped
 from pyomo_tsp.scenarios.draws import Draws, Purpose
 
 CHECKING_DRAWS = 100_000
+# The subsamples that are priced in turn once time is up.
+HASTY_SIZES = (1, 16, 256, 4096)
 
 
 def conclude(
@@ -89,18 +92,14 @@ def _known(priced: Evaluation) -> Evaluation:
 def _price(task: Task, price: Any, outcome: Outcome, client: Any) -> Evaluation | None:
     """None, and no plan in the outcome, if a plan cut short proves to be infeasible."""
     source, clock = task.source, task.clock
+    priced: Evaluation | None = None
     try:
-        try:
-            priced = price(source, client=client, clock=clock if clock.remaining else Clock(GRACE))
-        except Stopped:
-            part = source.subsample(max(16, min(4096, 40_000 // task.problem.m)))
-            priced = price(part)
+        with suppress(Stopped), (own := clock if clock.remaining else Clock(GRACE)).running():
+            priced = price(source, client=client, clock=own)
+        if priced is None:
+            priced = _price_hastily(task, price)
             if outcome.status.solved:
                 outcome.status, outcome.message = Status.limit, f"{clock.reason} {outcome.message}"
-            task.warnings.append(
-                f"There was time to price the plan on only {part.count:,} of the {source.count:,} "
-                f"scenarios. evaluate() gives its cost on all of them."
-            )
     except DomainError:
         if clock.remaining:
             raise
@@ -111,6 +110,22 @@ def _price(task: Task, price: Any, outcome: Outcome, client: Any) -> Evaluation 
     cause = "The run ended early." if clock.remaining else clock.reason
     outcome.message = f"{cause} No plan that compensates every scenario had been found."
     return None
+
+
+def _price_hastily(task: Task, price: Any) -> Evaluation | None:
+    """On the largest subsample that there is time for."""
+    priced, count = None, task.source.count
+    with suppress(Stopped), (clock := Clock(GRACE)).running():
+        for size in HASTY_SIZES:
+            priced = price(task.source.subsample(size), clock=clock)
+            if size >= count:
+                return priced  # type: ignore[no-any-return]
+    if priced:
+        task.warnings.append(
+            f"There was time to price the plan on only {priced.scenarios:,} of the {count:,} "
+            f"scenarios. evaluate() gives its cost on all of them."
+        )
+    return priced
 
 
 def _chance_of_no_compensation(task: Task, outcome: Outcome) -> float:

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 from scipy import sparse
 
-from pyomo_tsp.errors import listing
-from pyomo_tsp.methods.choice import METHODS, automatic_choice
+from pyomo_tsp.errors import ModelError, listing
+from pyomo_tsp.methods.choice import METHODS, automatic_choice, require_valid
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.problem.convexity import nonconvexity
 from pyomo_tsp.problem.problem import Problem
@@ -84,6 +84,7 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
         source = resolve(scenarios, problem.layout, 1, 0)
     reason = nonconvexity(problem, source, beyond_sample=scenarios is None)
     fixed = source and (scenarios is not None or not problem.layout.width)
+    count = source.count if source and fixed else None
     sense = "minimised" if problem.sense > 0 else "maximised"
     return Description(
         name=problem.name,
@@ -96,8 +97,8 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
         cost=f"{problem.objective_name}, {sense}: {problem.form.text}",
         convex=not reason,
         convexity=f"not proved: {reason}" if reason else "proved convex, so an optimum is global",
-        methods={name: _applicability(problem, method) for name, method in METHODS.items()},
-        auto=automatic_choice(problem, source.count if source and fixed else None, source).name,
+        methods={name: _applicability(problem, each, count) for name, each in METHODS.items()},
+        auto=automatic_choice(problem, count, source).name,
         warnings=list(source.notes) if source else [],
         followers=problem.followers,
         free=[name for name, free in zip(problem.lcp_names, problem.lcp.free) if free],
@@ -132,6 +133,9 @@ def _solutions(problem: Problem) -> str:
     return f"{exists}; among several, {problem.form.selection.value}"
 
 
-def _applicability(problem: Problem, method: Method) -> str:
-    reason = method.objection(problem)
-    return f"does not apply: {reason}" if reason else method.treatment(problem)
+def _applicability(problem: Problem, method: Method, count: int | None) -> str:
+    try:
+        require_valid(problem, method, count or method.default_count(problem))
+    except ModelError as error:
+        return f"does not apply: {str(error).split('cannot solve this model: ')[-1].rstrip('.')}"
+    return method.treatment(problem)

@@ -1,11 +1,13 @@
 """What `solve` returns."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
+from pyomo.core import maximize, minimize
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
 from pyomo_tsp.analysis.evaluate import Evaluation
@@ -94,6 +96,19 @@ class Result(Presentable):
         """The plan in Pyomo's terms, as ``model.solutions.load_from(result)`` reads it."""
         return self._in_pyomo.solution
 
+    @property
+    def problem(self) -> Any:
+        """The sense and the bounds on the optimum, in Pyomo's terms."""
+        return self._in_pyomo.problem
+
+    Solver, Solution, Problem = solver, solution, problem
+
+    def __getitem__(self, section: str) -> Any:
+        return self._in_pyomo[section]
+
+    # Python would otherwise take it for a sequence.
+    __iter__ = None
+
     def write(self, **options: Any) -> None:
         """As the `write` of any Pyomo solver's results."""
         self._in_pyomo.write(**options)
@@ -105,10 +120,17 @@ class Result(Presentable):
         solver.status, condition = _IN_PYOMO[self.status]
         solver.termination_condition = self._termination or condition
         solver.name, solver.message, solver.time = f"tsp.{self.method}", self.message, self.seconds
+        problem, endless = results.problem, math.inf if self.maximise else -math.inf
+        problem.name, problem.sense = self.name, maximize if self.maximise else minimize
+        ends = [endless if self.bound is None else self.bound]
+        ends.append(-endless if math.isnan(self.objective) else self.objective)
+        problem.lower_bound, problem.upper_bound = ends[::-1] if self.maximise else ends
+        problem.number_of_variables, problem.number_of_objectives = len(self.x), 1
         if len(self.x):
             solution = results.solution.add()
             solution.status, solution._cuid = SolutionStatus.feasible, False
             solution.variable = {name: {"Value": value} for name, value in self.x.items()}
+            solution.constraint = {name: {"Dual": value} for name, value in self.duals.items()}
         return results
 
     def __str__(self) -> str:

@@ -7,6 +7,7 @@ from scipy import optimize
 
 from pyomo_tsp.lcp.engine import Preference
 from pyomo_tsp.runtime.arrays import Array, largest
+from pyomo_tsp.runtime.clock import check_alarm
 
 
 def minimise_along(
@@ -14,6 +15,7 @@ def minimise_along(
     row: Array,
 ) -> tuple[Array, bool]:  # fmt: skip
     """Locally, over y + units * (along u) with room + walls u >= 0. Whether there is a least."""
+    check_alarm()
     moves = units[:, None] * along
 
     def at(u: Array) -> tuple[Array, Array]:

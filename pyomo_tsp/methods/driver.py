@@ -10,17 +10,20 @@ from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.choice import METHODS
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.methods.search.segments import is_allowed
-from pyomo_tsp.methods.shared.feasibility import Uncompensated
+from pyomo_tsp.methods.shared.feasibility import Uncompensated, nearest
 from pyomo_tsp.methods.shared.task import Outcome, Status, Task
 from pyomo_tsp.oracle.risk import measure
 from pyomo_tsp.oracle.sweep import Sweep
-from pyomo_tsp.oracle.termination import Infeasible, Termination
-from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.oracle.termination import Infeasible, Termination, Unbounded
+from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.runtime.clock import GRACE, Clock, Stopped
 from pyomo_tsp.scenarios.source import Source
 
 # Costs that differ by less than this share are the same optimum: to exact methods, and to SQG.
 SAME_COST, SAME_SAMPLED_COST = 1e-6, 1e-3
+# An objective is unbounded if it still falls at these multiples of the plan that ran far. If not,
+# the method starts again, at most so often.
+BEYOND, RESTARTS = (1e3, 1e6), 3
 # The effort of a pass over the subsample that ranks plans when there is no time for all scenarios.
 HASTY_PASS = 20_000
 
@@ -30,7 +33,7 @@ def optimise(task: Task, method: Method, options: dict[str, Any]) -> Outcome:
     try:
         if compares and task.incumbent.best is None:
             _offer_start(task, client)
-        outcome = method.run(task, **options)
+        outcome = _run(task, method, options)
         return _no_worse(task, outcome, client) if compares else outcome
     except Termination as finding:
         outcome = Outcome(Status(finding.status), finding.message(task.source))
@@ -38,6 +41,39 @@ def optimise(task: Task, method: Method, options: dict[str, Any]) -> Outcome:
         return _no_worse(task, outcome, client) if found_none else outcome
     except Stopped as reason:
         return _cut_short(task, str(reason))
+
+
+def _run(task: Task, method: Method, options: dict[str, Any]) -> Outcome:
+    """A plan that has run far may only have far to go. The method then goes on from there."""
+    for _ in range(RESTARTS):
+        try:
+            return method.run(task, **options)
+        except Unbounded as finding:
+            if finding.z is None or _falls_without_end(task, finding.z):
+                raise
+            task.start = finding.z[: task.problem.n]
+    text = "The plan kept growing, and the objective is not shown to be unbounded."
+    return Outcome(Status.failed, text)
+
+
+def _falls_without_end(task: Task, z: Array) -> bool:
+    """Whether plans far beyond z are allowed, and ever better."""
+    region, n = task.region, task.problem.n
+    sweep, sizes = Sweep(task.oracle, task.source, task.clock), np.abs(z).clip(1)
+    growing = np.abs(z) >= largest(z[:n]) / max(BEYOND)
+    values = [_price(task, sweep, z[:n])[1]]
+    try:
+        for factor in BEYOND:
+            far = np.where(growing, factor, 1)
+            x = nearest(region, far * z, far * sizes)[:n]
+            sweep.mean(x)
+            values.append(_price(task, sweep, x)[1])
+    except DomainError:
+        # The cost has overflowed.
+        return True
+    except Termination:
+        return False
+    return bool(np.isfinite(values).all() and (np.diff(values) < -SAME_COST * abs(values[0])).all())
 
 
 def optimise_with_fallback(

@@ -32,6 +32,10 @@ class Method(ABC):
         """Why it cannot take this problem, or "" if it can."""
         return ""
 
+    def excess(self, problem: Problem, count: int) -> str:
+        """Which of its size limits so many scenarios are past, or ""."""
+        return ""
+
     def default_count(self, problem: Problem) -> int:
         return problem.affordable(self.default_scenarios)
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from pyomo.common.gc_manager import PauseGC
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Block, Constraint, Expression, Objective, Param, Var
 from pyomo.core.expr import identify_mutable_parameters, identify_variables
@@ -58,7 +59,7 @@ def expand(model: Any, scenarios: Scenarios = None, seed: int = 0, sampler: str 
     blocks = Block(labels.tolist() if usable else range(table.count), concrete=True)
     blocks.construct()
     stencil = _Stencil(stages)
-    with progress("extensive form", table.count, "scenarios") as advance:
+    with PauseGC(), progress("extensive form", table.count, "scenarios") as advance:
         for block, values, weight in zip(blocks.values(), table.values, table.weights):
             cost = stencil.fill(block, values.tolist())
             block.probability = Param(initialize=float(weight))

@@ -7,6 +7,7 @@ from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import value
 from pyomo.core.expr import identify_mutable_parameters
 
+from pyomo_tsp.errors import ModelError
 from pyomo_tsp.modeling.random_param import RandomParam
 
 
@@ -21,3 +22,13 @@ def is_absent(bound: Any) -> bool:
         return False
     infinite = any(param(exception=False) in (math.inf, -math.inf) for param in params)
     return infinite and value(bound, exception=False) in (math.inf, -math.inf)
+
+
+def bounded(constraint: Any) -> tuple[Any, Any, Any]:
+    """Its lower bound, body and upper bound."""
+    try:
+        return constraint.to_bounded_expression()  # type: ignore[no-any-return]
+    except ValueError:
+        raise ModelError(
+            f"{constraint.name} is a range with a variable in a bound. Split it."
+        ) from None

@@ -12,7 +12,7 @@ from pyomo.core.base.indexed_component import UnindexedComponent_set
 from pyomo.core.base.param import IndexedParam, Param, ScalarParam
 
 from pyomo_tsp.errors import ModelError, listing
-from pyomo_tsp.scenarios.distributions import is_distribution
+from pyomo_tsp.scenarios.distributions import is_distribution, keep_parameters_in_copies
 from pyomo_tsp.scenarios.layout import RandomGroup
 
 
@@ -38,9 +38,11 @@ class RandomParam(Param):
         return object.__new__(cls)
 
     def __init__(self, *sets: Any, distribution: Any = None, **options: Any) -> None:
-        if any(hasattr(each, "rvs") for each in sets[-1:]):
+        if any(hasattr(each, "rvs") or hasattr(each, "icdf") for each in sets[-1:]):
             raise ModelError("RandomParam takes its sets by position. Write distribution=...")
         self.distribution = distribution
+        if distribution is not None:
+            keep_parameters_in_copies()
         options["mutable"] = True
         options.setdefault("within", options.pop("domain", Reals))
         super().__init__(*sets, **options)

@@ -9,7 +9,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.mpec import Complementarity
 
-from pyomo_tsp.errors import ModelError, listing
+from pyomo_tsp.errors import Faults, ModelError, listing
 from pyomo_tsp.modeling.block import TwoStageBlockData
 from pyomo_tsp.modeling.follower import FollowerData, Multipliers, key_of, multipliers_of
 from pyomo_tsp.modeling.random_param import RandomParam
@@ -45,7 +45,9 @@ class LowerLevel:
 class Stages:
     """The active parts of one program. Other TwoStageBlocks of the same model are left out."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, faults: Faults | None = None) -> None:
+        """With `faults`, what is wrong is noted there, and the caller raises it."""
+        self.faults = faults or Faults()
         self.block = _find_block(model)
         self.model = self.block.model() or self.block
         self.first_vars: list[Any] = []
@@ -68,6 +70,8 @@ class Stages:
                 keys = {key_of(each, follower.block): each for each in follower.constraints}
                 follower.duals = {id(keys[key]): var for key, var in asked.items() if key in keys}
         self.layout = Layout([param.as_group() for param in self.random_params])
+        if faults is None:
+            self.faults.raise_any()
 
     @property
     def objective(self) -> Any:
@@ -94,6 +98,9 @@ class Stages:
         variables = [var for var in variables if id(var) not in self.dormant]
         return [LowerLevel(name, None, variables, self.second_constraints, [self.objective])]
 
+    def is_of_other_program(self, component: Any) -> bool:
+        return any(_holds(other, component) for other in self.other_programs)
+
     def random_entries(self) -> Iterator[Any]:
         """In the order of the layout's columns."""
         return (entry for param in self.random_params for entry in param.entries())
@@ -112,19 +119,10 @@ class Stages:
                 variables.append(var)
         (self.second_vars if second else self.first_vars).extend(variables)
         if active:
-            _reject_unsupported(block)
             conditions = here(Complementarity, active=True)
-            if conditions and not second:
-                raise ModelError(
-                    f"{conditions[0].name} lies outside every Recourse. Complementarity conditions "
-                    f"belong to the second stage: move it, and its variables, into a Recourse."
-                )
-            if conditions and follower:
-                raise ModelError(
-                    f"{conditions[0].name} lies in the Follower {follower.name}, which must be an "
-                    f"LP or a convex QP. Move it into a Recourse beside the Follower."
-                )
-            self.conditions += conditions
+            for text in _misplaced(block, conditions, second, follower):
+                self.faults.add(ModelError(text))
+            self.conditions += conditions if second and not follower else []
             constraints = self.second_constraints if second else self.first_constraints
             (follower.constraints if follower else constraints).extend(
                 here(Constraint, active=True)
@@ -182,10 +180,27 @@ def _find_block(model: Any) -> Any:
     return found[0]
 
 
-def _reject_unsupported(block: Any) -> None:
+def _misplaced(
+    block: Any, conditions: list[Any], second: bool, follower: LowerLevel | None
+) -> Iterator[str]:
     for component in block.component_objects(active=True, descend_into=False):
         if isinstance(component, ActiveComponent) and component.ctype not in _UNDERSTOOD:
-            raise ModelError(
+            yield (
                 f"{component.name} is a {component.ctype.__name__}, which is not supported. "
-                f"Deactivate it, or restate it with continuous Vars and Constraints."
+                f"Deactivate it, or restate it with Vars and Constraints."
             )
+        elif isinstance(component, Complementarity) and component.ctype is Block and second:
+            yield (
+                f"{component.name} has been rewritten by a transformation of pyomo.mpec, and is no "
+                f"longer a Complementarity. Solve the model as it was before."
+            )
+    if conditions and not second:
+        yield (
+            f"{conditions[0].name} lies outside every Recourse. Complementarity conditions "
+            f"belong to the second stage: move it, and its variables, into a Recourse."
+        )
+    if conditions and follower:
+        yield (
+            f"{conditions[0].name} lies in the Follower {follower.name}, which must be an "
+            f"LP or a convex QP. Move it into a Recourse beside the Follower."
+        )

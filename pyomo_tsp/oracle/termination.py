@@ -24,12 +24,16 @@ class Infeasible(Termination):
 
 class Unbounded(Termination):
     status = "unbounded"
+    # The far plan, where the finding rests on the plan's growth and must still be checked.
+    z: Array | None = None
 
     @classmethod
     def along(cls, names: list[str], z: Array, reach: Array) -> "Unbounded":
         """Names the variable that has gone furthest, by `reach`."""
         j = int(reach.argmax())
-        return cls(
+        finding = cls(
             f"The objective improves without end as {names[j]} moves past {z[j]:.3g}. "
             f"Is a bound or a constraint missing?"
         )
+        finding.z = z
+        return finding

@@ -46,6 +46,17 @@ def region_nonconvexity(problem: Problem) -> str:
     return ""
 
 
+def rows_out_of_reach(problem: Problem) -> list[int]:
+    """First-stage constraints that interval arithmetic shows no plan within the bounds to meet."""
+    first = problem.first
+    plan = list(map(rules.variable, first.lower.tolist(), first.upper.tolist()))
+    shapes = Tape(problem.symbols[:1], [problem.rows]).interpret([plan], rules)
+    low, high = np.array([(shape.low, shape.high) for shape in shapes]).reshape(-1, 2).T
+    above = (low > first.row_upper) & ~np.isclose(low, first.row_upper, atol=0)
+    below = (high < first.row_lower) & ~np.isclose(high, first.row_lower, atol=0)
+    return [int(k) for k in np.flatnonzero(above | below)]
+
+
 def _nonconvexity(problem: Problem, ranges: Array) -> str:
     form = problem.form
     x, y, _ = problem.symbols

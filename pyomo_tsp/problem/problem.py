@@ -1,6 +1,6 @@
 """A two-stage program, read once and free of Pyomo."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -114,11 +114,16 @@ class Problem:
     def always_compensated(self) -> bool:
         return self.lcp.kind.always_solvable and not self.side_names
 
-    @cached_property
+    @property
     def polyhedral(self) -> bool:
+        """Whether the second stage is an LP, whose cost has no curvature worth learning."""
+        return not self.lcp.P.diagonal().any() and self.piecewise_linear
+
+    @cached_property
+    def piecewise_linear(self) -> bool:
         """Whether the deterministic equivalent is a linear program."""
         form, (x, y, _) = self.form, self.symbols
-        if not (form.exact and self.first.linear.all() and not self.lcp.P.diagonal().any()):
+        if not (form.exact and self.first.linear.all()):
             return False
         both = ca.vertcat(x, y)
         curved = rows_using(ca.vertcat(self.shortfall, self.cost), both, order=2).any()
@@ -149,4 +154,6 @@ class Problem:
         return np.nan_to_num(self.first.start).clip(self.first.lower, self.first.upper)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        """Without the distributions, which may be lambdas. Sources carry their own."""
+        names = Layout([replace(group, distribution=None) for group in self.layout.groups])
+        return {name: getattr(self, name) for name in self.__dataclass_fields__} | {"layout": names}

@@ -12,7 +12,7 @@ import numpy as np
 from pyomo.core import expr as E
 
 from pyomo_tsp.errors import ModelError
-from pyomo_tsp.modeling.limits import is_absent
+from pyomo_tsp.modeling.limits import bounded, is_absent
 from pyomo_tsp.problem.roughness import Roughness, roughness
 from pyomo_tsp.problem.symbols import stack
 from pyomo_tsp.problem.tape import Tape
@@ -72,24 +72,27 @@ def read_conditions(
     complementarities: list[Any], constraints: list[Any], translator: Translator
 ) -> Conditions:
     found = Conditions()
-    for condition in complementarities:
-        _read_pair(condition, translator, found)
-    for constraint in constraints:
-        name = constraint.name
-        lower, body, upper = constraint.to_bounded_expression()
-        if constraint.equality:
-            try:
-                a = translator.affine(body - upper, name)
-                found.equations.append(Pair(name, a, Affine({}, 0.0), 0.0))
-            except ModelError:
-                found.requirements.append(
-                    Requirement(name, translator.general(body - upper, name), True)
-                )
-            continue
-        for sign, bound in ((1, lower), (-1, upper)):
-            if not is_absent(bound):
-                found.requirements += _unless_stated(sign * (body - bound), name, found, translator)
+    for read, components in ((_read_pair, complementarities), (_read_constraint, constraints)):
+        for component in components:
+            with translator.faults.noted():
+                read(component, translator, found)
     return found
+
+
+def _read_constraint(constraint: Any, translator: Translator, found: Conditions) -> None:
+    name = constraint.name
+    lower, body, upper = bounded(constraint)
+    if constraint.equality:
+        try:
+            a = translator.affine(body - upper, name)
+            found.equations.append(Pair(name, a, Affine({}, 0.0), 0.0))
+        except ModelError:
+            slack = translator.general(body - upper, name)
+            found.requirements.append(Requirement(name, slack, True))
+        return
+    for sign, bound in ((1, lower), (-1, upper)):
+        if not is_absent(bound):
+            found.requirements += _unless_stated(sign * (body - bound), name, found, translator)
 
 
 def _unless_stated(

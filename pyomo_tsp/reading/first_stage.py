@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_tsp.errors import ModelError, listing
-from pyomo_tsp.modeling.limits import is_absent
+from pyomo_tsp.modeling.limits import bounded, is_absent
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.problem.problem import FirstStage
 from pyomo_tsp.problem.roughness import Roughness, roughness
@@ -19,27 +19,26 @@ from pyomo_tsp.runtime.arrays import Array
 
 def first_stage_rows(stages: Stages, translator: Translator) -> tuple[ca.SX, Array]:
     symbols = stack([*translator.v, *translator.omega.values()])
-    rows, bounds = [], []
+    read = []
     for constraint in stages.first_constraints:
-        lower, body, upper = constraint.to_bounded_expression()
-        ends = [_translated_bound(end, sign, constraint.name, translator)
-                for end, sign in ((lower, -1), (upper, 1))]  # fmt: skip
-        rows.append(translator.general(body, constraint.name))
-        bounds.append(ends)
-    if depends(stack([*rows, *(end for ends in bounds for end in ends)]), symbols):
+        with stages.faults.noted():
+            name, (lower, body, upper) = constraint.name, bounded(constraint)
+            ends = [_translated_bound(end, sign, name, translator)
+                    for end, sign in ((lower, -1), (upper, 1))]  # fmt: skip
+            read.append((name, translator.general(body, name), *ends))
+    if depends(stack([part for _, *parts in read for part in parts]), symbols):
         per_scenario = [*translator.names, *(entry.name for entry in stages.random_entries())]
-        for constraint, row, ends in zip(stages.first_constraints, rows, bounds):
-            if (mentioned := symbols_used(stack([row, *ends]), symbols)).any():
-                raise ModelError(
-                    f"The first-stage constraint {constraint.name} mentions "
+        for name, *parts in read:
+            if (mentioned := symbols_used(stack(parts), symbols)).any():
+                text = (
+                    f"The first-stage constraint {name} mentions "
                     f"{per_scenario[mentioned.argmax()]}, which differs by scenario.\nThe "
                     f"plan is fixed before the scenario is known. To make the constraint hold in "
                     f"every scenario, move it into the Recourse."
                 )
-    for constraint, ends in zip(stages.first_constraints, bounds):
-        if not stack(ends).is_constant():
-            raise ModelError(f"{constraint.name} is a range with a variable in a bound. Split it.")
-    return stack(rows), np.array([list(map(float, ends)) for ends in bounds]).reshape(-1, 2)
+                stages.faults.add(ModelError(text))
+    bounds = np.array([[float(end) for end in each[2:]] for each in read]).reshape(-1, 2)
+    return stack([each[1] for each in read]), bounds
 
 
 def _translated_bound(bound: Any, sign: int, owner: str, translator: Translator) -> ca.SX:

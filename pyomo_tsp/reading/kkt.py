@@ -16,52 +16,41 @@ from scipy import sparse
 
 from pyomo_tsp.errors import ModelError, listing
 from pyomo_tsp.lcp.sparse.structure import is_semidefinite
-from pyomo_tsp.modeling.limits import is_absent
+from pyomo_tsp.modeling.limits import bounded, is_absent
 from pyomo_tsp.modeling.stages import LowerLevel
 from pyomo_tsp.problem.roughness import Roughness, roughness
 from pyomo_tsp.problem.symbols import depends, stack, to_scipy
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.reading.conditions import Pair
 from pyomo_tsp.reading.first_stage import require_continuous
-from pyomo_tsp.reading.translate import Affine, Translator, scalars, symbolic
+from pyomo_tsp.reading.translate import Affine, Scalar, Translator, multiply, scalars, symbolic
 
 
 def kkt_pairs(level: LowerLevel, translator: Translator) -> list[Pair]:
-    objective = level.objective
-    sense = 1.0 if objective.sense == minimize else -1.0
-    variables = [var for var in level.variables if not var.fixed]
-    require_continuous(variables)
-    own = [translator.positions[id(var)] for var in variables]
-    slopes = _gradient(
-        level, sense * translator.general(objective.expr, objective.name), own, translator
-    )
+    sense = 1.0 if level.objective.sense == minimize else -1.0
+    variables, faults = [var for var in level.variables if not var.fixed], translator.faults
+    own, slopes = [translator.positions[id(var)] for var in variables], []
+    with faults.noted():
+        require_continuous(variables)
+    with faults.noted():
+        cost = translator.general(level.objective.expr, level.objective.name)
+        slopes = _gradient(level, sense * cost, own, translator)
     infeasible, unbounded = f"{level.name} is infeasible", f"{level.name} is unbounded"
 
     pairs = []
-    prices: dict[int, dict[int, float]] = defaultdict(dict)
+    prices: dict[int, dict[int, Scalar]] = defaultdict(dict)
     for constraint in level.constraints:
-        name = constraint.name
-        lower, body, upper = _bounded(constraint)
         asked = level.duals.get(id(constraint))
-        k = (
-            translator.add_variable(f"dual({name})")
-            if asked is None
-            else translator.positions[id(asked)]
-        )
-        row, multiplier = translator.affine(body, name), Affine({k: sense}, 0.0)
-        for j, coefficient in row.coefficients.items():
-            prices[j][k] = -sense * coefficient
-        if constraint.equality:
-            pair = Pair(name, row.minus(translator.affine(upper, name)), multiplier, 0.0)
+        if asked is None:
+            k = translator.add_variable(f"dual({constraint.name})")
         else:
-            pair = _between(name, lower, row, upper, multiplier, translator)
-            if pair.is_equality:
-                # With no bound it binds nothing. Its multiplier is zero.
-                pair = Pair(name, multiplier, multiplier, 0.0)
-                for j in row.coefficients:
-                    del prices[j][k]
-        pair.variable, pair.faults = k, (infeasible, infeasible)
-        pairs.append(pair)
+            k = translator.positions[id(asked)]
+        with faults.noted():
+            pair, row = _slackness(constraint, Affine({k: sense}, 0.0), translator)
+            for j, coefficient in row.items():
+                prices[j][k] = multiply(-sense, coefficient)
+            pair.variable, pair.faults = k, (infeasible, infeasible)
+            pairs.append(pair)
 
     for var, j, slope in zip(variables, own, slopes):
         name, margin = translator.names[j], slope.plus(Affine(prices[j], 0.0))
@@ -71,13 +60,18 @@ def kkt_pairs(level: LowerLevel, translator: Translator) -> list[Pair]:
     return pairs
 
 
-def _bounded(constraint: Any) -> tuple[Any, Any, Any]:
-    try:
-        return constraint.to_bounded_expression()  # type: ignore[no-any-return]
-    except ValueError:
-        raise ModelError(
-            f"{constraint.name} is a range with a variable in a bound. Split it."
-        ) from None
+def _slackness(
+    constraint: Any, multiplier: Affine, translator: Translator
+) -> tuple[Pair, dict[int, Scalar]]:
+    """The constraint's pair, and the coefficients by which its multiplier prices the variables."""
+    name, (lower, body, upper) = constraint.name, bounded(constraint)
+    row = translator.affine(body, name)
+    if constraint.equality:
+        balance = row.minus(translator.affine(upper, name))
+        return Pair(name, balance, multiplier, 0.0), row.coefficients
+    if is_absent(lower) and is_absent(upper):
+        return Pair(name, multiplier, multiplier, 0.0), {}
+    return _between(name, lower, row, upper, multiplier, translator), row.coefficients
 
 
 def _between(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pyomo.core import Suffix, minimize
 
+from pyomo_tsp.errors import Faults
 from pyomo_tsp.lcp import engine_for
 from pyomo_tsp.lcp.dense import packs
 from pyomo_tsp.modeling.stages import Stages
@@ -24,6 +25,7 @@ from pyomo_tsp.reading.first_stage import first_stage, first_stage_rows, require
 from pyomo_tsp.reading.kkt import kkt_pairs
 from pyomo_tsp.reading.mixed_form import mixed_form
 from pyomo_tsp.reading.standard_form import StandardForm, standardise
+from pyomo_tsp.reading.transformations import note_transformations
 from pyomo_tsp.reading.translate import Translator, symbolic
 from pyomo_tsp.runtime.arrays import Array
 
@@ -52,23 +54,31 @@ class Reading:
             suffix = block.component("dual")
             if not (isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled()):
                 continue
-            for k, constraint in enumerate(self.stages.first_constraints):
-                if duals is None:
-                    suffix.pop(constraint, None)
-                else:
-                    suffix[constraint] = float(duals[k])
+            for stale in [each for each in suffix if not self.stages.is_of_other_program(each)]:
+                del suffix[stale]
+            if duals is not None:
+                suffix.update(zip(self.stages.first_constraints, duals.tolist()))
 
 
 def read(model: Any) -> Reading:
-    stages = Stages(model)
-    objective = stages.objective
-    sense = 1 if objective.sense == minimize else -1
-    translator = Translator(stages)
+    stages = Stages(model, faults := Faults())
+    note_transformations(stages)
+    translator, optimality = Translator(stages), []
     constraints = [] if stages.is_classical else stages.second_constraints
     conditions = read_conditions(stages.conditions, constraints, translator)
-    optimality = [pair for level in stages.lower_levels() for pair in kkt_pairs(level, translator)]
-    cost = sense * translator.general(objective.expr, objective.name)
-    rows, row_bounds = first_stage_rows(stages, translator)
+    with faults.noted():
+        for level in stages.lower_levels():
+            with faults.noted():
+                optimality += kkt_pairs(level, translator)
+    with faults.noted():
+        objective = stages.objective
+        sense = 1 if objective.sense == minimize else -1
+        cost = sense * translator.general(objective.expr, objective.name)
+    with faults.noted():
+        rows, row_bounds = first_stage_rows(stages, translator)
+    with faults.noted():
+        require_continuous(translator.second_vars_in_use())
+    faults.raise_any()
 
     conditions.pairs += optimality
     used = _second_stage_in_use(conditions, cost, translator)
@@ -136,7 +146,6 @@ def _second_stage_in_use(conditions: Conditions, cost: ca.SX, translator: Transl
     used = set(np.flatnonzero(symbols_used(others, stack(translator.v))).tolist())
     for pair in conditions.pairs + conditions.equations:
         used.update(pair.a.coefficients, pair.b.coefficients)
-    require_continuous([var for j, var in enumerate(translator.second_vars) if j in used])
     return sorted(used)
 
 

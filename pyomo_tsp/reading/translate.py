@@ -26,6 +26,15 @@ _FUNCTIONS = {
     "sinh": ca.sinh, "cosh": ca.cosh, "tanh": ca.tanh, "asinh": ca.asinh, "acosh": ca.acosh,
     "atanh": ca.atanh, "floor": ca.floor, "ceil": ca.ceil,
 }  # fmt: skip
+_CONNECTIVES: dict[type, Callable[..., ca.SX]] = {
+    E.AndExpression: lambda *tests: reduce(ca.logic_and, tests),
+    E.OrExpression: lambda *tests: reduce(ca.logic_or, tests),
+    E.NotExpression: ca.logic_not,
+    E.XorExpression: operator.ne,
+    E.EquivalenceExpression: operator.eq,
+    E.ImplicationExpression: operator.le,
+    E.NotEqualExpression: operator.ne,
+}
 _NUMBERS = (float, int, np.float64, np.int64)
 _PARTIAL = {"log", "log10", "sqrt", "asin", "acos", "acosh", "atanh", "exp", "sinh", "cosh"}
 
@@ -116,6 +125,10 @@ class Translator(StreamBasedExpressionVisitor):
         self._known |= {key: Affine({j: 1.0}, 0.0) for key, j in self.positions.items()}
         self._nonlinear: dict[int, Any] = {}
         self._owner, self._linear_only = "", False
+        self.faults, self._seen = stages.faults, set[int]()
+
+    def second_vars_in_use(self) -> list[Any]:
+        return [var for var in self.second_vars if id(var) in self._seen]
 
     def add_variable(self, name: str) -> int:
         self.names.append(name)
@@ -145,12 +158,14 @@ class Translator(StreamBasedExpressionVisitor):
         if child.__class__ in native_types:
             return False, self._number(child, child)
         if (known := self._known.get(id(child))) is not None:
+            self._seen.add(id(child))
             return False, known
         if not self._linear_only and id(child) in self._nonlinear:
             return False, self._nonlinear[id(child)]
         if child.__class__ is E.MonomialTermExpression and child.arg(0).__class__ in _NUMBERS:
             j = self.positions.get(id(child.arg(1)))
             if j is not None and child.arg(0) and math.isfinite(child.arg(0)):
+                self._seen.add(id(child.arg(1)))
                 return False, Affine({j: float(child.arg(0))}, 0.0)
         if not hasattr(child, "is_expression_type"):
             return False, self._number(child, child)
@@ -284,6 +299,8 @@ def _operation(node: Any, values: list[ca.SX], owner: str) -> tuple[ca.SX, int |
         strict = node.strict if isinstance(node.strict, tuple) else (node.strict,)
         tests = [a < b if s else a <= b for a, b, s in zip(values, values[1:], strict)]
         return reduce(ca.logic_and, tests), None
+    if type(node) in _CONNECTIVES:
+        return _CONNECTIVES[type(node)](*values), None
     raise ModelError(
         f"{owner} uses {_text(node)}, a {type(node).__name__}, which cannot be differentiated. "
         f"Write it with arithmetic and Pyomo's intrinsic functions."

@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_tsp.runtime.arrays import Array
 
 # Seconds for each of the few things that are still done once time is up, such as pricing the plan.
-GRACE = 0.3
+GRACE = 0.2
 
 
 class Stopped(Exception):
@@ -112,3 +112,7 @@ def check_alarm() -> None:
     """Call after a kernel that watched the alarm, whose results mean nothing if it rang."""
     if alarm()[0]:
         raise Stopped(_running.get().reason)
+
+
+def running_clock() -> Clock:
+    return _running.get()

@@ -1,5 +1,6 @@
 """Give the many kinds of distribution that a RandomParam accepts one interface."""
 
+import copyreg
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -16,6 +17,26 @@ from pyomo_tsp.scenarios.layout import Layout, RandomGroup
 
 _UNIVARIATE = (stats.rv_continuous, stats.rv_discrete)
 _MULTIVARIATE_NORMAL = type(stats.multivariate_normal())
+_CIRCULAR = (type(stats.vonmises), type(stats.wrapcauchy))
+
+
+@dataclass(frozen=True)
+class _RandomVariable:
+    """One of scipy's newer distributions, such as stats.Normal, with a frozen one's methods."""
+
+    law: Any
+
+    def rvs(self, size: tuple[int, int], random_state: np.random.Generator) -> Any:
+        return self.law.sample(size[: 2 - np.ndim(self.support()[0])], rng=random_state)
+
+    def ppf(self, uniform: Array) -> Any:
+        return self.law.icdf(uniform)
+
+    def support(self) -> Any:
+        return self.law.support()
+
+    def mean(self) -> Any:
+        return self.law.mean()
 
 
 @dataclass(frozen=True)
@@ -38,6 +59,9 @@ class Sampler:
     @property
     def quick_to_invert(self) -> bool:
         """scipy inverts a family that has no quantile formula by a search for every draw."""
+        if isinstance(self.distribution, _RandomVariable):
+            formula = getattr(type(self.distribution.law), "_icdf_formula", None)
+            return formula is not None and "_new_distributions" in formula.__module__
         family = type(getattr(self.distribution, "dist", self.distribution))
         searches = [getattr(kind, "_ppf", None) for kind in _UNIVARIATE]
         return self.invertible and getattr(family, "_ppf", self) not in searches
@@ -48,7 +72,7 @@ class Sampler:
             return self._correlated(rng.standard_normal((size, law.dim)))
         if hasattr(law, "rvs"):
             shape = (size, len(self.columns)) if _is_univariate(law) else size
-            return self._checked(partial(law.rvs, size=shape, random_state=rng), size)
+            return self._checked(partial(_variates, law, shape, rng), size)
         return self._checked(partial(law, rng, size), size)
 
     @property
@@ -120,11 +144,39 @@ class Sampler:
 
 
 def is_distribution(candidate: Any) -> bool:
-    """Whether it is a frozen scipy.stats distribution or a callable (rng, size)."""
+    """Whether it is a scipy.stats distribution with its parameters, or a callable (rng, size)."""
     if isinstance(candidate, _UNIVARIATE):
         # A table of values or a histogram needs no freezing, but a bare stats.norm is a slip.
         return not _is_built_in(candidate)
+    if _is_random_variable(candidate):
+        return not isinstance(candidate, type)
     return hasattr(candidate, "rvs") or callable(candidate)
+
+
+def keep_parameters_in_copies() -> None:
+    """A copied or pickled stats.Normal turns into the standard one, as its `__new__` picks that."""
+    copyreg.pickle(stats.Normal, lambda law: (_blank, (type(law),), vars(law)))
+
+
+def _blank(kind: type) -> Any:
+    return object.__new__(kind)
+
+
+def _is_random_variable(law: Any) -> bool:
+    return hasattr(law, "icdf") and hasattr(law, "sample")
+
+
+def _adapted(law: Any) -> Any:
+    return _RandomVariable(law) if _is_random_variable(law) else law
+
+
+def _variates(law: Any, shape: Any, rng: np.random.Generator) -> Any:
+    """scipy rounds shifted counts and wraps shifted angles, unlike its quantiles and its mean."""
+    family = getattr(law, "dist", None)
+    if not isinstance(family, (stats.rv_discrete, *_CIRCULAR)):
+        return law.rvs(size=shape, random_state=rng)
+    shapes, shift, scale = family._parse_args(*law.args, **law.kwds)
+    return family.rvs(*shapes, size=shape, random_state=rng) * np.asarray(scale) + shift
 
 
 def samplers_of(layout: Layout) -> list[Sampler]:
@@ -140,7 +192,7 @@ def samplers_of(layout: Layout) -> list[Sampler]:
         if isinstance(group.distribution, list):
             samplers += _by_family(group, columns)
         elif len(columns):
-            samplers.append(Sampler(group.name, columns, group.distribution, group))
+            samplers.append(Sampler(group.name, columns, _adapted(group.distribution), group))
     return samplers
 
 
@@ -159,10 +211,10 @@ def _by_family(group: RandomGroup, columns: Array) -> list[Sampler]:
         laws = [group.distribution[k] for k in members]
         name, law = group.name + group.subscripts[members[0]], laws[0]
         if len(laws) > 1:
-            arguments = np.array([each.args for each in laws]).T
+            arguments = map(np.array, zip(*(each.args for each in laws)))
             keywords = {key: np.array([each.kwds[key] for each in laws]) for key in law.kwds}
             name, law = group.name, law.dist(*arguments, **keywords)
-        samplers.append(Sampler(name, columns[members], law))
+        samplers.append(Sampler(name, columns[members], _adapted(law)))
     return samplers
 
 
@@ -183,7 +235,7 @@ def _covariance_root(covariance: Array) -> Array:
 
 
 def _is_univariate(law: Any) -> bool:
-    return isinstance(getattr(law, "dist", law), _UNIVARIATE)
+    return isinstance(getattr(law, "dist", law), (*_UNIVARIATE, _RandomVariable))
 
 
 def _is_built_in(family: Any) -> bool:

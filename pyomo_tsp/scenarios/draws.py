@@ -80,7 +80,9 @@ class Draws(Source):
     def chunk(self, number: int) -> Chunk:
         if self._table:
             return self._table.chunk(number)
-        rows = np.arange(number * self.chunk_size, min((number + 1) * self.chunk_size, self.count))
+        first = number * self.chunk_size
+        # NumPy 1 on Windows would choose 32 bits, in which products of rows overflow.
+        rows = np.arange(first, min(first + self.chunk_size, self.count), dtype=np.int64)
         rng = generator(self.seed, self.purpose, 0, number)
         uniform = None if self.sampler == "mc" else self._uniform(rows, rng)
         values = np.empty((len(rows), self.layout.width))
@@ -178,5 +180,7 @@ def _latin(
     stride = int(count * 0.6180339887)
     while math.gcd(stride, count) != 1:
         stride += 1
-    strata = (positions[:, None] * stride + design.integers(count, size=width)) % count
+    strata = (
+        positions.astype(np.int64)[:, None] * stride + design.integers(count, size=width)
+    ) % count
     return (rng.permuted(strata, axis=0) + rng.random(strata.shape)) / count

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -187,3 +189,11 @@ def test_sqg_prices_its_plan_on_fresh_draws():
     result = tsp.solve(m, "sqg")
     low, high = result.interval
     assert low < tsp.evaluate(m, 2_000_000, seed=5).mean < high < 1.02 * low
+
+
+def test_an_assessment_survives_pickling():
+    m = farmer.create_model()
+    tsp.solve(m, scenarios=50)
+    judged = tsp.assess(m, 50, replications=2)
+    copy = pickle.loads(pickle.dumps(judged))
+    assert str(copy) == str(judged) and list(copy.figures()) == list(judged.figures())

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
-from builders import stocking, table
+from builders import mpec, stocking, table
 
 import pyomo_tsp as tsp
 from benchmarks.families import Planning
@@ -92,3 +92,82 @@ def test_an_early_stop_is_not_called_optimal(P):
 def test_too_large_a_form_is_refused_at_once():
     with pytest.raises(tsp.LimitError, match='method="reduced"'):
         tsp.solve(one_product.create_model(), "extensive", 10**9)
+
+
+@pytest.fixture(params=["embedded", "executable"])
+def ipopt(request, pounce, tmp_path, monkeypatch):
+    """Like Ipopt 3.13, this executable takes few keywords on its command line."""
+    monkeypatch.chdir(tmp_path)
+    if request.param == "embedded":
+        return "embedded"
+    check = "for w; do case $w in option_file_name=*) ;; *=*) echo keyword; exit 1;; esac; done"
+    return script(tmp_path / "old", f'{check}\ncp ipopt.opt {tmp_path}/seen\nexec {pounce} "$@"')
+
+
+def solved(ipopt, **options):
+    return tsp.solve(
+        one_product.create_model(), "extensive", 20, ipopt=ipopt, ipopt_options=options
+    )
+
+
+def test_options_of_every_spelling(ipopt, capfd):
+    options = {
+        "acceptable_iter": 5,
+        "max_iter": 1e3,
+        "OF_tol": 1e-9,
+        "print_timing_statistics": False,
+    }
+    assert solved(ipopt, **options).status == "optimal"
+    assert ipopt == "embedded" or "mumps_pivot_order 6" in Path("seen").read_text()
+    assert solved(ipopt, print_level=5).status == "optimal" and "iter" in capfd.readouterr().out
+    for name, value in (("tol", -1), ("tolerance", 1), ("mu_strategy", "wild")):
+        with pytest.raises(tsp.OptionError, match=name):
+            solved(ipopt, **{name: value})
+
+
+def test_option_and_output_files_lie_in_the_working_folder(ipopt):
+    Path("mine.opt").write_text("# Stop at once\nmax_iter 1\n")
+    assert solved(ipopt, option_file_name="mine.opt").status == "limit"
+    assert solved(ipopt, output_file="my log.txt", file_print_level=5).status == "optimal"
+    assert Path("my log.txt").exists()
+    Path("mine.opt").rename("ipopt.opt")
+    result = solved(ipopt)
+    assert result.status == "limit" and "ipopt.opt" in result.warnings[0]
+    assert solved(ipopt, max_iter=100).status == "optimal"
+    with pytest.raises(tsp.OptionError, match="mine.opt"):
+        solved(ipopt, option_file_name="mine.opt")
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda x, d: pyo.Expr_if(d >= 100, (d - 100) ** 1.5 * x, 0) / 100,
+        lambda x, d: x / (1 + pyo.exp(30 * (d - 100))),
+        lambda x, d: pyo.Expr_if(x >= 150, pyo.sqrt(x - 149), 1),
+        lambda x, d: pyo.Expr_if(pyo.lor(d <= 80, pyo.land(d >= 90, d <= 95)), x, x / (d - 70)),
+        lambda x, d: pyo.Expr_if(x >= 190, pyo.log(d - 100) * x, 0),
+    ],
+)
+def test_an_executable_with_untaken_branches_and_overflows(pounce, term):
+    found = []
+    for each in ("embedded", pounce):
+        m = mpec([[10]], lambda x, d: [d[0] - x[0]], lambda x: x[0], [(0, 180)], law="table")
+        m.plan.cost.expr += term(m.plan.x[0], m.plan.d[0])
+        found.append(tsp.solve(m, "extensive", table([70, 92, 140]), ipopt=each))
+    assert found[0].status.solved and found[1].status == found[0].status
+    assert found[1].objective == pytest.approx(found[0].objective, rel=1e-7)
+
+
+def test_a_shared_subexpression_is_written_once(pounce, tmp_path):
+    m = mpec([[10]], lambda x, d: [d[0] - x[0]], lambda x: x[0], [(0, 180)], law="table")
+    m.plan.stock = pyo.Expression(range(31))
+    m.plan.stock[0] = m.plan.x[0] / m.plan.d[0]
+    for t in range(30):
+        m.plan.stock[t + 1] = m.plan.stock[t] * (1.1 - 0.1 * m.plan.stock[t])
+    m.plan.cost.expr += m.plan.stock[30]
+    spy = script(tmp_path / "spy", f'[ -f "$1" ] && cp "$1" {tmp_path}/nl\nexec {pounce} "$@"')
+    inside, outside = (
+        tsp.solve(m, "extensive", table([90, 120]), ipopt=i) for i in ("embedded", spy)
+    )
+    assert outside.status.solved and outside.objective == pytest.approx(inside.objective)
+    assert (tmp_path / "nl").stat().st_size < 20_000

@@ -10,7 +10,7 @@ from scipy.stats import qmc
 
 import pyomo_tsp as tsp
 from models import one_product, power_procurement, production_planning
-from pyomo_tsp.scenarios.draws import generator
+from pyomo_tsp.scenarios.draws import _latin, generator
 
 SAMPLERS = ["mc", "lhs", "sobol"]
 
@@ -134,3 +134,27 @@ def test_a_function_that_ignores_its_rng_is_named():
     own = np.random.default_rng(0)
     m = stocking([[1]], [1], law=lambda rng, size: own.normal(size=size))
     assert "plan.d does not draw from the rng" in tsp.solve(m, scenarios=20).warnings[0]
+
+
+@pytest.mark.parametrize("sampler", ["mc", "lhs"])
+@pytest.mark.parametrize(
+    ("law", "means"),
+    [
+        ({0: stats.binom(10, 0.3), 1: stats.binom(20, 0.5)}, [3, 10]),
+        (stats.poisson(3, loc=0.5), [3.5, 3.5]),
+        (stats.vonmises(2, loc=3), [3, 3]),
+        (stats.Normal(mu=[1, 5], sigma=2), [1, 5]),
+        (stats.Mixture([stats.Normal(mu=0), stats.Normal(mu=4)], weights=[0.75, 0.25]), [1, 1]),
+        ({0: stats.Uniform(a=0, b=2), 1: 3 + 2 * stats.Normal()}, [1, 3]),
+    ],
+)
+def test_every_sampler_has_the_distributions_mean(law, means, sampler):
+    m = stocking(np.eye(2), [1, 1], law).clone()
+    drawn = tsp.sample(m, 4000 if sampler == "mc" else 100, sampler=sampler)
+    assert drawn.mean().tolist() == pytest.approx(means, abs=0.12)
+
+
+def test_latin_points_do_not_overflow_32_bits():
+    rng, positions = np.random.default_rng(0), np.arange(100_000, dtype=np.int32)
+    points = _latin(positions, 100_000, 1, rng, rng)
+    assert (np.sort((points[:, 0] * 100_000).astype(int)) == positions).all()

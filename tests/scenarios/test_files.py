@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from builders import block
+from builders import block, stocking
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -275,3 +275,18 @@ def test_limits_missing_files_and_missing_extras(tmp_path, monkeypatch):
     monkeypatch.setattr(formats, "MAX_BYTES", 100)
     with pytest.raises(tsp.LimitError, match="past the limit"):
         tsp.read_scenarios(path, model())
+
+
+@pytest.mark.parametrize("units", ["MW,MW", "(kg a day),", "$/MWh,p.u.", "[t],-"])
+def test_a_row_of_units_is_skipped_with_a_note(units, tmp_path):
+    (tmp_path / "t.csv").write_text(f"d[0],d[1]\n{units}\n１２．５,－３\n1,2\n", "utf-8")
+    with pytest.warns(UserWarning, match="row 2 was read as units"):
+        read = tsp.read_scenarios(tmp_path / "t.csv", stocking([[1, 0], [0, 1]], [1, 1]))
+    assert read.to_numpy().tolist() == [[12.5, -3], [1, 2]]
+
+
+@pytest.mark.parametrize("first", ["n/a,n/a", "MW,5", "-,-", "(12),(3)", "10²,1"])
+def test_other_text_under_the_header_is_refused(first, tmp_path):
+    (tmp_path / "t.csv").write_text(f"d[0],d[1]\n{first}\n1,2\n", "utf-8")
+    with pytest.raises(tsp.DataError, match="row 2"):
+        tsp.read_scenarios(tmp_path / "t.csv", stocking([[1, 0], [0, 1]], [1, 1]))

@@ -90,11 +90,11 @@ def check(P: Array, q: Array, y: Array, wrong: Array) -> bool:
 
 
 @kernel
-def pivot_blocks(P: Array, q: Array, active: Array, y: Array, patience: int) -> bool:
+def pivot_blocks(P: Array, q: Array, active: Array, y: Array, patience: int, alarm: Array) -> bool:
     """Block principal pivoting from `active`, until a basis is singular or patience runs out."""
     wrong = np.empty(len(q), np.bool_)
     fewest, stalled = len(q) + 1, 0
-    while solve_principal(P, active, q, y):
+    while not alarm[0] and solve_principal(P, active, q, y):
         if check(P, q, y, wrong):
             return True
         count = int(np.count_nonzero(wrong))

@@ -31,7 +31,7 @@ MAX_LISTED = 4096
 
 @kernel
 def search_rows(
-    P: Array, q: Array, cost: Array, list_all: bool, status: Array
+    P: Array, q: Array, cost: Array, list_all: bool, status: Array, alarm: Array
 ) -> tuple[Array, Array, Array, Array]:
     """For each row of q, the solution with the least cost·y, or one on each complementary face.
 
@@ -46,7 +46,7 @@ def search_rows(
     size = 0
     for s in range(len(q)):
         fill(P, q[s], cost[s], tableaus[0], names[0])
-        status[s], count = _search(P, q[s], list_all, tableaus, names, found)
+        status[s], count = _search(P, q[s], list_all, tableaus, names, found, alarm)
         while size + count > len(kept):
             kept = np.concatenate((kept, kept))
         for k in range(count):
@@ -60,7 +60,7 @@ def search_rows(
 
 @kernel
 def _search(
-    P: Array, q: Array, list_all: bool, tableaus: Array, names: Array, found: Array
+    P: Array, q: Array, list_all: bool, tableaus: Array, names: Array, found: Array, alarm: Array
 ) -> tuple[int, int]:
     """Depth first. A node's slot on the stack passes to its second child."""
     m = len(q)
@@ -68,11 +68,15 @@ def _search(
     to_fix = np.full(m + 2, -1)
     depth, count, best = 0, 0, np.inf
     for _ in range(MAX_NODES):
+        if alarm[0]:
+            break
         if depth < 0:
             return (SOLVED if count else NO_SOLUTION), count
         T, name, variable = tableaus[depth], names[depth], to_fix[depth]
         depth -= 1
-        face = find_vertex(T, name, values) if variable < 0 else fix_at_zero(T, name, variable)
+        face = (
+            find_vertex(T, name, values, alarm) if variable < 0 else fix_at_zero(T, name, variable)
+        )
         end = walk(T, name, m, 1.0) if face == REACHED and not list_all else STUCK
         if face == LOST or end == LOST:
             break

@@ -13,22 +13,26 @@ from pyomo_tsp.runtime.kernels import kernel
 
 
 @kernel
-def solve_rows(P: Array, patience: int, q: Array, active: Array, y: Array, status: Array) -> None:
+def solve_rows(
+    P: Array, patience: int, q: Array, active: Array, y: Array, status: Array, alarm: Array
+) -> None:
     """Settle each row by its guessed basis, Lemke's method, or a proof that nothing is feasible."""
     m = len(P)
     certificate = np.empty(m)
     for s in range(len(q)):
+        if alarm[0]:
+            return
         status[s] = SOLVED
-        if pivot_blocks(P, q[s], active[s], y[s], patience):
+        if pivot_blocks(P, q[s], active[s], y[s], patience, alarm):
             continue
         # The path's own numbers carry the error of all its pivots, so only its basis is kept.
-        _follow_path(P, q[s], active[s])
-        if not pivot_blocks(P, q[s], active[s], y[s], 4 * m + 100 * patience):
-            status[s] = NO_SOLUTION if prove_empty(P, q[s], certificate) else UNDECIDED
+        _follow_path(P, q[s], active[s], alarm)
+        if not pivot_blocks(P, q[s], active[s], y[s], 4 * m + 100 * patience, alarm):
+            status[s] = NO_SOLUTION if prove_empty(P, q[s], certificate, alarm) else UNDECIDED
 
 
 @kernel
-def _follow_path(P: Array, q: Array, active: Array) -> None:
+def _follow_path(P: Array, q: Array, active: Array, alarm: Array) -> None:
     """Leave in `active` the basis where the path ends, on a solution or not."""
     m = len(q)
     artificial = 2 * m
@@ -49,7 +53,7 @@ def _follow_path(P: Array, q: Array, active: Array) -> None:
             break
         column = _position(nonbasic, (left + m) % (2 * m))
         row = _blocking_row(T, basic, nonbasic, column)
-        if row < 0:
+        if row < 0 or alarm[0]:
             break
     active[:] = False
     for variable in basic:

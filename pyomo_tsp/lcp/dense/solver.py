@@ -14,6 +14,7 @@ from pyomo_tsp.lcp.dense.tableau import prove_empty
 from pyomo_tsp.lcp.dense.units import Units, equilibrate, power_above
 from pyomo_tsp.lcp.engine import SOLVED, UNDECIDED, Engine, Preference, Solutions
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import alarm, check_alarm
 
 
 class DenseEngine(Engine):
@@ -68,8 +69,10 @@ class DenseEngine(Engine):
         v, q = np.empty(self.size), q[None]
         coarse = self._units.of(q)
         for units in (coarse, self._units.finer(q, 0 * q, coarse)[1]):
-            if len(units) and prove_empty(self.equilibrated[0], self._units.remove(q, units)[0], v):
-                return self._units.remove(v[None], units)[0]
+            for scaled in self._units.remove(q, units) if len(units) else ():
+                if prove_empty(self.equilibrated[0], scaled, v, alarm()):
+                    return self._units.remove(v[None], units)[0]
+        check_alarm()
         return None
 
     def solve_bases(self, active: Array, right: Array, transposed: bool = False) -> Array:
@@ -126,7 +129,8 @@ class DenseEngine(Engine):
         y, status = np.empty_like(q), np.empty(len(q), np.int8)
         patience = 20 + self.size if self.kind.unique else 1
         scaled = self._units.remove(q, units)
-        lemke.solve_rows(self.equilibrated[0], patience, scaled, active, y, status)
+        lemke.solve_rows(self.equilibrated[0], patience, scaled, active, y, status, alarm())
+        check_alarm()
         y[status != SOLVED] = 0
         rows, finer = self._units.finer(q, y, units)
         y *= self._units.of_y(units)
@@ -152,8 +156,14 @@ class DenseEngine(Engine):
         scaled_cost = np.ascontiguousarray(cost * restore)
         scaled_cost /= power_above(np.abs(scaled_cost).max(axis=1, keepdims=True))
         row, y, active, zeros = branch_and_bound.search_rows(
-            self.equilibrated[0], self._units.remove(q, units), scaled_cost, list_all, status
+            self.equilibrated[0],
+            self._units.remove(q, units),
+            scaled_cost,
+            list_all,
+            status,
+            alarm(),
         )
+        check_alarm()
         row = row.astype(int)
         faces = Faces(row, y * restore[row], active > 0, zeros > 0)
 

@@ -118,10 +118,12 @@ def fix_at_zero(T: Array, names: Array, variable: int) -> int:
 
 
 @kernel
-def find_vertex(T: Array, names: Array, certificate: Array) -> int:
+def find_vertex(T: Array, names: Array, certificate: Array, alarm: Array) -> int:
     """Phase one. On STUCK, `certificate` is a v >= 0 with Pᵀv <= 0 and v·q > 0."""
     m = len(T) - 1
     for r in range(m):
+        if alarm[0]:
+            return LOST
         end = walk(T, names, r, -1.0) if T[r, m] < -FEASIBILITY else REACHED
         if end != REACHED:
             certificate[:] = 0
@@ -135,12 +137,12 @@ def find_vertex(T: Array, names: Array, certificate: Array) -> int:
 
 
 @kernel
-def prove_empty(P: Array, q: Array, certificate: Array) -> bool:
+def prove_empty(P: Array, q: Array, certificate: Array, alarm: Array) -> bool:
     """Look for a Farkas certificate that no y >= 0 has P y >= q, and check it against P."""
     m = len(q)
     T, names = np.empty((m + 1, m + 1)), np.empty(4 * m, np.int64)
     fill(P, q, np.zeros(m), T, names)
-    if find_vertex(T, names, certificate) != STUCK:
+    if find_vertex(T, names, certificate, alarm) != STUCK:
         return False
     gain = 0.0
     for j in range(m):

@@ -10,8 +10,12 @@ import casadi as ca
 import numpy as np
 
 from pyomo_tsp.errors import OptionError
-from pyomo_tsp.methods.extensive.program import IPOPT_OPTIONS, Bounds, End, Program
+from pyomo_tsp.methods.extensive.ipopt_options import ORDERING
+from pyomo_tsp.methods.extensive.program import Bounds, End, Program, default_options
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import check_alarm
+from pyomo_tsp.runtime.ipopt import QUIET
+from pyomo_tsp.runtime.preemption import abandonable
 
 _STATUSES = {
     "Solve_Succeeded": "solved",
@@ -26,19 +30,20 @@ _STATUSES = {
 }
 
 
-# Of MUMPS's orderings only 6, QAMD, takes linear time on the plan's dense columns.
-_OWN_OPTIONS = {"sb": "yes", "print_level": 0, "mumps_pivot_order": 6}
+# With fewer unknowns than this, an iteration takes a small part of a second.
+LARGE = 10_000
 
 
 class Embedded:
     name = "the Ipopt in casadi"
 
-    def __init__(self, program: Program, options: dict[str, Any]) -> None:
-        self._changed = {k: v for k, v in options.items() if IPOPT_OPTIONS.get(k) != v}
+    def __init__(self, program: Program, given: dict[str, Any]) -> None:
+        self._given = given
         nlp, derivatives = _assemble(program)
+        check_alarm()
         self._watcher = _Watcher(program)
         settings = derivatives | {
-            "ipopt": _OWN_OPTIONS | options,
+            "ipopt": QUIET | ORDERING | default_options(program.problem) | given,
             "iteration_callback": self._watcher,
             "print_time": False,
             "show_eval_warnings": False,
@@ -51,8 +56,11 @@ class Embedded:
             raise self._rejected(error) from None
 
     def solve(self, start: Array, bounds: Bounds) -> End:
+        inputs = dict(zip(("x0", "lbx", "ubx", "lbg", "ubg"), map(ca.DM, (start, *bounds))))
         try:
-            end = self._solver(x0=start, **dict(zip(("lbx", "ubx", "lbg", "ubg"), bounds)))
+            # One factorisation of a large program can take many seconds.
+            large = len(start) > LARGE
+            end = abandonable(lambda: self._solver(**inputs)) if large else self._solver(**inputs)
         except RuntimeError as error:
             raise self._rejected(error) from None
         status = self._solver.stats()["return_status"]
@@ -63,7 +71,7 @@ class Embedded:
 
     def _rejected(self, cause: Exception | str) -> OptionError:
         reason = str(cause).strip().splitlines()[-1].rpartition(".cpp:")[2].lstrip("0123456789: ")
-        return OptionError(f"Ipopt rejected ipopt_options={self._changed}: {reason}")
+        return OptionError(f"Ipopt rejected ipopt_options={self._given}: {reason}")
 
 
 class _Watcher(ca.Callback):
@@ -96,11 +104,14 @@ def _assemble(program: Program) -> tuple[dict[str, ca.MX], dict[str, ca.Function
     omega, weights = ca.MX(ca.DM(program.table.values.T)), ca.MX(ca.DM(program.weights).T)
     Z, U = X[:shared, 0], ca.reshape(X[shared:, 0], local, count)
 
+    scenarios = np.arange(count, dtype=np.int64)[:, None]
+
     def nonzeros(matrix: ca.SX) -> ca.SX:
         return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz()))
 
     def each(matrix: ca.SX, weighted: Any = weights, multipliers: Any = 0) -> ca.MX:
         """The nonzeros of a block's matrix for every scenario, end to end."""
+        check_alarm()
         block = ca.Function("block", [z, u, program.omega, weight, dual], [nonzeros(matrix)])
         return ca.vec(block.map(count)(Z, U, omega, weighted, multipliers))
 
@@ -109,10 +120,10 @@ def _assemble(program: Program) -> tuple[dict[str, ca.MX], dict[str, ca.Function
 
     def column(places: Array) -> Array:
         """For each scenario, where entries of (z, u) lie in X."""
-        return (places + (places >= shared) * local * np.arange(count)[:, None]).ravel()
+        return (places + (places >= shared) * local * scenarios).ravel()
 
     def places(matrix: ca.SX) -> Array:
-        return np.array(matrix.sparsity().get_triplet(), int).reshape(2, -1)
+        return np.array(matrix.sparsity().get_triplet(), np.int64).reshape(2, -1)
 
     both = ca.vertcat(z, u)
     f = ca.sum1(each(ca.densify(weight * program.cost)))
@@ -122,7 +133,7 @@ def _assemble(program: Program) -> tuple[dict[str, ca.MX], dict[str, ca.Function
     grad_f = _scatter(each(gradient), at, 0 * at, (size, 1))
 
     above, below = ca.jacobian(program.rows, z), ca.jacobian(program.block, both)
-    rows = (top + places(below)[0] + height * np.arange(count)[:, None]).ravel()
+    rows = (top + places(below)[0] + height * scenarios).ravel()
     jac_g = _scatter(
         ca.vertcat(once(above), each(below)),
         np.append(places(above)[0], rows), np.append(places(above)[1], column(places(below)[1])),
@@ -146,7 +157,8 @@ def _scatter(values: ca.MX, rows: Array, columns: Array, shape: tuple[int, int])
     """A sparse matrix from triplets, adding up those that share a place."""
     if not len(rows):
         return ca.MX(*shape)
-    keys, targets = np.unique(columns * shape[0] + rows, return_inverse=True)
+    keys, targets = np.unique(columns.astype(np.int64) * shape[0] + rows, return_inverse=True)
+    check_alarm()
     starts = np.searchsorted(keys // shape[0], np.arange(shape[1] + 1))
     pattern = ca.Sparsity(*shape, starts.tolist(), (keys % shape[0]).tolist())
     adding = ca.Sparsity(len(keys), len(rows), list(range(len(rows) + 1)), targets.tolist())

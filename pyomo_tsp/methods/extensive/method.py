@@ -6,16 +6,19 @@ scheme for mathematical programs with complementarity constraints", SIAM J. Opti
 
 import itertools
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pyomo_tsp.errors import DomainError, LimitError, OptionError
+from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.extensive.embedded import Embedded
+from pyomo_tsp.methods.extensive.ipopt_options import given_options
 from pyomo_tsp.methods.extensive.locate import find_ipopt
-from pyomo_tsp.methods.extensive.program import Bounds, End, Program, default_options, too_large
+from pyomo_tsp.methods.extensive.program import Bounds, End, Program, too_large
 from pyomo_tsp.methods.method import Method
+from pyomo_tsp.methods.search.method import Search
 from pyomo_tsp.methods.shared.feasibility import Uncompensated, compensating, nearest
 from pyomo_tsp.methods.shared.starts import (
     Start,
@@ -27,7 +30,7 @@ from pyomo_tsp.methods.shared.starts import (
 )
 from pyomo_tsp.methods.shared.task import Outcome, Status, Task
 from pyomo_tsp.oracle.sweep import Sweep
-from pyomo_tsp.oracle.termination import Infeasible, Termination, Unbounded
+from pyomo_tsp.oracle.termination import Termination, Unbounded
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.runtime.arrays import Array
 
@@ -50,6 +53,11 @@ class Extensive(Method):
     summary = "The deterministic equivalent, by Ipopt"
     default_scenarios = 1000
 
+    def excess(self, problem: Problem, count: int) -> str:
+        reason = too_large(problem, count)
+        other = "search" if problem.jumps or problem.side_names else "reduced"
+        return f'the extensive form is too large: {reason}. Use method="{other}"' * bool(reason)
+
     def is_fallback(self, problem: Problem, count: int) -> bool:
         return count * problem.m <= FALLBACK_PAIRS
 
@@ -66,20 +74,11 @@ class Extensive(Method):
         starts: int | None = None,
     ) -> Outcome:
         problem = task.problem
-        if not isinstance(ipopt_options, Mapping | None):
-            raise OptionError(f"ipopt_options must be a dict; got {ipopt_options!r}.")
-        if reason := too_large(problem, task.source.count):
-            other = "search" if problem.jumps or problem.side_names else "reduced"
-            raise LimitError(f'The extensive form is too large: {reason}. Use method="{other}".')
+        given = given_options(ipopt_options, task.warnings)
         executable, count = find_ipopt(ipopt, task.warnings), start_count(task, starts)
         first = rescaled_start(task, first_start(task))
         local_optima = [] if problem.polyhedral else multistart(task, first, count)
-        search = _Search(
-            task,
-            (local_optima or [first])[0],
-            executable,
-            default_options(problem) | dict(ipopt_options or {}),
-        )
+        search = _Search(task, (local_optima or [first])[0], executable, given)
 
         if search.program.convex_form:
             search.solve_convex((local_optima or [first])[0].z)
@@ -172,7 +171,12 @@ class _Search:
             text = f"This is the best plan found, and it is not shown to be optimal; {said}."
             return Outcome(Status.limit, text, best.z, value=best.value)
         if last.status == "infeasible":
-            raise Infeasible(f"{self._blame(last)} This rests on local searches; {said}.")
+            # Ipopt's finding is local. The search may prove it, or find a plan after all.
+            with suppress(Uncompensated):
+                Search().run(self.task, starts=1)
+            raise Uncompensated(
+                f"{self._blame(last)} That does not prove that no plan works; {said}."
+            )
         status = Status.limit if last.status == "limit" else Status.failed
         return Outcome(status, f"No plan was found. {self._blame(last)} Also, {said}.")
 

@@ -8,10 +8,13 @@ import numpy as np
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.extensive.embedded import Embedded
 from pyomo_tsp.methods.extensive.method import AGREEMENT
-from pyomo_tsp.methods.extensive.program import IPOPT_OPTIONS, Bounds, Program
+from pyomo_tsp.methods.extensive.program import Bounds, Program
 from pyomo_tsp.methods.shared.starts import first_start, rescaled_start
 from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.runtime.arrays import Array
+
+# A run that needs more is slower than solving its scenarios one by one.
+MOST_ITERATIONS = 200
 
 
 def with_perfect_information(task: Task) -> Array:
@@ -29,7 +32,7 @@ def with_perfect_information(task: Task) -> Array:
         return np.hstack([np.tile(vector[:common], (count, 1)), own]).ravel()
 
     bounds = Bounds(*map(spread, shared.bounds(), (n, n, top, top)))
-    ipopt = Embedded(separate, IPOPT_OPTIONS | {"max_iter": 200})
+    ipopt = Embedded(separate, {"max_iter": MOST_ITERATIONS})
     end, missing = ipopt.solve(spread(shared.point(start.z), n), bounds), np.full(count, np.nan)
     if end.status != "solved":
         return missing

@@ -28,6 +28,8 @@ from pyomo_tsp.runtime.options import positive_number, whole_number
 
 # A subsample is solved first if the whole is at least eight times as large.
 SUBSAMPLES = (2048, 65_536)
+# The most passes that the bundle method, and cutting planes after it, get where either would do.
+BUNDLE_PASSES = 200
 
 
 class Reduced(Method):
@@ -90,7 +92,18 @@ class Reduced(Method):
         except DomainError:
             descent = local_method(task)(task, sweep, *first)
 
-        if descent.run(tolerance, most, report):
+        # Cutting planes need no metric, and end in finitely many steps on a piecewise linear cost.
+        by_cuts = isinstance(descent, Descent) and not task.nonconvexity
+        by_cuts = by_cuts and not task.problem.smooth and task.region.linear.all()
+        passes, done = most, len(task.history.rows)
+        if by_cuts and task.problem.piecewise_linear:
+            passes = min(most, BUNDLE_PASSES)
+        proved = descent.run(tolerance, passes, report)
+        if by_cuts and not proved and (left := most - len(task.history.rows) + done) > 0:
+            with suppress(DomainError):
+                cuts = LShaped(task, sweep, descent.z, descent.sizes, descent)
+                proved, descent = cuts.run(tolerance, min(left, BUNDLE_PASSES), report), cuts
+        if proved:
             return task.optimum(descent.z, descent.multipliers, descent.at.value, descent.gap)
         text = (
             f"Optimality was not proved: a better plan may gain about {descent.gap:.3g}. "

@@ -6,9 +6,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_tsp.errors import ModelError
 from pyomo_tsp.methods.scip.linearisation import cost_for_scip
 from pyomo_tsp.methods.shared.task import Task
+from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import times
 from pyomo_tsp.problem.tape import Tape, on_numbers
 from pyomo_tsp.runtime.arrays import Array
@@ -38,19 +38,37 @@ class _Algebra:
             ca.OP_FMAX: lambda a, b: (a + b + abs(a - b)) / 2,
             ca.OP_FMIN: lambda a, b: (a + b - abs(a - b)) / 2,
         }  # fmt: skip
+        self.operations = set(self._rules)
 
     def apply(self, operation: int, a: Any, b: Any) -> Any:
         if isinstance(a, float) and isinstance(b, float):
             return on_numbers(operation, a, b)
         if operation == ca.OP_IF_ELSE_ZERO and isinstance(a, float):
             return b if a else 0.0
-        powers = operation in (ca.OP_POW, ca.OP_CONSTPOW)
-        if operation not in self._rules or (powers and not isinstance(b, float)):
-            raise ModelError(
-                'method="global" cannot solve this model: of the functions of a variable, SCIP '
-                'takes only powers, abs, max, min, sqrt, exp, log, sin and cos. Use "search".'
-            )
         return self._rules[operation](a, b)
+
+
+class _Check:
+    """Follows whether each value holds a variable, and whether SCIP has every function of one."""
+
+    def __init__(self) -> None:
+        self.passed, self._known = True, _Algebra(None).operations
+
+    def constant(self, value: float) -> bool:
+        return False
+
+    def apply(self, operation: int, a: bool, b: bool) -> bool:
+        settled = operation == ca.OP_IF_ELSE_ZERO and not a
+        unknown = operation not in self._known or (operation == ca.OP_POW and b)
+        self.passed &= settled or not ((a or b) and unknown)
+        return a or b
+
+
+def takes_functions_of(problem: Problem) -> bool:
+    tape = Tape(problem.symbols, [problem.rows, problem.shortfall, problem.cost, problem.side])
+    inputs = [[varies] * size for varies, size in zip((True, True, False), tape.sizes)]
+    tape.interpret(inputs, check := _Check())
+    return check.passed
 
 
 class Equivalent:
@@ -71,14 +89,14 @@ class Equivalent:
         parts = [cost_for_scip(problem), slacks, problem.side]
         self._block = Tape(problem.symbols, [ca.densify(part) for part in parts])
         self._level: Any = self._variable() if risk else None
-        self._scenarios, objective = [], risk.weight * self._level if risk else 0
+        self._scenarios: list[tuple[Any, ...]] = []
+        objective = risk.weight * self._level if risk else 0
         for omega, weight in zip(table.values.tolist(), table.weights.tolist()):
             task.clock.check()
             self._scenarios.append(added := self._add_scenario(omega, algebra))
             cost, excess = added[2:]
-            objective += weight * (
-                (1 - risk.weight) * cost + risk.tail_weight * excess if risk else cost
-            )
+            loss = (1 - risk.weight) * cost + risk.tail_weight * excess if risk else cost
+            objective += weight * loss
         model.setObjective(objective)
 
     def _variable(self, lower: float = -np.inf, upper: float = np.inf) -> Any:

@@ -1,12 +1,12 @@
 """Let the search find a plan, and SCIP prove it or find a better one."""
 
 from contextlib import suppress
+from importlib.util import find_spec
 
 import numpy as np
 
-from pyomo_tsp.errors import LimitError
 from pyomo_tsp.methods.method import Method
-from pyomo_tsp.methods.scip.equivalent import Equivalent
+from pyomo_tsp.methods.scip.equivalent import Equivalent, takes_functions_of
 from pyomo_tsp.methods.search.exploration import Exploration
 from pyomo_tsp.methods.search.method import Search
 from pyomo_tsp.methods.shared.feasibility import Uncompensated
@@ -33,16 +33,27 @@ class Global(Method):
     def default_count(self, problem: Problem) -> int:
         return int(np.clip(DEFAULT_PAIRS // problem.m, *DEFAULT_SCENARIOS))
 
+    def objection(self, problem: Problem) -> str:
+        if takes_functions_of(problem):
+            return ""
+        return (
+            "of the functions of a variable, SCIP takes only powers, abs, max, min, sqrt, exp, "
+            'log, sin and cos. Use method="search"'
+        )
+
+    def excess(self, problem: Problem, count: int) -> str:
+        return (
+            f"{count:,} scenarios give {count * problem.m:,} complementary pairs, past the limit "
+            f'of {MAX_PAIRS:,}. Use method="search"'
+        ) * (count * problem.m > MAX_PAIRS)
+
     def treatment(self, problem: Problem) -> str:
+        if find_spec("pyscipopt") is None:
+            return "does not apply until the extra global is installed"
         return f"applies to at most {MAX_PAIRS // problem.m:,} scenarios, and proves a few dozen"
 
     def run(self, task: Task, *, starts: int | None = None) -> Outcome:
         require("pyscipopt", "global", 'method="global"')
-        if (pairs := task.source.count * task.problem.m) > MAX_PAIRS:
-            raise LimitError(
-                f"{task.source.count:,} scenarios give {pairs:,} complementary pairs, past the "
-                f'limit of {MAX_PAIRS:,} for method="global". Use method="search".'
-            )
         equivalent, found = Equivalent(task, task.source.subsample(task.source.count)), None
         with suppress(Uncompensated):
             found = Search().run(task, starts=starts)

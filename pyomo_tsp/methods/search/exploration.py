@@ -35,7 +35,7 @@ REDRAWN = 0.4
 CARRIED, DISTINCT = 3, 0.02
 # How far lines reach, in units of the plan's size: on the first subsample, and on one of N
 # scenarios times √N, since that is how a sample's optimum scatters.
-WHOLE_LINE, SCATTER = 10.0, 1.5
+WHOLE_LINE, SCATTER = 10.0, 3.0
 # Rounds that the last climb may spend without a gain, if its passes are light.
 LAST_PATIENCE = 4
 # Two climbs whose ends differ by less than this share of the cost have found the same optimum.

@@ -6,22 +6,29 @@ The feasibility cuts are those of Van Slyke and Wets's L-shaped method, SIAM J. 
 
 import casadi as ca
 import numpy as np
-from scipy import optimize
 
 from pyomo_tsp.errors import listing
+from pyomo_tsp.methods.shared.farkas import Rows, least_violation, proves_empty
 from pyomo_tsp.methods.shared.region import Region
 from pyomo_tsp.methods.shared.step import project
 from pyomo_tsp.oracle.sums import Sums
 from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Infeasible, Termination
+from pyomo_tsp.problem.convexity import rows_out_of_reach
 from pyomo_tsp.problem.symbols import stack
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import check_alarm
+from pyomo_tsp.runtime.ipopt import QUIET
 
 CUT_ROUNDS = 200
+# A point from another solver may miss a row by this share of its terms.
+NEARLY = 1e-8
+# For curved rows: the starts of Ipopt, and the rounds of tangents that may prove them empty.
+IPOPT_STARTS, TANGENT_ROUNDS = 8, 30
 
 
 class Uncompensated(Termination):
-    """A scenario has no compensation at this plan, and no cut says where to look instead."""
+    """No plan that was tried can be used, and nothing proves that none can."""
 
 
 def nearest(region: Region, z: Array, sizes: Array) -> Array:
@@ -39,7 +46,7 @@ def nearest(region: Region, z: Array, sizes: Array) -> Array:
     if found is not None:
         # From far away one projection is accurate only relative to the distance.
         found = project(region, found, metric, found, sizes)
-    if found is None or not region.contains(found, sizes, 1e-8):
+    if found is None or not region.contains(found, sizes, NEARLY):
         return _least_violating(region, inside, sizes)
     return found
 
@@ -66,51 +73,64 @@ def compensating(
 
 
 def _least_violating(region: Region, z: Array, sizes: Array) -> Array:
-    search = _by_linear_program if region.linear.all() else _by_ipopt
-    found, blamed = search(region, z, sizes)
-    if region.contains(found, sizes, 1e-8):
+    if not region.linear.all() and region.contains(
+        found := _by_ipopt(region, z, sizes), sizes, NEARLY
+    ):
         return found
+    z = z if region.linear.all() else found
+    origin = np.zeros(len(z)).clip(region.lower, region.upper)
+    rows, box = _tangents(region, z), (region.lower, region.upper)
+    # A start may be no guide to the sizes, so the model's own units are tried too.
+    for centre, units in ((z, sizes), (origin, np.ones(len(z))), (origin, sizes)):
+        for _ in range(1 if region.linear.all() else TANGENT_ROUNDS):
+            if (end := least_violation(rows, *box, centre, units)) is None:
+                break
+            if proves_empty(rows, *box, end[1]):
+                raise Infeasible(_no_plan(region, sorted(set(rows.owners[end[1] > 0].tolist()))))
+            if region.contains(end[0], units, NEARLY):
+                return end[0]
+            rows = rows if region.linear.all() else rows.joined(_tangents(region, end[0]))
+    if blamed := rows_out_of_reach(region.problem):
+        raise Infeasible(_no_plan(region, blamed[:1]))
+    values = region.linearise(z)[0]
+    broken = np.flatnonzero(~((values >= region.row_lower) & (values <= region.row_upper)))
+    raise Uncompensated(
+        f"{_no_plan(region, broken.tolist(), 'that was tried ')} That rests on local searches, and "
+        f"does not prove that there is none: try other starting values."
+    )
+
+
+def _tangents(region: Region, z: Array) -> Rows:
+    """Of the rows that are linear or proved convex, so that they hold for every allowed plan."""
+    first = region.problem.first
+    at = np.zeros(len(z)) if region.linear.all() else z
+    values, slopes = region.linearise(at)
+    convex = region.convex & (np.arange(len(values)) < len(first.linear))
+    matrix, offsets = np.vstack([slopes, -slopes]), values - np.nan_to_num(slopes) @ at
+    limits = np.append(region.row_upper - offsets, offsets - region.row_lower)
+    kept = np.tile(region.linear | convex, 2) & np.isfinite(limits + matrix.sum(axis=1))
+    return Rows(matrix[kept], limits[kept], np.flatnonzero(kept) % len(values))
+
+
+def _no_plan(region: Region, blamed: list[int], which: str = "") -> str:
     names = region.problem.first.row_names
     rows = [names[k] for k in blamed if k < len(names)]
-    cuts = sorted({region.cuts[k - len(names)].row for k in blamed if k >= len(names)})
-    proved = region.convex and region.linear[len(names) :].all()
-    caveat = (
-        "" if proved else " The constraints are not proved convex, so this rests on local searches."
-    )
-    if not cuts:
-        raise Infeasible(f"No plan meets the bounds and {listing(rows)}.{caveat}")
-    scenarios = listing(map(region.source.label, cuts))
-    together = f"scenario {scenarios}" if len(cuts) == 1 else f"the scenarios {scenarios} together"
-    causes = {
-        region.problem.cause(region.cuts[k - len(names)].v) for k in blamed if k >= len(names)
-    }
-    cause = f": there {listing(sorted(causes - {''}), 2)}" * any(causes)
+    cuts = [region.cuts[k - len(names)] for k in blamed if k >= len(names)]
     within = f" and {listing(rows)}" if rows else ""
-    raise Infeasible(f"No plan within the bounds{within} can compensate {together}{cause}.{caveat}")
-
-
-def _by_linear_program(region: Region, z: Array, sizes: Array) -> tuple[Array, list[int]]:
-    """Minimise the worst violation. The rows that hold it up are to blame."""
-    values, slopes = region.linearise(z)
-    norms = np.abs(slopes * sizes).max(axis=1, initial=0)
-    norms[norms == 0] = 1
-    A = np.vstack([slopes, -slopes]) * sizes / np.tile(norms, 2)[:, None]
-    b = np.append(region.row_upper - values, values - region.row_lower) / np.tile(norms, 2)
-    finite = np.flatnonzero(np.isfinite(b))
-    end = optimize.linprog(
-        np.append(np.zeros(len(z)), 1),
-        A_ub=np.hstack([A[finite], -np.ones((len(finite), 1))]),
-        b_ub=b[finite],
-        bounds=[*zip((region.lower - z) / sizes, (region.upper - z) / sizes), (0, None)],
-        options={"primal_feasibility_tolerance": 1e-10},
+    if not cuts:
+        return f"No plan {which}meets the bounds{within}."
+    labels = [region.source.label(row) for row in sorted({cut.row for cut in cuts})]
+    scenarios = listing(labels)
+    together = (
+        f"scenario {scenarios}" if len(labels) == 1 else f"the scenarios {scenarios} together"
     )
-    if end.x is None:
-        raise Termination(f"The search for a feasible plan failed: {end.message}")
-    blamed = finite[np.abs(end.ineqlin.marginals) > 1e-9] % len(values)
-    return (z + sizes * end.x[:-1]).clip(region.lower, region.upper), sorted(set(blamed.tolist()))
+    causes = sorted({region.problem.cause(cut.v) for cut in cuts} - {""})
+    cause = f": there {listing(causes, 2)}" * bool(causes)
+    return f"No plan {which}within the bounds{within} can compensate {together}{cause}."
 
 
-def _by_ipopt(region: Region, z: Array, sizes: Array) -> tuple[Array, list[int]]:
+def _by_ipopt(region: Region, z: Array, sizes: Array) -> Array:
+    """A point of the region, or the one where Ipopt gave up."""
     problem = region.problem
     x, _, omega = problem.symbols
     cuts = [
@@ -118,14 +138,16 @@ def _by_ipopt(region: Region, z: Array, sizes: Array) -> tuple[Array, list[int]]
     ]
     n, rng = problem.n, np.random.default_rng(0)
     program = {"x": x, "f": ca.sumsqr((x - z[:n]) / sizes[:n]), "g": stack([problem.rows, *cuts])}
-    quiet = {"print_level": 0, "sb": "yes", "max_iter": 300, "tol": 1e-10, "bound_relax_factor": 0}
+    quiet = QUIET | {"max_iter": 300, "tol": 1e-10, "bound_relax_factor": 0}
     solver = ca.nlpsol(
         "nearest",
         "ipopt",
         program,
         {"print_time": False, "show_eval_warnings": False, "ipopt": quiet},
     )
-    for attempt in range(8 if n else 0):
+    found = z
+    for attempt in range(IPOPT_STARTS if n else 0):
+        check_alarm()
         start = z[:n] + sizes[:n] * rng.normal(size=n) * (0.01 + attempt)
         end = solver(
             x0=start, lbx=region.lower[:n], ubx=region.upper[:n],
@@ -133,9 +155,6 @@ def _by_ipopt(region: Region, z: Array, sizes: Array) -> tuple[Array, list[int]]
         )  # fmt: skip
         found = np.append(end["x"].nonzeros(), z[n:]).clip(region.lower, region.upper)
         polished = project(region, found, np.diag(sizes**-2.0), found, sizes)
-        if region.contains(found := found if polished is None else polished, sizes, 1e-8):
-            return found, []
-    values = region.linearise(found if n else z)[0]
-    slack = 1e-6 * np.abs(values)
-    idle = (values > region.row_lower + slack) & (values < region.row_upper - slack)
-    return z, np.flatnonzero(~idle).tolist()
+        if region.contains(found := found if polished is None else polished, sizes, NEARLY):
+            break
+    return found

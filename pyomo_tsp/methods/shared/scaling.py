@@ -7,13 +7,19 @@ from pyomo_tsp.oracle.oracle import Priced
 from pyomo_tsp.runtime.arrays import Array, rms
 from pyomo_tsp.scenarios.source import Chunk
 
+# A bound this many times beyond a start, or a start this many times below the size that the model's
+# own numbers suggest, says nothing of a variable's size.
+LOOSE = 1e3
+
 
 def first_guess(task: Task, x: Array) -> Array:
     """From the bounds and the values alone."""
     first = task.problem.first
     width = first.upper - first.lower
     sizes = np.where((width > 0) & (width < 1e15), width, 1.0)
-    return np.where(x != 0, np.maximum(np.abs(x), np.minimum(sizes, 1e3 * np.abs(x))), sizes)
+    return np.where(
+        x != 0, np.maximum(np.abs(x), np.minimum(sizes, (LOOSE * np.abs(x)).clip(1))), sizes
+    )
 
 
 def plan_sizes(task: Task, x: Array, probe: Chunk, priced: Priced | None = None) -> Array:
@@ -22,13 +28,17 @@ def plan_sizes(task: Task, x: Array, probe: Chunk, priced: Priced | None = None)
     One that the shortfall does not see keeps its first guess, unless `priced` shows that to be far
     from the move that changes the cost by its own size.
     """
-    q, weights, slopes = _shortfall_and_slopes(task, x, probe)
-    sizes, guess = _per_slope(rms(q, weights) + slopes @ np.abs(x), slopes), first_guess(task, x)
+    first = task.problem.first
+    sizes, guess = _felt_by_shortfall(task, x, probe), first_guess(task, x)
+    if (x != (origin := np.zeros(len(x)).clip(first.lower, first.upper))).any():
+        least = _felt_by_shortfall(task, origin, probe)
+        sizes = np.where(
+            LOOSE * sizes < np.where(least > 0, least, guess.clip(max=1)), least, sizes
+        )
     if priced and not sizes.all():
         felt = _felt_by_cost(task, x, probe, priced, sizes, guess)
         fitted = np.maximum(guess.clip(felt / 100, felt * 100), guess.clip(max=1))
         guess = np.where(felt > 0, fitted, guess)
-    first = task.problem.first
     width = np.where(first.upper > first.lower, first.upper - first.lower, np.inf)
     return np.maximum(np.minimum(np.where(sizes > 0, sizes, guess), width), np.abs(x))
 
@@ -60,6 +70,11 @@ def _shortfall_and_slopes(task: Task, x: Array, probe: Chunk) -> tuple[Array, Ar
     omega, weights = probe.values[likely], probe.weights[likely]
     q = np.nan_to_num(task.oracle.shortfall(x, omega)[0], posinf=0, neginf=0)
     return q, weights / (weights.sum() or 1), rms(task.hessian.shortfall_jacobians(x, omega[:8]))
+
+
+def _felt_by_shortfall(task: Task, x: Array, probe: Chunk) -> Array:
+    q, weights, slopes = _shortfall_and_slopes(task, x, probe)
+    return _per_slope(rms(q, weights) + slopes @ np.abs(x), slopes)
 
 
 def _felt_by_cost(

@@ -14,6 +14,10 @@ from pyomo_tsp.methods.shared.region import Region
 from pyomo_tsp.runtime.arrays import Array, largest, map_eigenvalues
 
 LINEARISATIONS = 80
+# Gradients that agree to this many digits are one.
+SAME_DIGITS = 12
+# By how much a degenerate program is perturbed, as shares of its size.
+SEPARATIONS = (1e-13, 1e-10, 1e-7)
 
 
 class Step(NamedTuple):
@@ -103,7 +107,34 @@ def solve_step(
 def quadratic_program(
     metric: Array, gradients: Array, errors: Array, rows: Array, low: Array, high: Array
 ) -> tuple[Array, Array, Array] | None:
-    """d, the weights of the gradients, and the multipliers of  low <= (d, rows d) <= high."""
+    """d, the weights of the gradients, and the multipliers of  low <= (d, rows d) <= high.
+
+    A piecewise linear cost repeats its tangents, and many meet in one point. DAQP can cycle there,
+    so of equal ones it gets only the highest. Failing that they are lowered a little apart, and
+    the metric, which a kink can make all but singular, is made a little firmer.
+    """
+    kept, weights = _distinct(gradients, errors), np.zeros(len(errors))
+    size = largest(errors) + largest(gradients**2 / metric.diagonal())
+    for share in (0, *SEPARATIONS):
+        apart = share * size * np.linspace(0, 1, len(kept))
+        firmer = metric + share * np.diag(metric.diagonal())
+        if found := _by_daqp(firmer, gradients[kept], errors[kept] + apart, rows, low, high):
+            weights[kept] = found[1]
+            return found[0], weights, found[2]
+    return None
+
+
+def _distinct(gradients: Array, errors: Array) -> Array:
+    if len(errors) == 1:
+        return np.zeros(1, int)
+    order, peaks = np.argsort(errors, kind="stable"), np.abs(gradients).max(axis=0)
+    marks = (gradients[order] / np.where(peaks > 0, peaks, 1)).round(SAME_DIGITS) + 0.0
+    return np.sort(order[np.unique(marks, axis=0, return_index=True)[1]])
+
+
+def _by_daqp(
+    metric: Array, gradients: Array, errors: Array, rows: Array, low: Array, high: Array
+) -> tuple[Array, Array, Array] | None:
     n, k = len(metric), len(gradients)
     unit = 1 / np.sqrt(metric.diagonal())
     rows, gradients = rows * unit, gradients * unit

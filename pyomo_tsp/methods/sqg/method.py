@@ -29,6 +29,8 @@ from pyomo_tsp.scenarios.source import Table
 DEFAULT_TOLERANCE = 1e-4
 FEWEST_DRAWS, MOST_DRAWS, MOST_STEPS = 100_000, 5_000_000, 30_000
 CHECKING_PASSES = 6
+# A gap that has not halved in so many epochs has stalled.
+STALLED_EPOCHS = 4
 # The search for a start takes this many times fewer scenarios than a search that stands alone.
 SEARCHED_SHARE = 10
 
@@ -101,9 +103,7 @@ class Sqg(Method):
             z, _ = compensating(sweep, task.region, z, iteration.sizes)
         if not passes:
             text = f"The budget of {budget:,} draws ran out before the stopping test passed."
-            return Outcome(
-                Status.limit, f"{text} Raise draws or tolerance.{_hint_at_jumps(task)}", z
-            )
+            return Outcome(Status.limit, f"{text} {_advice(task)}", z)
         text = f"The stopping test passed after {iteration.batches.drawn:,} draws."
         text += f" The optimum may be a local one, because {task.nonconvexity}." * bool(
             task.nonconvexity
@@ -143,6 +143,17 @@ def _checked_on_table(task: Task, outcome: Outcome, end: Start, tolerance: float
         return Outcome(Status.converged, text, descent.z, descent.multipliers)
     text += " The plan that they reached has passed no test." + _hint_at_jumps(task)
     return Outcome(Status.limit, text, descent.z)
+
+
+def _advice(task: Task) -> str:
+    """Each epoch doubles the draws, which should halve the gap."""
+    gaps = [row["gap"] for row in task.history.rows if "gap" in row]
+    earlier = gaps[:-STALLED_EPOCHS]
+    stalled = earlier and min(gaps[-STALLED_EPOCHS:]) > min(earlier) / 2
+    if not (stalled or _hint_at_jumps(task)):
+        return "Raise draws or tolerance."
+    other = "search" if task.problem.jumps else "reduced"
+    return f'More draws are unlikely to help. Use method="{other}".'
 
 
 def _hint_at_jumps(task: Task) -> str:

@@ -36,6 +36,8 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+# Unicode's own normal forms would also turn 10² into 102.
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _MARKS = {".": "a decimal point", ",": "a decimal comma"}
 
 
@@ -99,7 +101,7 @@ def is_blank(cell: Any) -> bool:
 def _readings(cell: Any) -> tuple[float, float]:
     """The cell's value with a decimal point and with a decimal comma; NaN where it has none."""
     if isinstance(cell, str):
-        text = cell.strip()
+        text = (cell if cell.isascii() else cell.translate(_FULL_WIDTH)).strip()
         if text.isdecimal():
             return float(text), float(text)
         return _read(text, "."), _read(text, ",")

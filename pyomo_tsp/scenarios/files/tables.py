@@ -11,6 +11,7 @@ from pyomo_tsp.scenarios.columns import LABEL, PROBABILITY, Names, tidy
 from pyomo_tsp.scenarios.files.grid import Grid
 from pyomo_tsp.scenarios.files.numbers import is_blank
 from pyomo_tsp.scenarios.files.sanity_checks import refuse_stray_probabilities, refuse_totals
+from pyomo_tsp.scenarios.files.unit_row import drop_unit_row
 from pyomo_tsp.scenarios.layout import Layout
 from pyomo_tsp.scenarios.source import Table
 
@@ -27,6 +28,7 @@ def to_table(grid: Grid, layout: Layout, decimal: str | None = None) -> Table:
         raise DataError(f"{grid.origin} has a header and no rows of scenarios.")
     if roles is None:
         wanted = [positions[name] for name in [*layout.columns, PROBABILITY] if name in positions]
+        drop_unit_row(grid, wanted)
         numbers = grid.numbers(wanted, decimal)
         refuse_totals(grid, numbers)
         if PROBABILITY not in positions:
@@ -36,6 +38,7 @@ def to_table(grid: Grid, layout: Layout, decimal: str | None = None) -> Table:
             labels = _labels(grid.cells.iloc[:, positions[LABEL]])
         chance_cells = np.arange(len(numbers)), positions.get(PROBABILITY, -1)
     else:
+        drop_unit_row(grid, [roles[role] for role in ("value", PROBABILITY) if role in roles])
         numbers, labels, chance_cells, notes = _widen(grid, roles, names, decimal)
 
     count, exact = len(numbers), numbers.shape[1] > layout.width

@@ -1,0 +1,21 @@
+import numpy as np
+import pytest
+
+from pyomo_tsp.lcp import engine_for
+from pyomo_tsp.runtime.clock import Clock, Stopped
+from pyomo_tsp.runtime.preemption import preemptible
+
+
+def test_python_code_that_watches_no_clock_is_stopped():
+    with pytest.raises(Stopped, match="time limit"), Clock(0.01).running(), preemptible():
+        while True:
+            pass
+
+
+@pytest.mark.parametrize("cheapest", [False, True])
+def test_the_dense_kernels_stop_at_the_alarm(cheapest):
+    rng, clock = np.random.default_rng(0), Clock(0)
+    engine, q = engine_for(rng.random((60, 60)) + 0.01 * np.eye(60)), rng.random((1000, 60))
+    with pytest.raises(Stopped), clock.running():
+        clock.alarm[0] = True
+        engine.cheapest(q, q) if cheapest else engine.solve(q)
