@@ -2,7 +2,8 @@
 
 The operator, a Follower, meets each bus's load at the least cost within the limits of the lines.
 A planner builds for the least total cost. A merchant builds for its own profit at the nodal prices,
-which its own output depresses. Quantities are in MW and money in dollars an hour.
+which its own output depresses. Consumers build for the least payment at those prices. Quantities
+are in MW and money in dollars an hour.
 
 By default the network is a small invented one. `create_model(folder)` reads RTS-GMLC instead, from
 buses.csv, lines.csv and plants.csv; its hours.csv is then the table of scenarios.
@@ -18,7 +19,7 @@ from scipy import stats
 
 import pyomo_tsp as tsp
 
-RENT, LARGEST, SHEDDING = 5.0, 1500.0, 1000.0
+RENT, LINE_RENT, LARGEST, SHEDDING = 5.0, 1.0, 1500.0, 1000.0
 # Below every other offer, so that a new farm never ties with the other free output.
 OFFER = -1.0
 
@@ -69,14 +70,28 @@ def rts_gmlc(folder: str | Path) -> Network:
 
 
 def create_model(
-    folder: str | Path | None = None, leader: str = "planner", sites: list[int] | None = None
+    folder: str | Path | None = None,
+    leader: str = "planner",
+    sites: list[int] | None = None,
+    farm: float | None = None,
+    lines: dict[str, tuple[int, int, float, float]] | None = None,
 ) -> pyo.ConcreteModel:
-    """`leader` is "planner" or "merchant". `sites` are the buses on offer; by default, all."""
+    """`leader` is "planner", "merchant" or "consumers". `sites` are the buses on offer.
+
+    With `farm`, a site gets one farm of that size or none. `lines` are candidates, each with its
+    two ends, reactance and limit, that may be built or not.
+    """
     network = small_network() if folder is None else rts_gmlc(folder)
     m = pyo.ConcreteModel("wind investment")
-    m.sites = pyo.Set(initialize=list(sites or network.sites))
+    m.sites = pyo.Set(initialize=list(network.sites if sites is None else sites))
     m.plan = b = tsp.TwoStageBlock()
-    b.size = pyo.Var(m.sites, bounds=(0, LARGEST))
+    if farm is None:
+        b.size = pyo.Var(m.sites, bounds=(0, LARGEST))
+    else:
+        b.build = pyo.Var(m.sites, within=pyo.Binary)
+        b.size = pyo.Expression(m.sites, rule=lambda b, i: farm * b.build[i])
+    b.line = pyo.Var(list(lines or {}), within=pyo.Binary)
+    network.lines |= lines or {}
 
     areas = sorted({area for area, _ in network.buses.values()})
     b.load = tsp.RandomParam(areas, distribution=network.load)
@@ -85,14 +100,19 @@ def create_model(
 
     b.market = f = tsp.Follower()
     add_market(f, b, network)
-    rent = RENT * sum(b.size.values())
+    rent = RENT * sum(b.size.values()) + LINE_RENT * sum(
+        network.lines[k][3] * b.line[k] for k in b.line
+    )
     if leader == "planner":
         b.cost = pyo.Objective(expr=rent + f.cost.expr)
     elif leader == "merchant":
         revenue = sum(tsp.dual(f.balance[i]) * f.new[i] for i in m.sites)
         b.profit = pyo.Objective(expr=revenue - rent, sense=pyo.maximize)
+    elif leader == "consumers":
+        loads = {i: share * b.load[area] for i, (area, share) in network.buses.items()}
+        b.cost = pyo.Objective(expr=rent + sum(tsp.dual(f.balance[i]) * loads[i] for i in loads))
     else:
-        raise ValueError(f'leader must be "planner" or "merchant"; got {leader!r}.')
+        raise ValueError(f'leader must be "planner", "merchant" or "consumers"; got {leader!r}.')
     return m
 
 
@@ -113,6 +133,8 @@ def add_market(f: pyo.Block, b: pyo.Block, network: Network) -> None:
     f.limit = pyo.Constraint(list(network.lines))
     for line, (i, j, reactance, limit) in network.lines.items():
         flow = (f.angle[i] - f.angle[j]) / reactance
+        if line in b.line:
+            flow *= b.line[line]
         f.limit[line] = pyo.inequality(-limit, flow, limit)
         supply[i].append(-flow)
         supply[j].append(flow)

@@ -86,15 +86,17 @@ def extensive_form(
     its `probability` and its `cost`. The Objective is `expected_cost`, and first-stage components
     keep their names. Other TwoStageBlocks are deactivated.
     """
-    _require_valid_followers(model)
+    _require_valid_followers(model, scenarios, seed, sampler)
     return expanded_copy(model, scenarios, seed, sampler)
 
 
-def _require_valid_followers(model: Any) -> None:
+def _require_valid_followers(
+    model: Any, scenarios: Scenarios = None, seed: int = 0, sampler: str = "mc"
+) -> None:
     """KKT conditions stand for a Follower only if it is an LP or a convex QP."""
     stages = Stages(model)
     if stages.followers or stages.duals:
-        read(model)
+        read(model, scenarios, seed, sampler)
 
 
 @TransformationFactory.register("tsp.extensive_form", doc="One copy of the second stage a scenario")
@@ -103,7 +105,7 @@ class ExtensiveForm(Transformation):
 
     def _apply_to(self, model: Any, **options: Any) -> None:
         reject_unknown(options, self._OPTIONS, "tsp.extensive_form")
-        _require_valid_followers(model)
+        _require_valid_followers(model, **options)
         expand(model, **options)
 
     def _create_using(self, model: Any, **options: Any) -> Any:

@@ -64,7 +64,7 @@ def solve(
     clock = Clock(None if time_limit is None else positive_number("time_limit", time_limit, True))
     risk, automatic = check_risk(risk), method == "auto"
     with single_blas_thread():
-        reading = read(model)
+        reading = read(model, scenarios, seed, sampler)
         problem = reading.problem
         source = resolve(scenarios, problem.layout, 1, seed, sampler)
         open_ended = scenarios is None and isinstance(source, Draws)

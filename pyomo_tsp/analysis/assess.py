@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,8 @@ from pyomo_tsp.scenarios.source import Source, Table
 
 # Scenarios in one replication: as a rule, and where each is a search in several variables.
 SAMPLE, SEARCHED_SAMPLE = 5000, 100
+# Drawn scenarios that are each solved alone for EVPI: as a rule, and where each is a search.
+FORESEEN, FORESEEN_DEARLY = 4096, 256
 
 
 class Assessment(Presentable):
@@ -95,7 +98,10 @@ class Assessment(Presentable):
         """Found on first use, since it takes one optimisation for each scenario."""
         task, source = self._neutral, self._source
         if isinstance(source, Draws):
-            count = 256 if task.nonconvexity and not self._sweeps_exactly else 4096
+            dear = task.problem.first.integer.any() or (
+                task.nonconvexity and not self._sweeps_exactly
+            )
+            count = FORESEEN_DEARLY if dear else FORESEEN
             source = Draws(source.layout, count, source.seed, "lhs", Purpose.CHECKING)
         table = source.subsample(source.count)
         with single_blas_thread(), naming_scenarios(table):
@@ -248,7 +254,10 @@ def assess(
         unknown, ("scenarios", "seed", "replications", "sampler", "risk", "plan"), "assess"
     )
     replications = whole_number("replications", replications, least=2)
-    reading, risk = read(model), check_risk(risk)
+    reading, risk = (
+        read(model, None if isinstance(scenarios, Real) else scenarios, seed),
+        check_risk(risk),
+    )
     layout = reading.problem.layout
     x, notes = plan_to_judge(reading, plan)
     problem = reading.problem

@@ -15,6 +15,7 @@ from pyomo_tsp.reading.reader import read
 from pyomo_tsp.reporting import storage, text
 from pyomo_tsp.runtime.atomic_write import PathLike
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve
+from pyomo_tsp.scenarios.source import Source
 
 # A larger P is not printed. A sparse one with more than MOST_DENSE rows stays sparse.
 MOST_SHOWN, MOST_DENSE = 100, 1000
@@ -78,14 +79,18 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
 
     A table as `scenarios` is checked against the model, and its signs may prove convexity.
     """
-    problem = read(model).problem
+    problem = read(model, scenarios).problem
     source = None
     if scenarios is not None or problem.layout.can_draw:
         source = resolve(scenarios, problem.layout, 1, 0)
     reason = nonconvexity(problem, source, beyond_sample=scenarios is None)
     fixed = source and (scenarios is not None or not problem.layout.width)
     count = source.count if source and fixed else None
+    methods = {name: _applicability(problem, each, count) for name, each in METHODS.items()}
+    if reason and problem.first.integer.any() and methods["reduced"].startswith("applies"):
+        methods["reduced"] = "does not apply: with integer variables the rest must be convex"
     sense = "minimised" if problem.sense > 0 else "maximised"
+    whole = " but for its integers" * bool(problem.first.integer.any())
     return Description(
         name=problem.name,
         variables=problem.first.names,
@@ -96,13 +101,26 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
         solutions=_solutions(problem),
         cost=f"{problem.objective_name}, {sense}: {problem.form.text}",
         convex=not reason,
-        convexity=f"not proved: {reason}" if reason else "proved convex, so an optimum is global",
-        methods={name: _applicability(problem, each, count) for name, each in METHODS.items()},
+        convexity=f"not proved: {reason}"
+        if reason
+        else f"proved convex{whole}, so an optimum is global",
+        methods=methods,
         auto=automatic_choice(problem, count, source).name,
-        warnings=list(source.notes) if source else [],
+        warnings=[*(source.notes if source else ()), *_on_variation(problem, source)],
         followers=problem.followers,
         free=[name for name, free in zip(problem.lcp_names, problem.lcp.free) if free],
     )
+
+
+def _on_variation(problem: Problem, source: Source | None) -> list[str]:
+    if problem.lcp.variation is None:
+        return []
+    text = "P varies with the plan or the scenario. What is shown is its value at one point, and "
+    if source is None:
+        return [
+            text + "its class takes the RandomParams to be positive: pass scenarios to be sure."
+        ]
+    return [text + "its class holds for these scenarios and every plan within the bounds."]
 
 
 def _frame(problem: Problem) -> pd.DataFrame:

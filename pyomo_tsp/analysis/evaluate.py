@@ -253,7 +253,7 @@ def evaluate(
     client : dask.distributed.Client, optional
     """
     reject_unknown(unknown, ("scenarios", "seed", "sampler", "risk", "plan", "client"), "evaluate")
-    reading, risk = read(model), check_risk(risk)
+    reading, risk = read(model, scenarios, seed, sampler), check_risk(risk)
     problem = reading.problem
     x, notes = plan_to_judge(reading, plan)
     purpose = Purpose.PRICING if scenarios is None else Purpose.SAMPLE

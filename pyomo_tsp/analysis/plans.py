@@ -65,4 +65,8 @@ def breaches(problem: Problem, x: Array) -> list[str]:
     lower, upper = np.append(first.lower, first.row_lower), np.append(first.upper, first.row_upper)
     broken = ~((values >= lower - slack) & (values <= upper + slack))
     names = np.array([f"the bounds of {name}" for name in first.names] + first.row_names)
-    return [f"The plan is not feasible: it violates {listing(names[broken])}."] * bool(broken.any())
+    violated = list(names[broken])
+    violated += [
+        f"the domain of {first.names[j]}" for j in np.flatnonzero(first.integer & (x % 1 != 0))
+    ]
+    return [f"The plan is not feasible: it violates {listing(violated)}."] * bool(violated)

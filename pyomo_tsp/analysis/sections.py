@@ -48,10 +48,11 @@ def sections(
         low, high = np.where(shown, ends, x[j] + np.array([-size, size]))
         near = (x[j] + BESIDE * (high - low) * np.array([-1, 0, 1])).clip(low, high)
         values = np.unique(np.append(np.linspace(low, high, POINTS), near))
+        values = np.unique(values.round()) if first.integer[j] else values
         plans = np.where(np.arange(problem.n) == j, values[:, None], x)
         allowed = [not (first.row_names and breaches(problem, plan)) for plan in plans]
         found[name] = pd.DataFrame(
             {"objective": [value(plan) + shift for plan in plans], "allowed": allowed}, values
         ).replace([np.inf, -np.inf], np.nan)
-        found[name].attrs["scenarios"] = part.count
+        found[name].attrs = {"scenarios": part.count, "whole": bool(first.integer[j])}
     return found

@@ -7,7 +7,12 @@ from pyomo_tsp.methods.choice import automatic_choice
 from pyomo_tsp.methods.driver import optimise_with_fallback
 from pyomo_tsp.methods.extensive.method import AGREEMENT
 from pyomo_tsp.methods.extensive.perfect_information import with_perfect_information
-from pyomo_tsp.methods.search.foresight import can_sweep_apart, each_by_sweeps
+from pyomo_tsp.methods.search.foresight import (
+    can_enumerate,
+    can_sweep_apart,
+    each_by_enumeration,
+    each_by_sweeps,
+)
 from pyomo_tsp.methods.shared.linear_equivalent import LinearEquivalent
 from pyomo_tsp.methods.shared.task import Status, Task
 from pyomo_tsp.oracle.termination import Termination
@@ -31,9 +36,11 @@ def wait_and_see(task: Task, table: Table) -> tuple[Array, int]:
     costs, unproved = np.full(len(values), np.nan), 0
     problem = task.problem
     together, size = None, max(1, BATCH // (problem.m + problem.n))
-    if task.nonconvexity:
+    if can_enumerate(task.on(table.subsample(SWEPT_BATCH))):
+        together, size = each_by_enumeration, SWEPT_BATCH
+    elif task.nonconvexity:
         together, size = each_by_sweeps if can_sweep_apart(task) else None, SWEPT_BATCH
-    elif problem.n:
+    elif problem.n and (problem.polyhedral or not problem.first.integer.any()):
         together = _by_highs if problem.polyhedral else with_perfect_information
         size = LINEAR_BATCH if problem.polyhedral else size
     # The plan is a good start, so many scenarios get few others.

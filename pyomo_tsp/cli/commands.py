@@ -88,7 +88,7 @@ def _answer(arguments: Namespace, stack: ExitStack) -> Any:
     if arguments.command == "assess":
         return assess(model, plan=arguments.plan, replications=arguments.replications, **options)
     if arguments.plan:
-        reading = read(model)
+        reading = read(model, scenarios, arguments.seed, arguments.sampler)
         reading.load(plan_to_judge(reading, arguments.plan)[0], None)
     options |= {
         flag: value for flag in METHOD_FLAGS if (value := getattr(arguments, flag)) is not None

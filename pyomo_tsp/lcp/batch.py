@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pyomo_tsp.errors import DataError
 from pyomo_tsp.lcp.dense.solver import DenseEngine
+from pyomo_tsp.lcp.dense.stacks import solve_stack
 from pyomo_tsp.lcp.engine import SOLVED, UNBOUNDED
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.threads import in_threads, single_blas_thread, thread_count
@@ -35,7 +36,7 @@ def solve_lcp(P: Any, q: Any, *, start: Any = None, cheapest: bool = True) -> Lc
 
     Parameters
     ----------
-    P : (m, m) array or sparse matrix
+    P : (m, m) array or sparse matrix, or an (N, m, m) stack with a matrix for each row of q
     q : (m,) or (N, m) array
     start : LcpSolution, or array shaped like q, optional
         A nearby solution, whose positive entries are the first basis tried.
@@ -50,12 +51,18 @@ def solve_lcp(P: Any, q: Any, *, start: Any = None, cheapest: bool = True) -> Lc
     """
     _require_one_order(P, q)
     P, q = _as_numbers("P", P), _as_numbers("q", q)
-    if P.ndim != 2 or P.shape[0] != P.shape[1] or not P.size:
-        raise DataError(f"P must be a square matrix; its shape is {P.shape}.")
-    if q.ndim not in (1, 2) or q.shape[-1] != len(P):
-        raise DataError(f"q must have shape ({len(P)},) or (N, {len(P)}); it has {q.shape}.")
+    if P.ndim not in (2, 3) or not P.shape[-2] == P.shape[-1] > 0:
+        raise DataError(f"P must be a square matrix, or a stack of them; its shape is {P.shape}.")
+    m, count = P.shape[-1], len(P) if P.ndim == 3 else "N"
+    if (
+        q.ndim not in (1, 2)
+        or q.shape[-1] != m
+        or (P.ndim == 3 and q.shape[:-1] not in ((), (count,)))
+    ):
+        raise DataError(f"q must have shape ({m},) or ({count}, {m}); it has {q.shape}.")
     _require_finite("P", P)
-    rows = q.reshape(-1, len(P))
+    q = np.tile(q, (len(P), 1)) if P.ndim == 3 and q.ndim == 1 else q
+    rows = q.reshape(-1, m)
     guess = None
     if start is not None:
         guess = _as_numbers("start", start.y if isinstance(start, LcpSolution) else start) > 0
@@ -68,15 +75,18 @@ def solve_lcp(P: Any, q: Any, *, start: Any = None, cheapest: bool = True) -> Lc
     def solve_part(part: slice) -> None:
         if not np.isfinite(rows[part]).all():
             _require_finite("q", q)
-        if cheapest and not lcp.kind.one_value:
+        bases = None if guess is None else guess[part]
+        if lcp is None:
+            found = solve_stack(P[part], rows[part], bases, cheapest)
+        elif cheapest and not lcp.kind.one_value:
             found = lcp.cheapest(rows[part], rows[part])
         else:
-            found = lcp.solve(rows[part], None if guess is None else guess[part])
+            found = lcp.solve(rows[part], bases)
         y[part], status[part] = found.y, found.status
         np.einsum("si,si->s", found.y, rows[part], out=value[part])
 
     with single_blas_thread():
-        lcp = DenseEngine(P)
+        lcp = DenseEngine(P) if P.ndim == 2 else None
         list(in_threads(solve_part, _parts(*rows.shape)))
     solved = (status == SOLVED) | (status == UNBOUNDED)
     y[~solved], value[~solved], value[status == UNBOUNDED] = np.nan, np.nan, -np.inf

@@ -1,11 +1,14 @@
 """The interface of an LCP engine: one matrix P, prepared for many right-hand sides q."""
 
+import copy
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_tsp.lcp.classes import MatrixClass
+from pyomo_tsp.lcp.variation import Variation
 from pyomo_tsp.runtime.arrays import Array
 
 # What is known of a scenario. UNBOUNDED has solutions, and ever cheaper ones.
@@ -52,7 +55,8 @@ class Preference(Protocol):
 class Engine(ABC):
     """Solves  0 <= y ⊥ P y - q >= 0  for each row of q. Each answer has its residual checked.
 
-    A `free` coordinate has no sign, and its row is an equation.
+    A `free` coordinate has no sign, and its row is an equation. With a `variation`, `P` is only a
+    typical matrix, and `at` gives the engine for the true ones.
     """
 
     P: Any
@@ -61,13 +65,16 @@ class Engine(ABC):
     # The most scenarios that a call should be given, where that is fewer than a chunk.
     batch_size: int | None = None
     kind: MatrixClass
+    variation: Variation | None
+    # One row for all the rows of q, or one for each.
+    theta: Array = np.zeros((1, 0))
 
     @classmethod
     @abstractmethod
     def accepts(cls, P: Any) -> bool: ...
 
     @abstractmethod
-    def __init__(self, P: Any, free: Array) -> None: ...
+    def __init__(self, P: Any, free: Array, variation: Variation | None = None) -> None: ...
 
     @abstractmethod
     def solve(self, q: Array, guess: Array | None = None) -> Solutions:
@@ -93,16 +100,45 @@ class Engine(ABC):
     def equilibrated(self) -> tuple[Any, Array, Array]:
         """(R P C, R, C), whose entries are near one."""
 
+    def at(self, theta: Array) -> Self:
+        engine = copy.copy(self)
+        engine.theta = np.array(theta, order="C")
+        return engine
+
+    def take(self, rows: Any) -> Self:
+        """The engine for some of the rows."""
+        return self if len(self.theta) == 1 else self.at(self.theta[rows])
+
+    def matrix_of(self, s: int) -> Any:
+        """The P of one row."""
+        if self.variation is None:
+            return self.P
+        matrix = self.variation.matrix(self.theta[s % len(self.theta)])
+        return matrix if sparse.issparse(self.P) else matrix.toarray()
+
+    def equilibrated_of(self, s: int) -> Any:
+        scaled, rows, columns = self.equilibrated
+        if self.variation is None:
+            return scaled
+        return sparse.diags_array(rows) @ self.matrix_of(s) @ sparse.diags_array(columns)
+
+    def products(self, y: Array, transposed: bool = False) -> Array:
+        """P y for each row."""
+        if self.variation:
+            return self.variation.products(self.theta, y, transposed)
+        return np.asarray(y @ (self.P if transposed else self.P.T))
+
     def sensitivities(self, active: Array, changes: Array) -> Array:
         """`solve_bases` for several columns a scenario, in an array of shape (scenarios, m, n)."""
         count, m, n = changes.shape
-        flat = self.solve_bases(active.repeat(n, axis=0), changes.swapaxes(1, 2).reshape(-1, m))
+        each = self.take(np.arange(count).repeat(n))
+        flat = each.solve_bases(active.repeat(n, axis=0), changes.swapaxes(1, 2).reshape(-1, m))
         return flat.reshape(count, n, m).swapaxes(1, 2)
 
     def slacks(self, q: Array, y: Array, active: Array) -> Array:
         """Of each pair the basic one, y or P y - q, in equilibrated units. Zero for a free y."""
         _, rows, columns = self.equilibrated
-        return np.where(active, y * (~self.free / columns), (y @ self.P.T - q) * rows)
+        return np.where(active, y * (~self.free / columns), (self.products(y) - q) * rows)
 
     def require_selectable(self) -> None:  # noqa: B027
         """Raise LimitError if `best` cannot take this matrix."""

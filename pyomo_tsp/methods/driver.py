@@ -11,6 +11,7 @@ from pyomo_tsp.methods.choice import METHODS
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.methods.search.segments import is_allowed
 from pyomo_tsp.methods.shared.feasibility import Uncompensated, nearest
+from pyomo_tsp.methods.shared.relaxation import why_no_plan
 from pyomo_tsp.methods.shared.task import Outcome, Status, Task
 from pyomo_tsp.oracle.risk import measure
 from pyomo_tsp.oracle.sweep import Sweep
@@ -37,6 +38,8 @@ def optimise(task: Task, method: Method, options: dict[str, Any]) -> Outcome:
         return _no_worse(task, outcome, client) if compares else outcome
     except Termination as finding:
         outcome = Outcome(Status(finding.status), finding.message(task.source))
+        if isinstance(finding, Uncompensated) and (reason := _proof_of_none(task)):
+            return Outcome(Status.infeasible, reason)
         found_none = isinstance(finding, Infeasible | Uncompensated)
         return _no_worse(task, outcome, client) if found_none else outcome
     except Stopped as reason:
@@ -54,6 +57,14 @@ def _run(task: Task, method: Method, options: dict[str, Any]) -> Outcome:
             task.start = finding.z[: task.problem.n]
     text = "The plan kept growing, and the objective is not shown to be unbounded."
     return Outcome(Status.failed, text)
+
+
+def _proof_of_none(task: Task) -> str:
+    problem, z = task.problem, task.incumbent.suggestion
+    if z is not None and problem.side_names and not task.incumbent.best:
+        with suppress(Stopped, DomainError, Termination):
+            return why_no_plan(task, z[: problem.n])
+    return ""
 
 
 def _falls_without_end(task: Task, z: Array) -> bool:
@@ -152,6 +163,7 @@ def _no_worse(task: Task, outcome: Outcome, client: Any) -> Outcome:
 def _cut_short(task: Task, reason: str) -> Outcome:
     incumbent, n = task.incumbent, task.problem.n
     z, best = incumbent.suggestion, incumbent.best
+    z = z if z is not None and task.problem.is_whole(z) else None
     if best is not None and z is not None and (z[:n] != best.z[:n]).any():
         try:
             with (clock := Clock(GRACE)).running():

@@ -56,6 +56,14 @@ class Method(ABC):
         """How it would go about this problem, for `describe`."""
 
 
+def objection_to_integers(problem: Problem) -> str:
+    names = [name for name, whole in zip(problem.first.names, problem.first.integer) if whole]
+    return (
+        f'{listing(names)} must be whole, and only the methods "reduced" (for a program that is '
+        f'otherwise convex), "search" and "global" take integer variables'
+    ) * bool(names)
+
+
 def objection_to_side_constraints(problem: Problem) -> str:
     if not problem.side_names:
         return ""

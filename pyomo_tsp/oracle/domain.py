@@ -13,6 +13,9 @@ from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.source import Source
 
+# A factor of P may miss its limits by this share of itself.
+ROUNDING = 1e-12
+
 
 class Undefined(DomainError):
     """Raised where only the scenario's row is known. `naming_scenarios` supplies its label."""
@@ -63,3 +66,19 @@ def undefined(problem: Problem, x: Array, y: Array, omega: Array, row: int) -> U
         f"elsewhere or change the distribution, so that the argument stays in its domain.",
         row,
     )
+
+
+def require_within(problem: Problem, theta: Array, rows: Array) -> None:
+    """The class of a P that varies was proved for factors within limits."""
+    assert problem.lcp.variation
+    (low, high), terms = problem.lcp.variation.limits, problem.lcp.variation.terms
+    slack = ROUNDING * np.abs(theta)
+    if (outside := (theta < low - slack) | (theta > high + slack)).any():
+        s, k = np.argwhere(outside)[0]
+        names = listing({problem.lcp_names[j] for j in terms.columns[terms.factors == k]}, 3)
+        raise Undefined(
+            f"In scenario {SCENARIO}, a coefficient of {names} lies outside the range for which P "
+            f"was proved {problem.lcp.kind}. Keep the plan within its bounds, and bound the "
+            f"distribution or pass the scenarios as a table.",
+            int(rows[s]),
+        )

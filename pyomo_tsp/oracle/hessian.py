@@ -19,6 +19,7 @@ class Hessian:
         self._oracle = oracle
         problem = oracle.problem
         n, m = problem.n, problem.m
+        self._penalty = None if problem.planned else problem.form.penalty
         # As many scenarios as take a few milliseconds. Large stages average well over few.
         self.usual_size = int(np.clip(2e7 / (m**3 + m * m * n + m * n * n + 30_000), 24, 512))
         self._piece = max(1, 2_000_000 // ((m + n) * (n + (1 if problem.lcp.batch_size else m))))
@@ -28,25 +29,37 @@ class Hessian:
         """L_xx, f_yx and f_yy, and where their nonzeros lie."""
         oracle, problem = self._oracle, self._oracle.problem
         x, y, omega = problem.symbols
-        penalty = problem.form.penalty is not None
-        mixed = ca.SX(problem.m, problem.n) if penalty else ca.jacobian(oracle.slope, x)
+        mixed = ca.SX(problem.m, problem.n)
+        if self._penalty is None:
+            mixed = (
+                ca.jacobian(oracle.direction, y).T
+                if problem.planned
+                else ca.jacobian(oracle.slope, x)
+            )
         blocks = [ca.jacobian(oracle.direction, x), mixed, ca.jacobian(oracle.slope, y)]
         return Tape([x, y, omega, oracle.adjoint_symbol], blocks), list(map(_places, blocks))
 
     @cached_property
     def _jacobian(self) -> tuple[Tape, tuple[Array, ...]]:
-        x, _, omega = self._oracle.problem.symbols
-        return Tape([x, omega], [self._oracle.jacobian]), _places(self._oracle.jacobian)
+        problem, jacobian = self._oracle.problem, self._oracle.jacobian
+        if problem.planned:
+            jacobian = ca.jacobian(problem.net_shortfall, problem.symbols[0])
+        return Tape(problem.symbols, [jacobian]), _places(jacobian)
 
-    def shortfall_slopes(self, x: Array, omega: Array) -> tuple[Array, tuple[Array, ...]]:
-        """The nonzeros of ∂q/∂x for each scenario, and their rows and columns."""
+    def shortfall_slopes(
+        self, x: Array, omega: Array, y: Array | None = None
+    ) -> tuple[Array, tuple[Array, ...]]:
+        """The nonzeros of ∂q/∂x for each scenario, and their rows and columns.
+
+        With y, those of ∂(q - P y)/∂x.
+        """
         tape, places = self._jacobian
-        return tape(x, omega)[0], places
+        return tape(x, np.zeros(tape.sizes[1]) if y is None else y, omega)[0], places
 
-    def shortfall_jacobians(self, x: Array, omega: Array) -> Array:
+    def shortfall_jacobians(self, x: Array, omega: Array, y: Array | None = None) -> Array:
         """∂q/∂x for each scenario, with zeros where it is not finite."""
         shape = (self._oracle.problem.m, self._oracle.problem.n)
-        return _spread(*self.shortfall_slopes(x, omega), shape)
+        return _spread(*self.shortfall_slopes(x, omega, y), shape)
 
     def __call__(self, z: Array, chunk: Chunk, priced: Priced) -> Array:
         """The mean over a chunk. It leaves out the curvature that many small kinks add up to."""
@@ -87,13 +100,14 @@ class Hessian:
         mean = weights @ np.nan_to_num(plain, posinf=0, neginf=0)
         total = _spread(mean[None], places[0], (n, n))[0]
         busy = np.flatnonzero(active.any(axis=1))
-        if not len(busy) or not (mixed.size or second.size or problem.form.penalty is not None):
+        if not len(busy) or not (mixed.size or second.size or self._penalty is not None):
             return total
 
-        active, J = active[busy], self.shortfall_jacobians(point[0], point[2][busy])
-        Y = problem.lcp.sensitivities(active, J)
-        if problem.form.penalty is not None:
-            partner = 2 * problem.form.penalty[:, None] * J
+        x, y, omega = point[0], point[1][busy], point[2][busy]
+        J = self.shortfall_jacobians(x, omega, y)
+        Y = self._oracle.engine(x, omega).sensitivities(active[busy], J)
+        if self._penalty is not None:
+            partner = 2 * self._penalty[:, None] * J
         else:
             partner = 2 * _spread(mixed[busy], places[1], (m, n))
             if second.size:

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, UNBOUNDED, VIOLATED, Solutions
-from pyomo_tsp.oracle.domain import undefined
+from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, UNBOUNDED, VIOLATED, Engine, Solutions
+from pyomo_tsp.oracle.domain import require_within, undefined
 from pyomo_tsp.oracle.risk import CVaR
 from pyomo_tsp.oracle.selection import Selector, rows_of
 from pyomo_tsp.oracle.termination import SCENARIO, Unbounded
 from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.symbols import depends
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.source import Chunk
@@ -54,11 +55,14 @@ class Oracle:
         self.size = problem.n + (risk is not None)
         x, y, omega = problem.symbols
         self.adjoint_symbol = adjoint = ca.SX.sym("adjoint", problem.m)
-        # ξ = ∂f/∂x + (∂q/∂x)ᵀ λ
-        lagrangian = problem.cost + ca.dot(adjoint, problem.shortfall)
+        # ξ = ∂f/∂x + (∂q/∂x)ᵀ λ - λᵀ (∂P/∂x) y
+        lagrangian = problem.cost + ca.dot(adjoint, problem.net_shortfall)
         self.direction = ca.densify(ca.gradient(lagrangian, x))
         self.slope = ca.densify(ca.gradient(problem.cost, y))
         self.shortfall = Tape([x, omega], [problem.shortfall])
+        self._theta = Tape([x, omega], [problem.theta])
+        self._random_matrix = depends(problem.theta, omega)
+        self.varying_rows = problem.varying_rows
         self._price = Tape([x, y, omega, adjoint], [problem.cost, self.direction])
         self._slope = Tape([x, y, omega], [self.slope]) if problem.form.multiplier is None else None
         self.selector = Selector(problem, hostile)
@@ -76,6 +80,13 @@ class Oracle:
         """∂q/∂x"""
         return ca.jacobian(self.problem.shortfall, self.problem.symbols[0])
 
+    def engine(self, x: Array, omega: Array) -> Engine:
+        """For the matrices of these scenarios at this plan."""
+        lcp = self.problem.lcp
+        if lcp.variation is None:
+            return lcp
+        return lcp.at(self._theta(x, omega if self._random_matrix or x.ndim == 2 else omega[:1])[0])
+
     def respond(self, x: Array, chunk: Chunk, guess: Array | None = None) -> Response:
         omega = chunk.values
         (q,) = self.shortfall(x, omega)
@@ -83,9 +94,13 @@ class Oracle:
         if self.problem.jumps:
             moving = q[:, self._moving]
             q[:, self._moving] = np.where(np.abs(moving) <= self._margins(x, omega), 0, moving)
-        found = self.selector.solve(x, q, omega, guess)
+        lcp = self.engine(x, omega)
+        if lcp.variation:
+            self._require_finite(lcp.theta, x, np.broadcast_to(0.0, q.shape), chunk)
+            require_within(self.problem, lcp.theta, chunk.rows)
+        found = self.selector.solve(lcp, x, q, omega, guess)
         if (found.status != SOLVED).any():
-            self._ease(x, q, omega, found)
+            self._ease(lcp, x, q, omega, found)
             self._require_bounded(found, chunk)
         return Response(q, *found)
 
@@ -99,7 +114,7 @@ class Oracle:
         assert self._terms
         return EDGE * np.nan_to_num(self._terms(x, omega)[0], posinf=0)
 
-    def _ease(self, x: Array, q: Array, omega: Array, found: Solutions) -> None:
+    def _ease(self, lcp: Engine, x: Array, q: Array, omega: Array, found: Solutions) -> None:
         """Solve again the scenarios that have no solution, with q lowered by its margin."""
         rows = np.flatnonzero(np.isin(found.status, (NO_SOLUTION, VIOLATED)))
         if not (self._terms and len(rows)):
@@ -118,7 +133,8 @@ class Oracle:
             if not len(rows):
                 return
             guess = None if found.certificates is None else found.active[rows]
-            found.put(rows, self.selector.solve(rows_of(x, rows), eased, omega[rows], guess))
+            again = self.selector.solve(lcp.take(rows), rows_of(x, rows), eased, omega[rows], guess)
+            found.put(rows, again)
 
     def _require_bounded(self, found: Solutions, chunk: Chunk) -> None:
         problem = self.problem
@@ -140,7 +156,7 @@ class Oracle:
         active = response.active & response.solved[:, None]
         if not np.isfinite(slope).all():
             active, slope = active & (response.y > 0), np.where(response.y > 0, slope, 0)
-        return self.problem.lcp.solve_bases(active, slope, transposed=True)
+        return self.engine(x, omega).solve_bases(active, slope, transposed=True)
 
     def price(
         self, x: Array, chunk: Chunk, guess: Array | None = None, slopes: bool = True

@@ -80,15 +80,17 @@ class Tracer:
             return ca.densify(ca.jtimes(column, ca.vertcat(x, y), ca.vertcat(dx, dy)))
 
         both, slope = ca.vertcat(x, dx), along(form.shared)
-        self._shortfall = Tape([both, omega], [ca.densify(ca.jtimes(problem.shortfall, x, dx))])
+        self._shortfall = Tape(
+            [both, y, omega], [ca.densify(ca.jtimes(problem.net_shortfall, x, dx))]
+        )
         cost = ca.densify(ca.vertcat(form.shared, slope, along(slope)))
         side = along(problem.side) if problem.side_names else problem.side
         self._taylor = Tape([both, y, omega, dy], [cost, problem.side, side])
         self.own = None if form.own.is_zero() else Tape([x, dx], [form.own, along(form.own)])
 
     def rates(self, oracle: Oracle, x: Array, d: Array, omega: Array, at: Response) -> Rates:
-        lcp, both = oracle.problem.lcp, np.hstack([x, d])
-        (dq,) = self._shortfall(both, omega)
+        lcp, both = oracle.engine(x, omega), np.hstack([x, d])
+        (dq,) = self._shortfall(both, at.y, omega)
         dq = np.nan_to_num(dq, posinf=0, neginf=0) if not self.traceable else dq
         active = at.active & np.isin(at.status, (SOLVED, VIOLATED))[:, None]
         dy = lcp.solve_bases(active, dq)
@@ -168,7 +170,7 @@ class _Trace:
         usable = at.solved & np.isfinite(rates.cost).all(axis=1)
         sure = usable | (at.status == VIOLATED)
         if len(rows := np.flatnonzero(~np.isin(at.status, (SOLVED, VIOLATED)))):
-            reach[rows], sure[rows] = self._blocked(at, rates.shortfall, rows)
+            reach[rows], sure[rows] = self._blocked(x, chunk, at, rates.shortfall, rows)
         blockers[~usable] = SEVERAL
 
         near = resolution_at(t)[:, None]
@@ -205,14 +207,19 @@ class _Trace:
         with np.errstate(divide="ignore"):
             return 1 / (peaks + 0.0), counts.clip(max=SEVERAL)
 
-    def _blocked(self, at: Response, dq: Array, rows: Array) -> tuple[Array, Array]:
+    def _blocked(
+        self, x: Array, chunk: Chunk, at: Response, dq: Array, rows: Array
+    ) -> tuple[Array, Array]:
         """How far a certificate shows that there is no solution, and whether there is one."""
-        q, lcp = at.q[rows], self._oracle.problem.lcp
+        q, lcp = at.q[rows], self._oracle.engine(x[rows], chunk.values[rows])
         v = np.zeros_like(q) if at.certificates is None else at.certificates[rows]
         for _ in range(CERTIFICATES if at.certificates is None else 0):
             lacking = ~v.any(axis=1)
-            if not lacking.any() or (found := lcp.certificate(q[lacking.argmax()])) is None:
+            s = lacking.argmax()
+            if not lacking.any() or (found := lcp.take([s]).certificate(q[s])) is None:
                 break
+            if found[self._oracle.varying_rows[0]].any():
+                lacking = np.arange(len(q)) == s
             v[lacking & (q @ found > 0)] = found
         excess, rate = (v * q).sum(axis=1), (v * dq[rows]).sum(axis=1)
         rate[np.abs(rate) <= NOISE * np.abs(v * dq[rows]).sum(axis=1)] = 0

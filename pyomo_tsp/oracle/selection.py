@@ -5,7 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_tsp.lcp import SOLVED, VIOLATED, Solutions
+from pyomo_tsp.lcp import SOLVED, VIOLATED, Engine, Solutions
 from pyomo_tsp.problem.cost_form import Selection
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.tape import Tape
@@ -33,12 +33,14 @@ class Selector:
         slopes = ca.jacobian(ca.vertcat(cost, problem.side), y)
         self.slopes = Tape(symbols, [ca.densify(slopes.T)])
 
-    def solve(self, x: Array, q: Array, omega: Array, guess: Array | None) -> Solutions:
+    def solve(
+        self, lcp: Engine, x: Array, q: Array, omega: Array, guess: Array | None
+    ) -> Solutions:
         problem = self.problem
         if problem.jumps:
-            found = problem.lcp.best(q, guess, _Objective(self, x, omega))
+            found = lcp.best(q, guess, _Objective(self, x, omega))
         else:
-            found = problem.lcp.solve(q, guess)
+            found = lcp.solve(q, guess)
         if problem.side_names:
             broken = self.violations(x, found.y, omega).any(axis=1)
             found.status[broken & (found.status == SOLVED)] = VIOLATED

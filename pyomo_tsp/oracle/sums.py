@@ -85,17 +85,20 @@ def _cuts(oracle: Oracle, x: Array, chunk: Chunk, response: Response, rows: Arra
         return []
     cuts = []
     q, margin = response.q[rows], oracle.margin(x, chunk.values[rows])
+    varying, planned = oracle.varying_rows
     for _ in range(MOST_CUTS // 2):
         if not len(rows):
             break
         settled = np.arange(len(rows)) == 0
         if response.certificates is None:
-            v = oracle.problem.lcp.certificate(q[0] - margin[0])
+            v = oracle.engine(x, chunk.values[rows[:1]]).certificate(q[0] - margin[0])
         else:
             v = response.certificates[rows[0]]
-        if v is not None and v.any():
+        # Pᵀv <= 0 holds for other plans, or other scenarios, only if v avoids the rows that differ.
+        if v is not None and v.any() and not v[planned].any():
             v = v / np.abs(v).sum()
             violations = q @ v - margin @ np.abs(v)
+            violations[~settled & v[varying].any()] = -np.inf
             s = rows[violations.argmax()]
             cuts.append(Cut(v, chunk.values[s].copy(), int(chunk.rows[s]), violations.max()))
             settled |= violations > 0

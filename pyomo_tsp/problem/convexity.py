@@ -1,7 +1,5 @@
 """Prove a program convex, or say which part could not be proved so."""
 
-from collections.abc import Iterator
-
 import casadi as ca
 import numpy as np
 
@@ -10,7 +8,7 @@ from pyomo_tsp.lcp.sparse import structure
 from pyomo_tsp.problem import dcp_rules as rules
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.roughness import Roughness, roughness
-from pyomo_tsp.problem.symbols import constant_hessian, depends, pick, rows_using, stack
+from pyomo_tsp.problem.symbols import constant_hessian, depends, pick, rows_using, stack, terms_of
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.draws import Draws
@@ -62,6 +60,8 @@ def _nonconvexity(problem: Problem, ranges: Array) -> str:
     x, y, _ = problem.symbols
     if problem.side_names:
         return f"the side constraint {problem.side_names[0]} restricts the second stage"
+    if problem.planned:
+        return "the plan multiplies a second-stage variable in a constraint or a quadratic term"
     if not form.exact:
         return "the expected cost of the second stage can be nonconvex for this P and this cost"
     planned = depends(pick(problem.shortfall, form.variables & ~form.rows), x)
@@ -125,21 +125,3 @@ def _quadratic(expression: ca.SX, x: ca.SX, omega: ca.SX) -> Array | None:
         return None
     hessian = constant_hessian(expression, x)
     return None if hessian is None else hessian.toarray()
-
-
-def terms_of(expression: ca.SX, most: int = 5000) -> Iterator[ca.SX]:
-    """The terms of the outermost sum, with their constant factors."""
-    pending = [(1.0, expression)]
-    while pending:
-        factor, node = pending.pop()
-        most -= 1
-        operation = node.op() if most > 0 else None
-        if operation in (ca.OP_ADD, ca.OP_SUB):
-            sign = 1 if operation == ca.OP_ADD else -1
-            pending += [(factor, node.dep(0)), (sign * factor, node.dep(1))]
-        elif operation == ca.OP_NEG:
-            pending.append((-factor, node.dep(0)))
-        elif operation == ca.OP_MUL and node.dep(0).is_constant():
-            pending.append((factor * float(node.dep(0)), node.dep(1)))
-        else:
-            yield factor * node

@@ -3,7 +3,7 @@
 A candidate structure is fitted to the exact derivatives of the cost, and then checked by a `Probe`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from enum import Enum
 from typing import Any
 
@@ -16,11 +16,21 @@ from pyomo_tsp.lcp.sparse import structure
 from pyomo_tsp.problem.probe import AGREEMENT, FEWEST, Probe, by_group, close, ratios
 from pyomo_tsp.problem.roughness import Roughness, roughness
 from pyomo_tsp.problem.solution_set import is_affine_on_solutions, is_constant_on_solutions
-from pyomo_tsp.problem.symbols import constant_hessian, rows_using, symbols_used, times
+from pyomo_tsp.problem.symbols import (
+    constant_hessian,
+    depends,
+    pick,
+    rows_using,
+    symbols_used,
+    times,
+    varying_supply,
+)
 from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.problem.varying_class import Proof
 from pyomo_tsp.runtime.arrays import Array
 
 Symbols = tuple[ca.SX, ca.SX, ca.SX]
+_VALUE = "φ(x, ω) + the optimal value of the second stage"
 
 
 class Selection(Enum):
@@ -65,12 +75,24 @@ class Analysis:
     relaxed_cost: ca.SX
 
 
+@dataclass(frozen=True)
+class Varying:
+    """A P that varies. At each of two `points` of (x, ω), it is what `values` of θ give."""
+
+    proof: Proof
+    theta: ca.SX
+    points: Array
+    values: Array
+
+
 def analyse(
-    P: Any, q: ca.SX, cost: ca.SX, side: ca.SX, symbols: Symbols, determined: bool
-) -> Analysis:
+    P: Any, q: ca.SX, cost: ca.SX, side: ca.SX, symbols: Symbols, determined: bool,
+    varying: Varying | None,
+) -> Analysis:  # fmt: skip
     """A sparse P is semidefinite. A dense one becomes sparse where that has the better engine."""
-    stage = _SecondStage(P, q, cost, symbols, determined)
-    found, y, kind = stage.analysis(), symbols[1], stage.kind
+    stage = _SecondStage(P, q, cost, symbols, determined, varying)
+    found = _with_frozen_matrix(stage, symbols, varying) if varying else stage.analysis()
+    y, kind = symbols[1], stage.kind
     constrained = symbols_used(side, y) & ~stage.pinned
     selection = Selection.FACES if constrained.any() else found.form.selection
     watched = (symbols_used(found.cost, y) & ~stage.pinned) | constrained
@@ -81,20 +103,72 @@ def analyse(
     return found
 
 
+def _with_frozen_matrix(stage: "_SecondStage", symbols: Symbols, varying: Varying) -> Analysis:
+    """An identity of smooth functions that holds at two random points holds at all of them."""
+    if varying.proof.skew and (found := stage.analysis()).form.text == _VALUE:
+        return found
+    outside = ca.vertcat(symbols[0], symbols[2])
+    used = symbols_used(varying.theta, outside)
+    frozen, rest = pick(outside, used), ca.vertcat(pick(outside, ~used), symbols[1])
+    linear = stage.in_y == Roughness.SMOOTH and not depends(stage.slope, symbols[1])
+    selection = Selection.LINEAR if linear else Selection.FACES
+    if stage.pinned[symbols_used(stage.cost, symbols[1])].all():
+        selection = Selection.ANY
+    general = stage.general(selection)
+    tape = Tape([frozen, rest], [varying.theta, stage.q, stage.slope])
+    if roughness(tape, (True, False)) > Roughness.SMOOTH:
+        return general
+    analyses = []
+    for point, theta in zip(varying.points, varying.values):
+        q, cost = ca.substitute([stage.q, stage.cost], [frozen], [ca.SX(point[used])])
+        stage.fit_to(varying.proof.variation.matrix(theta), ca.densify(q), cost)
+        analyses.append(stage.analysis())
+    one, other = (astuple(each.form) for each in analyses)
+    alike = all(
+        close(a, b) if _are_floats(a, b) else np.array_equal(a, b) for a, b in zip(one, other)
+    )
+    return analyses[0] if alike else general
+
+
+def _are_floats(*values: Any) -> bool:
+    return all(isinstance(each, np.ndarray) and each.dtype == float for each in values)
+
+
 class _SecondStage:
-    def __init__(self, P: Any, q: ca.SX, cost: ca.SX, symbols: Symbols, determined: bool) -> None:
-        self.given, self.P, self.q, self.cost = P, sparse.csr_array(P), q, cost
-        self.kind = structure.classify_semidefinite(P) if sparse.issparse(P) else classify(P)
+    """Structure is fitted to what `fit_to` was last given, and restates `q` and `cost`."""
+
+    def __init__(
+        self, P: Any, q: ca.SX, cost: ca.SX, symbols: Symbols, determined: bool,
+        varying: Varying | None,
+    ) -> None:  # fmt: skip
+        self.given, self.q, self.cost, self.varying = P, q, cost, varying
         self.x, self.y, _ = symbols
-        self.everything = np.ones(P.shape[0], bool)
+        self.everything, self.probe = np.ones(P.shape[0], bool), Probe(symbols)
+        self.in_y = roughness(Tape(symbols, [cost]), (False, True, False))
+        self.fit_to(P, q, cost)
+        if varying:
+            self.kind, self.pinned = varying.proof.variation.kind, varying.proof.pinned
+            return
+        self.kind = structure.classify_semidefinite(P) if sparse.issparse(P) else classify(P)
         self.pinned = self.everything & (self.kind.unique or determined)
         if self.kind.semidefinite and not self.pinned.all():
             self.pinned = structure.pinned(self.P)
+
+    def fit_to(self, P: Any, q: ca.SX, cost: ca.SX) -> None:
+        self.P, self.shortfalls = sparse.csr_array(P), self.probe(q)
         self.slope = ca.densify(ca.gradient(cost, self.y))
-        self.in_y = roughness(Tape(symbols, [cost]), (False, True, False))
         self.hessian = constant_hessian(cost, self.y) if self.in_y == Roughness.SMOOTH else None
-        self.probe = Probe(symbols)
-        self.shortfalls = self.probe(q)
+
+    def general(self, selection: Selection, least: bool = False) -> Analysis:
+        text = "linear and rising in y, with P an M-matrix" if least else "general, f(x, y, ω)"
+        form = CostForm(text, selection, self.everything, self.everything, least)
+        return Analysis(form, self.given, self.q, self.cost, self.cost)
+
+    def _supply(self, P: Any, y: ca.SX) -> ca.SX:
+        if self.varying is None:
+            return times(P, y)
+        variation = self.varying.proof.variation
+        return times(variation.base, y) + varying_supply(variation.terms, self.varying.theta, y)
 
     def analysis(self) -> Analysis:
         kind, hessian, weights = self.kind, self.hessian, None
@@ -111,14 +185,12 @@ class _SecondStage:
             hessian is not None
             and not hessian.nnz
             and kind.unique
-            and not sparse.issparse(self.given)
+            and not (sparse.issparse(self.given) or self.varying)
             and np.count_nonzero(self.P.data > 0) == len(self.everything)
             and self.slope.is_constant()
             and (ca.evalf(self.slope).full() >= 0).all()
         )
-        text = "linear and rising in y, with P an M-matrix" if least else "general, f(x, y, ω)"
-        form = CostForm(text, selection, self.everything, self.everything, bool(least))
-        return Analysis(form, self.given, self.q, self.cost, self.cost)
+        return self.general(selection, bool(least))
 
     def _selection(self) -> Selection:
         if self.pinned[symbols_used(self.cost, self.y)].all():
@@ -148,7 +220,7 @@ class _SecondStage:
     def _as_penalty(self, weights: Array, indifferent: bool) -> Analysis:
         P, kind, q, y = self.given, self.kind, self.q, self.y
         uniform = bool((weights == weights[0]).all())
-        if not (uniform or sparse.issparse(P)) and (weights > 0).all():
+        if not (uniform or sparse.issparse(P) or self.varying) and (weights > 0).all():
             # Scaling a row changes no solution, and may be what hid the symmetry.
             scaled = weights[:, None] * P
             scaled = (scaled + scaled.T) / 2 if close(scaled, scaled.T) else scaled
@@ -164,7 +236,7 @@ class _SecondStage:
             exact, weights, weights if uniform and kind.symmetric else None,
         )  # fmt: skip
         # A relaxation would gain from y·q by breaking complementarity, and loses from y·Py.
-        relaxed = first + ca.dot(y * weights, times(P, y) if (weights > 0).all() else q)
+        relaxed = first + ca.dot(y * weights, self._supply(P, y) if (weights > 0).all() else q)
         return Analysis(form, P, q, first + ca.dot(y * weights, q), relaxed)
 
     def _as_value(self, hessian: sparse.csr_array, alpha: Array) -> Analysis | None:
@@ -208,13 +280,10 @@ class _SecondStage:
         primal, weights = primal ^ flipped[parts], np.where(flipped, -weights, weights)[parts]
         cost = self.cost
         if restate:
-            value = times(Q, self.y) / 2 - self.q
+            value = self._supply(P, self.y * (1.0 * primal)) / 2 - self.q
             cost = self._first_stage_cost() + ca.dot(self.y * (weights * primal), value)
         exact = bool(((weights > 0) | ((weights == 0) & ~(moving & primal))).all())
-        form = CostForm(
-            "φ(x, ω) + the optimal value of the second stage", Selection.ANY, ~primal, primal,
-            exact, None, weights * ~primal,
-        )  # fmt: skip
+        form = CostForm(_VALUE, Selection.ANY, ~primal, primal, exact, None, weights * ~primal)
         return Analysis(form, self.given, self.q, cost, cost)
 
 

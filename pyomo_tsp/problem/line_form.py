@@ -5,11 +5,11 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from pyomo_tsp.problem.convexity import are_convex, terms_of
+from pyomo_tsp.problem.convexity import are_convex
 from pyomo_tsp.problem.cost_form import Selection
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.roughness import Roughness, roughness
-from pyomo_tsp.problem.symbols import depends, rows_using, stack
+from pyomo_tsp.problem.symbols import depends, rows_using, stack, terms_of
 from pyomo_tsp.problem.tape import Tape
 
 # No sum that a model holds has more terms.
@@ -50,7 +50,8 @@ def line_form(problem: Problem) -> LineForm:
             for side in (True, False)
         )
         quadratic = is_quadratic(shared)
-    traceable = is_affine(problem.shortfall) and (quadratic or is_smooth(shared))
+    traceable = is_affine(problem.shortfall) and not problem.planned
+    traceable = traceable and (quadratic or is_smooth(shared))
     anywhere = np.tile([[-np.inf], [np.inf]], omega.numel())
     bent_one_way = are_convex(own, problem, anywhere)[0] or are_convex(-own, problem, anywhere)[0]
     exact = traceable and quadratic and bent_one_way and is_affine(problem.side)

@@ -29,7 +29,7 @@ _EXACT: dict[int, Callable[[Array, Array], Array]] = {
 }
 
 
-class _Arithmetic:
+class Arithmetic:
     """Evaluates a tape with a ripple, never flat, in place of every function but + - * /."""
 
     constant = np.float64
@@ -59,7 +59,7 @@ class Probe:
         values = np.empty((expression.nnz(), PROBES))
         with np.errstate(all="ignore"):
             for row, output in zip(
-                values, tape.interpret([x, np.abs(y) * (not at_zero), omega], _Arithmetic)
+                values, tape.interpret([x, np.abs(y) * (not at_zero), omega], Arithmetic)
             ):
                 row[:] = output
         return np.where(np.abs(values.T) < 1e100, values.T, np.nan)

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_tsp.lcp import Engine
 from pyomo_tsp.problem.cost_form import CostForm, Selection
 from pyomo_tsp.problem.roughness import Roughness, roughness
-from pyomo_tsp.problem.symbols import rows_using
+from pyomo_tsp.problem.symbols import depends, rows_using, times, varying_supply
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.layout import Layout
@@ -32,6 +32,7 @@ class FirstStage:
     row_lower: Array
     row_upper: Array
     linear: Array
+    integer: Array
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,8 @@ class Problem:
 
     rows = _output("rows")
     shortfall = _output("shortfall")
+    # The factors θ of the entries of P that vary.
+    theta = _output("theta")
     cost = _output("cost")
     relaxed_cost = _output("relaxed_cost")
     recourse = _output("recourse")
@@ -94,9 +97,36 @@ class Problem:
     del _output
 
     @cached_property
+    def planned(self) -> bool:
+        """Whether P depends on the plan."""
+        return depends(self.theta, self.symbols[0])
+
+    @cached_property
+    def net_shortfall(self) -> ca.SX:
+        """q, less the part of P y that varies. Its slope in x is what moves the second stage."""
+        if (variation := self.lcp.variation) is None:
+            return self.shortfall
+        return self.shortfall - varying_supply(variation.terms, self.theta, self.symbols[1])
+
+    @cached_property
+    def slack(self) -> ca.SX:
+        """P y - q"""
+        fixed = self.lcp.variation.base if self.lcp.variation else self.lcp.P
+        return times(fixed, self.symbols[1]) - self.net_shortfall
+
+    @cached_property
+    def varying_rows(self) -> tuple[Array, Array]:
+        """Which rows of P vary at all, and which with the plan."""
+        varying, planned = np.zeros((2, self.m), bool)
+        if self.lcp.variation:
+            rows, _, factors, _ = self.lcp.variation.terms
+            varying[rows] = planned[rows[rows_using(self.theta, self.symbols[0])[factors]]] = True
+        return varying, planned
+
+    @cached_property
     def roughness(self) -> Roughness:
         """Of the expressions as the analyst wrote them."""
-        tape = Tape(self.symbols, [self.rows, self.shortfall, self.cost])
+        tape = Tape(self.symbols, [self.rows, self.shortfall, self.theta, self.cost])
         return roughness(tape, (True, True, False))
 
     @property
@@ -123,7 +153,7 @@ class Problem:
     def piecewise_linear(self) -> bool:
         """Whether the deterministic equivalent is a linear program."""
         form, (x, y, _) = self.form, self.symbols
-        if not (form.exact and self.first.linear.all()):
+        if not (form.exact and self.first.linear.all()) or self.planned:
             return False
         both = ca.vertcat(x, y)
         curved = rows_using(ca.vertcat(self.shortfall, self.cost), both, order=2).any()
@@ -141,6 +171,7 @@ class Problem:
         m = self.m
         if self.lcp.batch_size:
             effort = 0.5 + m * (0.2 if self.lcp.P.diagonal().any() else 0.04)
+            effort *= 2 if self.lcp.variation and not self.planned else 1
             return effort * (5 if self.form.selection is Selection.FACES else 1)
         return 5.0 + m**3 / 10 if self.jumps else 0.2 + m * (0.03 + m / 1000)
 
@@ -149,6 +180,9 @@ class Problem:
         if self.lcp.batch_size is None:
             return count
         return min(count, max(FEWEST_BY_DEFAULT, int(count * (LIGHT / self.m) ** 2)))
+
+    def is_whole(self, x: Array) -> bool:
+        return bool((x[: self.n][self.first.integer] % 1 == 0).all())
 
     def default_start(self) -> Array:
         return np.nan_to_num(self.first.start).clip(self.first.lower, self.first.upper)

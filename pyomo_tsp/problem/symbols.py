@@ -1,12 +1,13 @@
 """Small tools for CasADi expressions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from pyomo_tsp.lcp.variation import Terms
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
 
@@ -32,6 +33,37 @@ def as_sparse(matrix: Any) -> ca.DM:
 def times(matrix: Any, column: ca.SX) -> ca.SX:
     """matrix @ column, without terms for the zeros."""
     return ca.densify(ca.mtimes(as_sparse(matrix), column))
+
+
+def terms_of(expression: ca.SX, most: int = 5000) -> Iterator[ca.SX]:
+    """The terms of the outermost sum, with their constant factors."""
+    return (factor * node for factor, node in weighted_terms(expression, most))
+
+
+def weighted_terms(expression: ca.SX, most: int) -> Iterator[tuple[float, ca.SX]]:
+    pending = [(1.0, expression)]
+    while pending:
+        factor, node = pending.pop()
+        most -= 1
+        operation = node.op() if most > 0 else None
+        if operation in (ca.OP_ADD, ca.OP_SUB):
+            sign = 1 if operation == ca.OP_ADD else -1
+            pending += [(factor, node.dep(0)), (sign * factor, node.dep(1))]
+        elif operation in (ca.OP_NEG, ca.OP_TWICE):
+            pending.append((factor * (2 if operation == ca.OP_TWICE else -1), node.dep(0)))
+        elif operation == ca.OP_MUL and node.dep(0).is_constant():
+            pending.append((factor * float(node.dep(0)), node.dep(1)))
+        elif operation == ca.OP_MUL and node.dep(1).is_constant():
+            pending.append((factor * float(node.dep(1)), node.dep(0)))
+        else:
+            yield factor, node
+
+
+def varying_supply(terms: Terms, theta: ca.SX, y: ca.SX, height: int | None = None) -> ca.SX:
+    """The part of P y that the terms add."""
+    places = terms.rows, np.arange(len(terms.rows))
+    adding = sparse.csr_array((terms.weights, places), (height or y.numel(), len(terms.rows)))
+    return times(adding, theta[terms.factors.tolist(), 0] * y[terms.columns.tolist(), 0])
 
 
 def depends(expression: ca.SX, symbols: ca.SX) -> bool:

@@ -24,7 +24,7 @@ def require_bounds(conditions: Conditions, used: list[int], translator: Translat
 
     for pair in conditions.pairs:
         for side in (pair.a, pair.b) if pair.width is None else (pair.a,):
-            if len(side.coefficients) == 1:
+            if side.lone is not None:
                 ((j, c),) = side.coefficients.items()
                 note(j, c, side.rest)
                 if pair.width.__class__ is float and side.rest.__class__ is float:

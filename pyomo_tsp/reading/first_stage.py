@@ -16,6 +16,9 @@ from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.reading.translate import Translator
 from pyomo_tsp.runtime.arrays import Array
 
+# A bound or a value this near to a whole number is that number.
+WHOLE = 1e-6
+
 
 def first_stage_rows(stages: Stages, translator: Translator) -> tuple[ca.SX, Array]:
     symbols = stack([*translator.v, *translator.omega.values()])
@@ -53,7 +56,12 @@ def first_stage(
     rows: ca.SX,
     bounds: Array,
 ) -> FirstStage:
-    require_continuous(variables)
+    integer = np.array([not var.is_continuous() for var in variables], bool)
+    if odd := [var.name for var in variables if not (var.is_continuous() or var.is_integer())]:
+        raise ModelError(
+            f"The domain of {listing(odd)} is neither an interval nor a range of whole numbers. "
+            f"Write it with integer or binary Vars."
+        )
     ends = np.empty((len(variables), 2))
     for var, pair in zip(variables, ends):
         for k, (bound, sign) in enumerate(((var.lower, -1), (var.upper, 1))):
@@ -64,6 +72,9 @@ def first_stage(
                     f"before the scenario is known; use a Constraint inside the Recourse."
                 )
             pair[k] = float(end)
+    ends[integer] = (
+        np.c_[np.ceil(ends[integer, 0] - WHOLE), np.floor(ends[integer, 1] + WHOLE)] + 0.0
+    )
     linear = ~rows_using(rows, x, order=2)
     if roughness(Tape([x], [rows]), (True,)) > Roughness.SMOOTH:
         linear &= [
@@ -71,15 +82,16 @@ def first_stage(
         ]
     start = np.array([np.nan if var.value is None else var.value for var in variables], float)
     start[np.isinf(start)] = np.nan
+    start = np.where(integer & (np.abs(start - start.round()) <= WHOLE), start.round(), start)
     row_names = [constraint.name for constraint in stages.first_constraints]
     names = [var.name for var in variables]
     (lower, upper), (row_lower, row_upper) = ends.T.copy(), bounds.T.copy()
-    return FirstStage(names, lower, upper, start, row_names, row_lower, row_upper, linear)
+    return FirstStage(names, lower, upper, start, row_names, row_lower, row_upper, linear, integer)
 
 
 def require_continuous(variables: list[Any]) -> None:
     if discrete := [var.name for var in variables if not var.is_continuous()]:
         raise ModelError(
-            f"{listing(discrete)} must be continuous: integer and binary variables are not "
-            f"supported. Fix them, or relax their domain."
+            f"{listing(discrete)} must be continuous: only first-stage variables may be integer or "
+            f"binary. Fix them, or relax their domain."
         )

@@ -12,18 +12,19 @@ from typing import Any
 
 import casadi as ca
 from pyomo.core import minimize
-from scipy import sparse
 
-from pyomo_tsp.errors import ModelError, listing
+from pyomo_tsp.errors import ModelError
 from pyomo_tsp.lcp.sparse.structure import is_semidefinite
 from pyomo_tsp.modeling.limits import bounded, is_absent
 from pyomo_tsp.modeling.stages import LowerLevel
 from pyomo_tsp.problem.roughness import Roughness, roughness
-from pyomo_tsp.problem.symbols import depends, stack, to_scipy
+from pyomo_tsp.problem.symbols import depends, stack
 from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.problem.varying_class import prove_semidefinite
+from pyomo_tsp.reading.coefficients import renumbered, split
 from pyomo_tsp.reading.conditions import Pair
 from pyomo_tsp.reading.first_stage import require_continuous
-from pyomo_tsp.reading.translate import Affine, Scalar, Translator, multiply, scalars, symbolic
+from pyomo_tsp.reading.translate import Affine, Translator, scalars, symbolic
 
 
 def kkt_pairs(level: LowerLevel, translator: Translator) -> list[Pair]:
@@ -38,7 +39,7 @@ def kkt_pairs(level: LowerLevel, translator: Translator) -> list[Pair]:
     infeasible, unbounded = f"{level.name} is infeasible", f"{level.name} is unbounded"
 
     pairs = []
-    prices: dict[int, dict[int, Scalar]] = defaultdict(dict)
+    prices: dict[int, dict[int, float]] = defaultdict(dict)
     for constraint in level.constraints:
         asked = level.duals.get(id(constraint))
         if asked is None:
@@ -48,7 +49,7 @@ def kkt_pairs(level: LowerLevel, translator: Translator) -> list[Pair]:
         with faults.noted():
             pair, row = _slackness(constraint, Affine({k: sense}, 0.0), translator)
             for j, coefficient in row.items():
-                prices[j][k] = multiply(-sense, coefficient)
+                prices[j][k] = -sense * coefficient
             pair.variable, pair.faults = k, (infeasible, infeasible)
             pairs.append(pair)
 
@@ -62,7 +63,7 @@ def kkt_pairs(level: LowerLevel, translator: Translator) -> list[Pair]:
 
 def _slackness(
     constraint: Any, multiplier: Affine, translator: Translator
-) -> tuple[Pair, dict[int, Scalar]]:
+) -> tuple[Pair, dict[int, float]]:
     """The constraint's pair, and the coefficients by which its multiplier prices the variables."""
     name, (lower, body, upper) = constraint.name, bounded(constraint)
     row = translator.affine(body, name)
@@ -111,25 +112,32 @@ def _gradient(
             f"that optimises must be an LP or a convex QP; model abs and max with a further "
             f"variable and two constraints."
         )
-    if not hessian.is_constant():
-        rows = sorted(
-            {i for i, entry in zip(hessian.row(), hessian.nonzeros()) if not entry.is_constant()}
-        )
-        raise ModelError(
-            f"The quadratic term of {listing(translator.names[own[i]] for i in rows)} in {name} "
-            f"has a first-stage variable or a RandomParam in its coefficient.\nThe matrix P must "
-            f"not depend on the plan or the scenario."
-        )
-    matrix = to_scipy(ca.evalf(hessian))
-    if not is_semidefinite(sparse.csr_array(matrix[:, own])):
+    rows: list[dict[int, float]] = [{} for _ in own]
+    column = ca.sparsity_cast(hessian, ca.Sparsity.dense(hessian.nnz()))
+    entries = ca.evalf(column).nonzeros() if hessian.is_constant() else scalars(column)
+    for i, j, entry in zip(*hessian.sparsity().get_triplet(), entries):
+        if entry := entry if entry.__class__ is float else translator.factors.coefficient(entry):
+            rows[i][j] = entry
+    if not _is_convex(rows, own, translator):
         shape = "convex" if level.objective.sense == minimize else "concave"
+        everywhere = " for every scenario and every plan within its bounds" * (
+            not hessian.is_constant()
+        )
         raise ModelError(
-            f"{name} is not {shape} in the variables of {level.name}, so its KKT conditions do "
-            f"not describe its optimum. A second stage that optimises must be an LP or a convex QP."
+            f"{name} is not {shape} in the variables of {level.name}{everywhere}, so its KKT "
+            f"conditions do not describe its optimum. A second stage that optimises must be an LP "
+            f"or a convex QP."
         )
     at_zero = scalars(ca.substitute(gradient, everything, ca.SX.zeros(everything.numel())))
-    columns, entries, starts = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
-    return [
-        Affine(dict(zip(columns[first:end], entries[first:end])), rest)
-        for first, end, rest in zip(starts, starts[1:], at_zero)
-    ]
+    return list(map(Affine, rows, at_zero))
+
+
+def _is_convex(rows: list[dict[int, float]], own: list[int], translator: Translator) -> bool:
+    place = {j: k for k, j in enumerate(own)}
+    block = [{place[j]: c for j, c in row.items() if j in place} for row in rows]
+    base, terms = split(block, len(own))
+    base.eliminate_zeros()
+    if not len(terms.rows):
+        return is_semidefinite(base)
+    terms, used = renumbered(terms)
+    return prove_semidefinite(base, terms, translator.factors.ranges(used)) is not None

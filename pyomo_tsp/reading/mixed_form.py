@@ -12,27 +12,31 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from pyomo_tsp.problem.symbols import stack, times
+from pyomo_tsp.problem.symbols import stack, times, varying_supply
+from pyomo_tsp.problem.varying_class import prove_semidefinite
+from pyomo_tsp.reading.coefficients import renumbered, split, transformed
 from pyomo_tsp.reading.conditions import Conditions, Pair
 from pyomo_tsp.reading.monotonicity import match_equations, monotone_scaling
 from pyomo_tsp.reading.standard_form import StandardForm
 from pyomo_tsp.reading.substitution import Substitution
-from pyomo_tsp.reading.translate import Affine, Scalar, multiply
+from pyomo_tsp.reading.translate import Affine, Scalar, Translator, multiply, symbolic
 
 
-def mixed_form(conditions: Conditions, used: list[int], names: list[str]) -> StandardForm | None:
+def mixed_form(
+    conditions: Conditions, used: list[int], translator: Translator
+) -> StandardForm | None:
     """None if the conditions are not monotone, or are spelled in a way that hides it."""
     pairs = conditions.pairs + conditions.equations
     if len(pairs) != len(used):
         return None
     system = Substitution(pairs)
     system.remove_slacks()
-    if (found := _attempt(system, used, names)) is not None:
+    if (found := _attempt(system, used, translator)) is not None:
         return found
     count, owned = len(system.definitions), _owners(list(system.pairs.values()))
     if owned is not None:
         system.remove_definitions(set(used) - set(owned.values()))
-    return _attempt(system, used, names) if len(system.definitions) > count else None
+    return _attempt(system, used, translator) if len(system.definitions) > count else None
 
 
 @dataclass
@@ -58,7 +62,7 @@ class _Coordinates:
         if pair.is_equality:
             self.variables[j] = Affine({self.add(name, pair.a, True, pair.faults[0]): 1.0}, 0.0)
             return
-        in_a = pair.a.coefficients.keys() == {j}
+        in_a = pair.a.lone == j
         side, function = (pair.a, pair.b) if in_a else (pair.b, pair.a)
         k, share = self.add(name, function, False, pair.faults[0]), 1 / side.coefficients[j]
         self.variables[j] = Affine({k: share}, multiply(-share, side.rest))
@@ -73,8 +77,8 @@ class _Coordinates:
                 self.variables[j].coefficients[top] = -share
 
 
-def _attempt(system: Substitution, used: list[int], names: list[str]) -> StandardForm | None:
-    pairs = list(system.pairs.values())
+def _attempt(system: Substitution, used: list[int], translator: Translator) -> StandardForm | None:
+    pairs, names, factors = list(system.pairs.values()), translator.names, translator.factors
     if not pairs or (owned := _owners(pairs)) is None:
         return None
     coordinates, loose = _Coordinates(), []
@@ -90,11 +94,12 @@ def _attempt(system: Substitution, used: list[int], names: list[str]) -> Standar
 
     m, free = len(coordinates.names), np.array(coordinates.free)
     variables = [coordinates.variables.get(j, Affine({}, 0.0)) for j in range(len(names))]
-    to_v, functions = _matrix(variables, m), _matrix(coordinates.functions, len(names))
+    to_v = split([each.coefficients for each in variables], m)[0]
+    functions, in_v = split([each.coefficients for each in coordinates.functions], len(names))
     extra = np.array(coordinates.extra, int).reshape(-1, 2).T
-    M = sparse.csr_array(
-        functions @ to_v + sparse.csr_array((np.ones(extra.shape[1]), extra), (m, m))
-    )
+    base = functions @ to_v + sparse.csr_array((np.ones(extra.shape[1]), extra), (m, m))
+    terms = transformed(in_v, sparse.eye_array(m), to_v)
+    M = sparse.csr_array(base + terms.matrix(np.array(factors.typical), m))
     M.eliminate_zeros()
     M.sort_indices()
     order, found = np.arange(m), monotone_scaling(M, free)
@@ -106,12 +111,22 @@ def _attempt(system: Substitution, used: list[int], names: list[str]) -> Standar
 
     y, offsets = ca.SX.sym("y", m), _column([each.rest for each in variables])
     rests = _column([each.rest for each in coordinates.functions]) + times(functions, offsets)
+    varying = None
+    if len(terms.rows):
+        rests += varying_supply(in_v, stack(factors.expressions), offsets, m)
+        rows = sparse.csr_array((found[1], (np.arange(m), order)), (m, m))
+        terms, which = renumbered(transformed(terms, rows, sparse.eye_array(m)))
+        if not (proof := prove_semidefinite(rows @ base, terms, factors.ranges(which))):
+            return None
+        varying = proof, which
     v = times(to_v, y) + offsets
     for j, value in reversed(system.definitions):
-        v[j] = times(_matrix([value], len(names)), v) + value.rest
+        v[j] = sum(
+            (symbolic(c) * v[i] for i, c in value.coefficients.items()), symbolic(value.rest)
+        )
     q = ca.densify(-rests[order.tolist(), 0] * found[1])
     return StandardForm(
-        found[0], q, y, v[used, 0], coordinates.names, False, free, coordinates.faults
+        found[0], q, y, v[used, 0], coordinates.names, False, free, coordinates.faults, varying
     )
 
 
@@ -126,7 +141,7 @@ def _owners(pairs: list[Pair]) -> dict[int, int] | None:
     costs: dict[tuple[int, int], float] = {}
     for row, k in enumerate(waiting):
         for rank, side in enumerate((pairs[k].a, pairs[k].b)):
-            if len(side.coefficients) == 1 and (j := min(side.coefficients)) not in taken:
+            if (j := side.lone) is not None and j not in taken:
                 # A plain sign is the likeliest to be the variable's own.
                 oddness = 2 if side.rest.__class__ is not float else side.rest != 0
                 costs.setdefault((row, j), 1 + oddness + 4 * (j in hinted) + rank / 10)
@@ -137,13 +152,6 @@ def _owners(pairs: list[Pair]) -> dict[int, int] | None:
         return owned | dict(zip(waiting, min_weight_full_bipartite_matching(graph)[1].tolist()))
     except ValueError:
         return None
-
-
-def _matrix(rows: list[Affine], width: int) -> sparse.csr_array:
-    starts = np.cumsum([0, *(len(row.coefficients) for row in rows)])
-    columns = np.array([j for row in rows for j in row.coefficients], np.int32)
-    entries = np.array([c for row in rows for c in row.coefficients.values()], float)
-    return sparse.csr_array((entries, columns, starts.astype(np.int32)), (len(rows), width))
 
 
 def _column(values: list[Scalar]) -> ca.SX:

@@ -12,7 +12,7 @@ from pyomo_tsp.errors import Faults
 from pyomo_tsp.lcp import engine_for
 from pyomo_tsp.lcp.dense import packs
 from pyomo_tsp.modeling.stages import Stages
-from pyomo_tsp.problem.cost_form import analyse
+from pyomo_tsp.problem.cost_form import Varying, analyse
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import pick, stack, symbols_used
 from pyomo_tsp.reading.bounds import require_bounds
@@ -28,9 +28,14 @@ from pyomo_tsp.reading.standard_form import StandardForm, standardise
 from pyomo_tsp.reading.transformations import note_transformations
 from pyomo_tsp.reading.translate import Translator, symbolic
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.scenarios.layout import Layout
+from pyomo_tsp.scenarios.resolve import Scenarios, resolve
+from pyomo_tsp.scenarios.source import Source
 
 # A matrix with less than this share of its entries filled is sparse.
 SPARSE = 0.05
+# Where no count is given, a P that varies is examined on as many draws as any method takes.
+DRAWS_IN_PLAY = 100_000
 
 
 @dataclass
@@ -60,10 +65,18 @@ class Reading:
                 suffix.update(zip(self.stages.first_constraints, duals.tolist()))
 
 
-def read(model: Any) -> Reading:
+def read(
+    model: Any, scenarios: Scenarios = None, seed: int = 0, sampler: str | None = None
+) -> Reading:
+    """The scenarios matter only where P varies, for what can be proved of it."""
+
+    def in_play(layout: Layout) -> Source | None:
+        known = scenarios is not None or layout.can_draw
+        return resolve(scenarios, layout, DRAWS_IN_PLAY, seed, sampler) if known else None
+
     stages = Stages(model, faults := Faults())
     note_transformations(stages)
-    translator, optimality = Translator(stages), []
+    translator, optimality = Translator(stages, in_play), []
     constraints = [] if stages.is_classical else stages.second_constraints
     conditions = read_conditions(stages.conditions, constraints, translator)
     with faults.noted():
@@ -97,17 +110,25 @@ def read(model: Any) -> Reading:
 
     free = [var for var in stages.first_vars if not var.fixed]
     x, omega = stack(list(translator.x.values())), stack(list(translator.omega.values()))
-    wanted = symbols_used(stack([cost, side, rows, standard.q, standard.v, values]), x)
+    proof, which = standard.varying or (None, np.zeros(0, int))
+    factors, varying = translator.factors, None
+    theta = factors.column(which)
+    wanted = symbols_used(stack([cost, side, rows, standard.q, standard.v, values, theta]), x)
+    if proof:
+        kept = np.append(wanted, np.ones(omega.numel(), bool))
+        varying = Varying(
+            proof, theta, factors.points[:, kept], np.nan_to_num(factors.values(which))
+        )
     variables, x = [var for var, keep in zip(free, wanted) if keep], pick(x, wanted)
     symbols = (x, standard.y, omega)
 
-    found = analyse(standard.P, standard.q, cost, side, symbols, standard.determined)
+    found = analyse(standard.P, standard.q, cost, side, symbols, standard.determined, varying)
     form = found.form
     shown = [k for k, j in enumerate(used) if j < len(translator.second_vars)]
     outputs = {
         "rows": rows, "shortfall": found.q, "cost": found.cost, "relaxed_cost": found.relaxed_cost,
         "recourse": standard.v[shown, 0], "side": side, "guard_arguments": arguments,
-        "guard_values": values,
+        "guard_values": values, "theta": theta,
     }  # fmt: skip
     problem = Problem(
         name=stages.block.name,
@@ -115,7 +136,7 @@ def read(model: Any) -> Reading:
         sense=sense,
         first=first_stage(variables, stages, translator, x, rows, row_bounds),
         layout=stages.layout,
-        lcp=engine_for(found.P, standard.free),
+        lcp=engine_for(found.P, standard.free, proof.variation if proof else None),
         lcp_names=standard.names,
         faults=standard.faults,
         followers=[each.name for each in stages.followers],
@@ -159,11 +180,7 @@ def _standard_form(conditions: Conditions, used: list[int], translator: Translat
             # With no second stage, one nameless pair whose solution is zero stands in for it.
             y, none = ca.SX.sym("y"), ca.SX(0, 1)
             return StandardForm(np.eye(1), ca.SX(0), y, none, [], True, np.zeros(1, bool), [""])
-    mixed = (
-        None
-        if _suits_block_pivoting(conditions)
-        else mixed_form(conditions, used, translator.names)
-    )
+    mixed = None if _suits_block_pivoting(conditions) else mixed_form(conditions, used, translator)
     return mixed or standardise(conditions, used, translator)
 
 

@@ -8,7 +8,7 @@ coordinates is affine and invertible. The other side is that coordinate's functi
 - other free coordinates are split into a positive and a negative part.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
@@ -18,7 +18,9 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from pyomo_tsp.errors import ModelError, listing
 from pyomo_tsp.lcp import classify
-from pyomo_tsp.problem.symbols import times
+from pyomo_tsp.problem.symbols import stack, times, varying_supply
+from pyomo_tsp.problem.varying_class import Proof, prove_otherwise, prove_semidefinite
+from pyomo_tsp.reading.coefficients import is_fixed, renumbered, split, transformed
 from pyomo_tsp.reading.conditions import Conditions, Pair, Requirement, advice_on_constraints
 from pyomo_tsp.reading.translate import Affine, Translator, symbolic
 from pyomo_tsp.runtime.arrays import Array
@@ -37,6 +39,8 @@ class StandardForm:
     free: Array
     # For each coordinate, what it means if a certificate of no solution rests on it.
     faults: list[str]
+    # If P is only typical: what is proved of it, and which of the translator's factors it has.
+    varying: tuple[Proof, Array] | None = None
 
 
 @dataclass
@@ -73,12 +77,27 @@ def standardise(conditions: Conditions, used: list[int], translator: Translator)
     offsets = _column([c.value.rest for c in coordinates])
     M = _product(rows_of([c.function for c in coordinates]), to_v)
     r = _column([c.function.rest for c in coordinates]) - times(M, offsets)
-    v0 = -times(to_v, offsets)
+    v0, factors = -times(to_v, offsets), translator.factors
+    functions = [
+        {column[j]: c for j, c in each.function.coefficients.items()} for each in coordinates
+    ]
+    base, terms = split(functions, len(used))
+    if len(terms.rows):
+        r = _column([c.function.rest for c in coordinates]) + times(base, v0)
+        r += varying_supply(terms, stack(factors.expressions), v0)
 
     # From here the functions are M t + r, and v = to_v t + v0.
     free = np.array([c.is_equation for c in coordinates])
     signs = _orientation(M, free)
     M, r = M * signs[:, None], times(np.diag(signs), r)
+    if len(terms.rows):
+        fixed = signs[:, None] * _product(base.toarray(), to_v)
+        terms, which = renumbered(transformed(terms, np.diag(signs), to_v))
+        form, parts = _with_extra_rows(coordinates, fixed, r, to_v, v0), _parts(coordinates)
+        matrix = sparse.csr_array(form.P), transformed(terms, parts.T, parts), factors.ranges(which)
+        proof = prove_semidefinite(*matrix) or prove_otherwise(*matrix)
+        P = proof.variation.matrix(np.array(factors.typical)[which]).toarray()
+        return replace(form, P=P, determined=False, varying=(proof, which))
     solvable = free.any() and _rank(M[np.ix_(free, free)]) == free.sum()
     if solvable and free.all():
         M, r = np.eye(len(M)), times(_inverse(M), r)
@@ -93,14 +112,20 @@ def standardise(conditions: Conditions, used: list[int], translator: Translator)
     return _with_extra_rows(coordinates, M, r, to_v, v0)
 
 
+def _parts(coordinates: list[_Coordinate]) -> Array:
+    """The coordinates in terms of y, which has one more entry for each that is not plain."""
+    extra = [k for k, c in enumerate(coordinates) if c.kind]
+    parts = np.eye(len(coordinates), len(coordinates) + len(extra))
+    for row, k in enumerate(extra, len(coordinates)):
+        parts[k, row] = -(coordinates[k].kind == "free")
+    return parts
+
+
 def _with_extra_rows(
     coordinates: list[_Coordinate], M: Array, r: ca.SX, to_v: Array, v0: ca.SX
 ) -> StandardForm:
-    size = len(M)
+    size, parts = len(M), _parts(coordinates)
     extra = [k for k, c in enumerate(coordinates) if c.kind]
-    parts = np.eye(size, size + len(extra))
-    for row, k in enumerate(extra, size):
-        parts[k, row] = -(coordinates[k].kind == "free")
     P, q = parts.T @ M @ parts, ca.densify(-times(parts.T, r))
     names = [c.name for c in coordinates]
     for row, k in enumerate(extra, size):
@@ -151,7 +176,7 @@ def _choose_coordinates(
         ):
             for j, c in side.coefficients.items():
                 if j in column:
-                    alone = len(side.coefficients) == 1 and not (pair.is_equality and rank)
+                    alone = side.lone is not None and not (pair.is_equality and rank)
                     plain = side.rest.__class__ is float
                     cost = (1 if plain else 3) + 0.5 * (abs(c) != 1) + 0.1 * rank if alone else 100
                     costs[i, column[j]] = min(cost, costs.get((i, column[j]), np.inf))
@@ -169,6 +194,12 @@ def _choose_coordinates(
             _Coordinate(pair.name, pair.a, pair.b, "box" if ranged else None, pair.width),
             _Coordinate(pair.name, pair.b, pair.a, "free" if ranged else None, pair.width),
         ]
+        ways = [way for way in ways if all(map(is_fixed, way.value.coefficients.values()))]
+        if not ways:
+            raise ModelError(
+                f"Both sides of {pair.name} have a coefficient that varies. Let a further "
+                f"variable, defined by an equation, stand for one side."
+            )
         for way in ways:
             if way.value.coefficients.keys() == own.coefficients.keys():
                 way.name = names[k]

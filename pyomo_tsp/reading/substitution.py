@@ -3,6 +3,7 @@
 from collections import defaultdict
 from dataclasses import replace
 
+from pyomo_tsp.reading.coefficients import is_fixed
 from pyomo_tsp.reading.conditions import Pair
 from pyomo_tsp.reading.translate import Affine
 
@@ -29,10 +30,10 @@ class Substitution:
                 continue
             for j in (j for side in sides for j in side):
                 others = self._uses[j] - {k}
-                if len(others) != 1 or not self._is_open_equation(equation := others.pop()):
+                if len(others) != 1 or not self._can_define(j, equation := others.pop()):
                     continue
                 pair = _rewritten(self.pairs[k], j, self._solved_for(j, equation))
-                if 1 in (len(pair.a.coefficients), len(pair.b.coefficients)):
+                if (pair.a.lone, pair.b.lone) != (None, None):
                     self._eliminate(j, equation)
 
     def remove_definitions(self, spare: set[int]) -> None:
@@ -43,13 +44,17 @@ class Substitution:
                 if not (k in self.pairs and self._is_open_equation(k)):
                     continue
                 inside = sorted(spare & self.pairs[k].a.coefficients.keys())
-                for j in inside:
+                for j in (j for j in inside if self._can_define(j, k)):
                     if len(inside) == 1 or sum(map(self._is_open_equation, self._uses[j])) == 1:
                         self._eliminate(j, k)
                         break
 
     def _is_open_equation(self, k: int) -> bool:
         return self.pairs[k].is_equality and self.pairs[k].variable is None
+
+    def _can_define(self, j: int, k: int) -> bool:
+        """A coefficient that varies may be zero."""
+        return self._is_open_equation(k) and is_fixed(self.pairs[k].a.coefficients[j])
 
     def _solved_for(self, j: int, equation: int) -> Affine:
         body = self.pairs[equation].a

@@ -17,6 +17,8 @@ from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 from pyomo_tsp.errors import DomainError, ModelError
 from pyomo_tsp.modeling.random_param import RandomParam
 from pyomo_tsp.modeling.stages import Stages
+from pyomo_tsp.reading.coefficients import Coefficient, Factors, is_fixed
+from pyomo_tsp.reading.ranges import InPlay, ranges_in_play
 
 Scalar = Any  # a float, or a CasADi SX
 
@@ -46,6 +48,8 @@ def add(a: Scalar, b: Scalar) -> Scalar:
 def multiply(a: Scalar, b: Scalar) -> Scalar:
     if a.__class__ is float and a == 1:
         return b
+    if a.__class__ is Coefficient and b.__class__ is float and not b:
+        return 0.0
     return _binary(ca.OP_MUL, operator.mul, a, b)
 
 
@@ -57,6 +61,8 @@ def _binary(code: int, on_floats: Callable[..., float], a: Scalar, b: Scalar) ->
 
 
 def symbolic(value: Scalar) -> ca.SX:
+    if value.__class__ is Coefficient:
+        return value.expression()
     return ca.SX(value) if value.__class__ is float else value
 
 
@@ -80,6 +86,14 @@ class Affine:
     @classmethod
     def of(cls, value: "Affine | Scalar") -> "Affine":
         return value if isinstance(value, Affine) else cls({}, value)
+
+    @property
+    def lone(self) -> int | None:
+        """Its only variable, if that has a fixed coefficient."""
+        if len(self.coefficients) != 1:
+            return None
+        ((j, coefficient),) = self.coefficients.items()
+        return j if is_fixed(coefficient) else None
 
     def times(self, factor: float) -> "Affine":
         scaled = {j: factor * c for j, c in self.coefficients.items() if factor}
@@ -105,7 +119,7 @@ class Guard:
 class Translator(StreamBasedExpressionVisitor):
     """Fixed Vars and Params become the numbers that they hold now."""
 
-    def __init__(self, stages: Stages) -> None:
+    def __init__(self, stages: Stages, in_play: InPlay | None) -> None:
         super().__init__()
         asked = {id(var) for each in stages.followers for var in each.duals.values()}
         self._dual_names = {id(var): f"dual({name})" for var, name in stages.duals}
@@ -117,6 +131,8 @@ class Translator(StreamBasedExpressionVisitor):
         self.v = symbols("v", len(self.second_vars))
         self.x = {id(var): ca.SX.sym("x") for var in stages.first_vars if not var.fixed}
         self.omega = {id(entry): ca.SX.sym("w") for entry in stages.random_entries()}
+        outside = [*self.x.values(), *self.omega.values()]
+        self.factors = Factors(outside, lambda: ranges_in_play(stages, in_play))
         self.guards: list[Guard] = []
         # Whether anything has been read that may have a kink or a step.
         self.has_corners = False
@@ -136,7 +152,7 @@ class Translator(StreamBasedExpressionVisitor):
         return len(self.v) - 1
 
     def affine(self, expression: Any, owner: str) -> Affine:
-        """Raises ModelError unless the second stage enters with constant coefficients."""
+        """Raises ModelError unless the second stage enters linearly."""
         self._owner, self._linear_only = owner, True
         return Affine.of(self.walk_expression(expression))
 
@@ -185,6 +201,9 @@ class Translator(StreamBasedExpressionVisitor):
             return self._product(node, *values)
         if isinstance(node, E.DivisionExpression) and values[1].__class__ is float and values[1]:
             return self._product(node, values[0], 1 / values[1])
+        if isinstance(node, E.DivisionExpression) and self._is_linear_times(*values):
+            inverse = self._apply(node, [ca.SX(1), symbolic(values[1])])
+            return self._product(node, values[0], inverse)
         if isinstance(node, E.PowExpression) and values[1].__class__ is float and values[1] == 1:
             return values[0]
         if isinstance(node, E.Expr_ifExpression) and values[0].__class__ is float:
@@ -198,14 +217,12 @@ class Translator(StreamBasedExpressionVisitor):
             return multiply(a, b)
         if b.__class__ is float:
             return a.times(b)
-        if self._linear_only and not isinstance(b, Affine) and a.coefficients:
-            raise ModelError(
-                f"{self._owner} multiplies the second-stage variable {self._name_in(a)} by a "
-                f"first-stage variable or a RandomParam, in {_text(node)}.\nThe matrix P must not "
-                f"depend on the plan or the scenario; divide the condition by that factor if "
-                f"you can."
-            )
+        if self._is_linear_times(a, b):
+            return a.times(self.factors.coefficient(b))
         return multiply(self._lifted(a), self._lifted(b))
+
+    def _is_linear_times(self, a: Any, b: Any) -> bool:
+        return self._linear_only and isinstance(a, Affine) and not isinstance(b, Affine)
 
     def _lifted(self, value: Any) -> Scalar:
         """An operand of a nonlinear operation."""

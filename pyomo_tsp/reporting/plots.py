@@ -95,13 +95,14 @@ def _sections(sections: dict[str, pd.DataFrame], priced: Any) -> Figure:
     for k, ((name, curve), label) in enumerate(zip(sections.items(), _short(list(sections)))):
         axes = figure.add_subplot(rows, columns, k + 1)
         axes.plot(curve["objective"], ":", color=MUTED, linewidth=1)
-        axes.plot(curve["objective"].where(curve["allowed"]), color=INK)
+        style = "o" if curve.attrs["whole"] else "-"
+        axes.plot(curve["objective"].where(curve["allowed"]), style, color=INK, markersize=4)
         axes.plot(priced.x[name], priced.mean, "o", color=ACCENT, clip_on=False)
         axes.spines[["top", "right"]].set_visible(False)
         axes.set_xlabel(label, parse_math=False, usetex=False)
         axes.set_ylabel("objective" * (k % columns == 0))
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(MaxNLocator(5))
+            axis.set_major_locator(MaxNLocator(5, integer=axis is axes.xaxis and style == "o"))
             _ticks(axis)
     if (count := curve.attrs["scenarios"]) < priced.scenarios:
         note = f"changes estimated on {count:,} of {priced.scenarios:,} scenarios"

@@ -7,13 +7,17 @@ from scipy import sparse
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import alarm, check_alarm
 
+Solver = highspy.Highs
 OPTIMAL = highspy.HighsModelStatus.kOptimal
+INFEASIBLE = highspy.HighsModelStatus.kInfeasible
 BASIC = highspy.HighsBasisStatus.kBasic
 TOLERANCE = 1e-9
 _OPTIONS = {
     "output_flag": False,
     "primal_feasibility_tolerance": TOLERANCE,
     "dual_feasibility_tolerance": TOLERANCE,
+    "mip_feasibility_tolerance": 10 * TOLERANCE,
+    "mip_rel_gap": 0,
     "small_matrix_value": 1e-12,
 }
 
@@ -39,6 +43,12 @@ def add_rows(
 ) -> None:
     packed = sparse.csr_array(rows)
     solver.addRows(len(lower), lower, upper, packed.nnz, packed.indptr, packed.indices, packed.data)
+
+
+def require_whole(solver: highspy.Highs, integer: Array) -> None:
+    """Of the first columns, those that `integer` marks."""
+    if len(columns := np.flatnonzero(integer)):
+        solver.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8))
 
 
 def run(solver: highspy.Highs) -> highspy.HighsModelStatus:

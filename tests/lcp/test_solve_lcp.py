@@ -240,3 +240,18 @@ def test_one_far_entry_changes_no_verdict(m, power, seed):
         slack = P @ found.y - q
         assert np.abs(np.minimum(slack, found.y)).max() <= 1e-9 * (1 + found.y.max())
         assert found.value <= min(values, default=np.inf) + 1e-8 * found.y @ np.abs(q)
+
+
+@given(seed=st.integers(0, 10**6), m=st.integers(1, 5))
+@settings(max_examples=25)
+def test_a_stack_of_matrices_matches_enumeration(seed, m):
+    rng = np.random.default_rng(seed)
+    P, q = rng.normal(size=(12, m, m)), rng.normal(size=(12, m))
+    P[::2] = P[::2] @ P[::2].swapaxes(1, 2) + 0.1 * np.eye(m)
+    units = 10.0 ** rng.integers(-6, 7, 12)
+    found = tsp.solve_lcp(P * units[:, None, None], q)
+    expected = np.array(list(map(least_value, P, q)))
+    assert np.where(found.solved, found.value * units, np.inf) == pytest.approx(expected, rel=1e-7)
+    assert tsp.solve_lcp(P, q[0]).y.shape == q.shape
+    with pytest.raises(tsp.DataError, match="shape"):
+        tsp.solve_lcp(P, q[:5])

@@ -68,7 +68,7 @@ def test_costs_that_jump_get_an_unbiased_direction():
     assert result.x.tolist() == pytest.approx([8.94, 8.36], abs=0.12) and cost == pytest.approx(
         56.305, abs=0.01
     )
-    result, cost = solved(method="sqg", direction="exact")
+    result, cost = solved(method="sqg", direction="exact", starts=1)
     assert cost == pytest.approx(56.47, abs=0.02) and "biased" in result.warnings[0]
     with pytest.raises(tsp.ModelError, match="can jump"):
         solved(method="reduced")

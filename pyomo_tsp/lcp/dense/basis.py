@@ -5,6 +5,7 @@ P and q have had their units removed, so their entries can be compared with abso
 
 import numpy as np
 
+from pyomo_tsp.lcp.variation import Patch, apply_patch, is_new
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.kernels import kernel
 
@@ -56,9 +57,13 @@ def solve_principal(P: Array, active: Array, right: Array, solution: Array) -> b
 
 
 @kernel
-def solve_principal_rows(P: Array, active: Array, right: Array, solution: Array) -> None:
+def solve_principal_rows(
+    P: Array, patch: Patch, theta: Array, active: Array, right: Array, solution: Array
+) -> None:
     """`solve_principal` for each row."""
     for s in range(len(right)):
+        if is_new(theta, s):
+            apply_patch(patch, theta, s, P.ravel())
         solve_principal(P, active[s], right[s], solution[s])
 
 

@@ -21,6 +21,7 @@ from pyomo_tsp.lcp.dense.tableau import (
     walk,
 )
 from pyomo_tsp.lcp.engine import NO_SOLUTION, SOLVED, UNBOUNDED, UNDECIDED
+from pyomo_tsp.lcp.variation import Patch, apply_patch, is_new
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.kernels import kernel
 
@@ -31,7 +32,14 @@ MAX_LISTED = 4096
 
 @kernel
 def search_rows(
-    P: Array, q: Array, cost: Array, list_all: bool, status: Array, alarm: Array
+    P: Array,
+    patch: Patch,
+    theta: Array,
+    q: Array,
+    cost: Array,
+    list_all: bool,
+    status: Array,
+    alarm: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """For each row of q, the solution with the least cost·y, or one on each complementary face.
 
@@ -45,6 +53,8 @@ def search_rows(
     kept = np.empty((len(q), 4 * m + 1))
     size = 0
     for s in range(len(q)):
+        if is_new(theta, s):
+            apply_patch(patch, theta, s, P.ravel())
         fill(P, q[s], cost[s], tableaus[0], names[0])
         status[s], count = _search(P, q[s], list_all, tableaus, names, found, alarm)
         while size + count > len(kept):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pyomo_tsp.lcp.engine import UNBOUNDED, Preference, Solutions
+from pyomo_tsp.lcp.engine import UNBOUNDED, Engine, Preference, Solutions
 from pyomo_tsp.lcp.polyhedron import minimise_along
 from pyomo_tsp.runtime.arrays import Array, largest
 
@@ -29,11 +29,11 @@ class Faces(NamedTuple):
 
 
 def best_of_faces(
-    equilibrated: Equilibrated, q: Array, faces: Faces, status: Array,
-    preference: Preference,
-) -> Solutions:  # fmt: skip
+    engine: Engine, q: Array, faces: Faces, status: Array, preference: Preference
+) -> Solutions:
     for k in np.flatnonzero(faces.zeros.any(axis=1)):
         s = faces.row[k]
+        equilibrated = engine.equilibrated_of(s), *engine.equilibrated[1:]
         faces.y[k], bounded = _on_face(
             equilibrated, q[s], faces.row[[k]], faces.y[k], faces.zeros[k], preference
         )

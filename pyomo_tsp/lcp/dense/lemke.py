@@ -8,13 +8,22 @@ import numpy as np
 from pyomo_tsp.lcp.dense.basis import pivot_blocks
 from pyomo_tsp.lcp.dense.tableau import ZERO, exchange, prove_empty
 from pyomo_tsp.lcp.engine import NO_SOLUTION, SOLVED, UNDECIDED
+from pyomo_tsp.lcp.variation import Patch, apply_patch, is_new
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.kernels import kernel
 
 
 @kernel
 def solve_rows(
-    P: Array, patience: int, q: Array, active: Array, y: Array, status: Array, alarm: Array
+    P: Array,
+    patch: Patch,
+    theta: Array,
+    patience: int,
+    q: Array,
+    active: Array,
+    y: Array,
+    status: Array,
+    alarm: Array,
 ) -> None:
     """Settle each row by its guessed basis, Lemke's method, or a proof that nothing is feasible."""
     m = len(P)
@@ -22,6 +31,8 @@ def solve_rows(
     for s in range(len(q)):
         if alarm[0]:
             return
+        if is_new(theta, s):
+            apply_patch(patch, theta, s, P.ravel())
         status[s] = SOLVED
         if pivot_blocks(P, q[s], active[s], y[s], patience, alarm):
             continue

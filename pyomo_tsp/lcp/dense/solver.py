@@ -13,6 +13,7 @@ from pyomo_tsp.lcp.dense.pivoting import guess_in_packs, pivot_in_packs
 from pyomo_tsp.lcp.dense.tableau import prove_empty
 from pyomo_tsp.lcp.dense.units import Units, equilibrate, power_above
 from pyomo_tsp.lcp.engine import SOLVED, UNDECIDED, Engine, Preference, Solutions
+from pyomo_tsp.lcp.variation import NO_PATCH, Patch, Variation
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import alarm, check_alarm
 
@@ -22,13 +23,17 @@ class DenseEngine(Engine):
     def accepts(cls, P: Array) -> bool:
         return isinstance(P, np.ndarray)
 
-    def __init__(self, P: Array, free: Array | None = None) -> None:
+    def __init__(
+        self, P: Array, free: Array | None = None, variation: Variation | None = None
+    ) -> None:
         self.P = np.ascontiguousarray(P, dtype=float)
         self.size, self.free = len(P), np.zeros(len(P), bool)
-        self.kind = classify(self.P)
-        self._in_packs = (
-            self.kind.one_value and (P.diagonal() > 0).all() and self.size <= packs.MAX_SIZE
-        )
+        self.variation, self.kind = variation, variation.kind if variation else classify(self.P)
+        packed = self.kind.one_value and (P.diagonal() > 0).all() and self.size <= packs.MAX_SIZE
+        self._in_packs = packed and not variation
+        if variation:
+            # The copies that `at` makes would each work these out again.
+            _ = self._units, self._patches
 
     def solve(self, q: Array, guess: Array | None = None) -> Solutions:
         q = np.ascontiguousarray(q)
@@ -39,11 +44,11 @@ class DenseEngine(Engine):
             if guess is None:
                 guess_in_packs(self._matrix, q, active)
             pivot_in_packs(self._matrix, True, q, active, found.y, found.status)
-        methods = [self._by_lemke] + [self._by_search] * (self.size <= branch_and_bound.MAX_SIZE)
-        for method in methods:
+        methods = [DenseEngine._by_lemke, DenseEngine._by_search]
+        for method in methods[: 1 + (self.size <= branch_and_bound.MAX_SIZE)]:
             rows = np.flatnonzero(found.status == UNDECIDED)
             if len(rows):
-                found.put(rows, method(q[rows], active[rows]))
+                found.put(rows, method(self.take(rows), q[rows], active[rows]))
         return found
 
     def best(self, q: Array, guess: Array | None, preference: Preference) -> Solutions:
@@ -51,14 +56,14 @@ class DenseEngine(Engine):
         if preference.linear:
             return self.cheapest(q, preference.slopes(rows, np.zeros_like(q))[:, 0])
         faces, status = self._search(q, np.zeros_like(q), list_all=True)
-        return best_of_faces(self.equilibrated, q, faces, status, preference)
+        return best_of_faces(self, q, faces, status, preference)
 
     def cheapest(self, q: Array, cost: Array) -> Solutions:
         """The solution with the least cost·y for each row."""
         found = self._cheapest(q, cost)
         rows, capped = self._units.capped(cost, q)
         if len(rows):
-            again = self._cheapest(q[rows], capped)
+            again = self.take(rows)._cheapest(q[rows], capped)
             cheaper = np.einsum("si,si->s", cost[rows], again.y - found.y[rows]) < 0
             cheaper &= (again.status == SOLVED) & (found.status[rows] == SOLVED)
             found.y[rows[cheaper]] = again.y[cheaper]
@@ -70,7 +75,7 @@ class DenseEngine(Engine):
         coarse = self._units.of(q)
         for units in (coarse, self._units.finer(q, 0 * q, coarse)[1]):
             for scaled in self._units.remove(q, units) if len(units) else ():
-                if prove_empty(self.equilibrated[0], scaled, v, alarm()):
+                if prove_empty(np.ascontiguousarray(self.equilibrated_of(0)), scaled, v, alarm()):
                     return self._units.remove(v[None], units)[0]
         check_alarm()
         return None
@@ -82,15 +87,15 @@ class DenseEngine(Engine):
             matrix = self._transpose if transposed else self._matrix
             pivot_in_packs(matrix, False, right, active, solution, status)
         if len(rows := np.flatnonzero(status != SOLVED)):
-            P, before, after = self.equilibrated
-            if transposed:
-                P, before, after = P.T.copy(), after, before
-            part = np.empty((len(rows), self.size))
-            solve_principal_rows(P, active[rows], right[rows] * before, part)
+            before, after = self.equilibrated[1:][:: -1 if transposed else 1]
+            part, matrices = np.empty((len(rows), self.size)), self.take(rows)._matrices(transposed)
+            solve_principal_rows(*matrices, active[rows], right[rows] * before, part)
             solution[rows] = part * after
         return solution
 
     def sensitivities(self, active: Array, changes: Array) -> Array:
+        if self.variation:
+            return super().sensitivities(active, changes)
         P, rows, columns = self.equilibrated
         bases = np.where(active[:, :, None] & active[:, None, :], P, np.eye(self.size))
         right = changes * (active * rows)[:, :, None]
@@ -124,18 +129,34 @@ class DenseEngine(Engine):
     def _transpose(self) -> packs.Matrix:
         return packs.prepare(self.P.T, self.kind.symmetric)
 
+    @cached_property
+    def _patches(self) -> list[Patch]:
+        """Of P, and of its transpose."""
+        if self.variation is None:
+            return [NO_PATCH] * 2
+        (rows, columns), m = self.variation.terms[:2], self.size
+        places = rows * m + columns, columns * m + rows
+        return [self.variation.patch(each, self.equilibrated[1:]) for each in places]
+
+    def _matrices(self, transposed: bool = False) -> tuple[Array, Patch, Array]:
+        """The equilibrated P for a kernel, which may patch it."""
+        P = self.equilibrated[0]
+        own = P.T.copy() if transposed else P.copy() if self.variation else P
+        return own, self._patches[transposed], self.theta
+
     def _by_lemke(self, q: Array, active: Array, units: Array | None = None) -> Solutions:
         units = self._units.of(q) if units is None else units
         y, status = np.empty_like(q), np.empty(len(q), np.int8)
         patience = 20 + self.size if self.kind.unique else 1
         scaled = self._units.remove(q, units)
-        lemke.solve_rows(self.equilibrated[0], patience, scaled, active, y, status, alarm())
+        lemke.solve_rows(*self._matrices(), patience, scaled, active, y, status, alarm())
         check_alarm()
         y[status != SOLVED] = 0
         rows, finer = self._units.finer(q, y, units)
         y *= self._units.of_y(units)
         if len(rows):
-            y[rows], active[rows], status[rows] = self._by_lemke(q[rows], active[rows], finer)[:3]
+            again = self.take(rows)._by_lemke(q[rows], active[rows], finer)
+            y[rows], active[rows], status[rows] = again[:3]
         return Solutions(y, active, status)
 
     def _by_search(self, q: Array, active: Array) -> Solutions:
@@ -156,7 +177,7 @@ class DenseEngine(Engine):
         scaled_cost = np.ascontiguousarray(cost * restore)
         scaled_cost /= power_above(np.abs(scaled_cost).max(axis=1, keepdims=True))
         row, y, active, zeros = branch_and_bound.search_rows(
-            self.equilibrated[0],
+            *self._matrices(),
             self._units.remove(q, units),
             scaled_cost,
             list_all,
@@ -171,6 +192,6 @@ class DenseEngine(Engine):
         np.maximum.at(highest, row, y)
         rows, finer = self._units.finer(q, highest, units)
         if len(rows):
-            again, status[rows] = self._search(q[rows], cost[rows], list_all, finer)
+            again, status[rows] = self.take(rows)._search(q[rows], cost[rows], list_all, finer)
             faces = faces.replacing(rows, again)
         return faces, status

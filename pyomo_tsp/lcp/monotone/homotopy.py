@@ -36,6 +36,7 @@ from pyomo_tsp.lcp.sparse.residuals import (
     scatter_of,
     tolerance_for,
 )
+from pyomo_tsp.lcp.variation import Patch, apply_patch, is_new
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.kernels import borrowing, inlined, routine
 
@@ -57,6 +58,7 @@ class Path(NamedTuple):
     column: Array
     spare: Array
     tolerances: Array
+    patch: Patch
 
 
 @borrowing
@@ -68,8 +70,11 @@ def solve_batch(
     for s in range(len(batch.q)):
         for i in range(m):
             q[i] = batch.q[s, i] * scaled.units[i]
-        if batch.guessed[s]:
-            _load_basis(batch.active[s], path, factors)
+        new = is_new(batch.theta, s)
+        if new:
+            apply_patch(scaled.patch, batch.theta, s, scaled.columns.values)
+            apply_patch(path.patch, batch.theta, s, path.columns.values)
+        _load_basis(batch.active[s] if batch.guessed[s] else path.basis, new, path, factors)
         status = UNDECIDED
         for attempt in range(ATTEMPTS):
             if attempt == WARM_ATTEMPTS:
@@ -100,12 +105,16 @@ def solve_batch(
 
 @borrowing
 def solve_basis_systems(
-    units: Array, active: Array, right: Array, solution: Array, path: Path, factors: Factors
-) -> None:
+    theta: Array, units: Array, active: Array, right: Array, solution: Array, path: Path,
+    factors: Factors,
+) -> None:  # fmt: skip
     """P_AA u_A = right_A"""
     _factorise_basis(path, factors)
     for s in range(len(right)):
-        _load_basis(active[s], path, factors)
+        new = is_new(theta, s)
+        if new:
+            apply_patch(path.patch, theta, s, path.columns.values)
+        _load_basis(active[s], new, path, factors)
         for i in range(len(units)):
             path.values[i], solution[s, i] = right[s, i] * units[i] * active[s, i], 0.0
         solve_forward(factors, path.values)
@@ -127,8 +136,7 @@ def _factorise_basis(path: Path, factors: Factors) -> None:
 
 
 @routine
-def _load_basis(active: Array, path: Path, factors: Factors) -> None:
-    changed = False
+def _load_basis(active: Array, changed: bool, path: Path, factors: Factors) -> None:
     for i in range(len(active)):
         changed |= active[i] != path.basis[i]
         path.basis[i] = active[i]

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pyomo_tsp.lcp.sparse.factors import Packed
 from pyomo_tsp.lcp.sparse.structure import Sides, fingerprints
+from pyomo_tsp.lcp.variation import NO_PATCH, Patch, Variation, places_in
 from pyomo_tsp.runtime.arrays import Array
 
 
@@ -29,10 +30,20 @@ class LinearProgram(NamedTuple):
     equations: Array
     # For each multiplier: whether what it bounds has another bound too.
     crowded: Array
+    column_patch: Patch = NO_PATCH
+    row_patch: Patch = NO_PATCH
 
 
-def as_linear_program(P: sparse.csr_array, free: Array, sides: Sides) -> LinearProgram:
+def as_linear_program(
+    P: sparse.csr_array, free: Array, sides: Sides, variation: Variation | None, units: Array
+) -> LinearProgram:
+    """P has been scaled by `units`."""
     marks, lengths = fingerprints(P), np.diff(P.indptr)
+    if variation:
+        # A row that varies is no bound, and is not always the opposite of another.
+        varying = np.unique(variation.terms.rows)
+        marks[varying] = (2 + np.arange(len(varying))) * (1 + np.abs(marks).max())
+        lengths[varying] += 1
     # Either side can be the primal. The one that leaves fewer rows has the smaller basis.
     distinct = np.unique(np.abs(marks), return_index=True)[1]
     distinct = distinct[lengths[distinct] > 1]
@@ -53,8 +64,20 @@ def as_linear_program(P: sparse.csr_array, free: Array, sides: Sides) -> LinearP
     A = W[np.flatnonzero(~single)[np.sort(first)]]
     matrix = sparse.hstack([A, -sparse.eye_array(A.shape[0])], format="csr")
     bounds = np.bincount(np.append(bounded, np.flatnonzero(~free[variables])))
+    columns, patches = matrix.tocsc(), []
+    if variation:
+        kept, position = ~primal[variation.terms.rows], np.empty(len(primal), int)
+        position[variables], position[multipliers] = (
+            np.arange(len(variables)),
+            bounded - len(variables),
+        )
+        places = position[variation.terms.rows[kept]], position[variation.terms.columns[kept]]
+        patches = [
+            variation.patch(places_in(each, *places), (units, units), kept)
+            for each in (columns, matrix)
+        ]
     return LinearProgram(
-        Packed.of(matrix.tocsc()), Packed.of(matrix), variables.astype(np.uint32),
+        Packed.of(columns), Packed.of(matrix), variables.astype(np.uint32),
         np.where(free[variables], -np.inf, 0.0), multipliers.astype(np.uint32),
-        bounded.astype(np.uint32), 1 / factors, free[multipliers], bounds[bounded] > 1,
+        bounded.astype(np.uint32), 1 / factors, free[multipliers], bounds[bounded] > 1, *patches,
     )  # fmt: skip

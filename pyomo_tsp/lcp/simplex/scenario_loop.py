@@ -36,6 +36,7 @@ from pyomo_tsp.lcp.sparse.factors import (
     update,
 )
 from pyomo_tsp.lcp.sparse.residuals import DUST, MARGIN, SMALL_PIVOT, TOLERANCE, holds
+from pyomo_tsp.lcp.variation import apply_patch, is_new
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.kernels import borrowing, routine
 
@@ -60,9 +61,15 @@ def solve_batch(
     for s in range(len(batch.q)):
         for i in range(len(q)):
             q[i] = batch.q[s, i] * scaled.units[i]
-        stale = _load_costs(lp, q, state) or s == 0
+        stale, new = _load_costs(lp, q, state) or s == 0, is_new(batch.theta, s)
+        if new:
+            apply_patch(scaled.patch, batch.theta, s, scaled.columns.values)
+            _load_matrix(lp, batch.theta, s)
         if batch.guessed[s]:
-            stale |= _load_basis(lp, batch.active[s], state, factors, owners[0])
+            stale |= _load_basis(lp, batch.active[s], new, state, factors, owners[0])
+        elif new:
+            refactorise(lp.columns, state, factors)
+        stale |= new
         crossed = _load_bounds(lp, q, state, owners)
         if batch.guessed[s]:
             _keep_owners(lp, q, batch.active[s], state, owners)
@@ -99,13 +106,16 @@ def solve_batch(
 
 @borrowing
 def solve_basis_systems(
-    lp: LinearProgram, units: Array, active: Array, right: Array, solution: Array, state: State,
-    factors: Factors, owners: Array,
+    lp: LinearProgram, theta: Array, units: Array, active: Array, right: Array, solution: Array,
+    state: State, factors: Factors, owners: Array,
 ) -> None:  # fmt: skip
     """P_AA u_A = right_A, which is one solve with the LP's basis and one with its transpose."""
     refactorise(lp.columns, state, factors)
     for s in range(len(right)):
-        _load_basis(lp, active[s], state, factors, owners[0])
+        new = is_new(theta, s)
+        if new:
+            _load_matrix(lp, theta, s)
+        _load_basis(lp, active[s], new, state, factors, owners[0])
         clear(state.x)
         for j, i in enumerate(lp.variables):
             state.cost[j] = -right[s, i] * units[i] * active[s, i]
@@ -120,6 +130,12 @@ def solve_basis_systems(
             solution[s, i] = (
                 state.reduced[lp.bounded[k]] * lp.reciprocals[k] * units[i] * active[s, i]
             )
+
+
+@routine
+def _load_matrix(lp: LinearProgram, theta: Array, s: int) -> None:
+    apply_patch(lp.column_patch, theta, s, lp.columns.values)
+    apply_patch(lp.row_patch, theta, s, lp.rows.values)
 
 
 @routine
@@ -169,9 +185,12 @@ def _keep_owners(lp: LinearProgram, q: Array, active: Array, state: State, owner
 
 @routine
 def _load_basis(
-    lp: LinearProgram, active: Array, state: State, factors: Factors, wanted: Array
+    lp: LinearProgram, active: Array, new: bool, state: State, factors: Factors, wanted: Array
 ) -> bool:
-    """Take up a complementary basis, unless it is none. Whether the basic variables changed."""
+    """Take up a complementary basis, unless it is none. Whether the basic variables changed.
+
+    The factors of a `new` matrix are always found afresh.
+    """
     place, head = state.place, state.head
     clear(wanted)
     for j in range(len(lp.variables)):
@@ -185,9 +204,11 @@ def _load_basis(
         state.candidates[changes] = j
         changes += (wanted[j] == BASIC) & (place[j] != BASIC)
     if count != len(head):
+        if new:
+            refactorise(lp.columns, state, factors)
         return False
 
-    afresh = changes > FEW_CHANGES
+    afresh = new or changes > FEW_CHANGES
     for k in range(changes):
         if afresh:
             break

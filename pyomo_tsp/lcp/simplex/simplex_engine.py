@@ -6,12 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.lcp.simplex import scenario_loop
-from pyomo_tsp.lcp.simplex.linear_program import as_linear_program
+from pyomo_tsp.lcp.simplex.linear_program import LinearProgram, as_linear_program
 from pyomo_tsp.lcp.simplex.pivots import DUAL, State, new_state
 from pyomo_tsp.lcp.sparse.arguments import Batch
 from pyomo_tsp.lcp.sparse.factors import Factors, allocate
 from pyomo_tsp.lcp.sparse.semidefinite import SemidefiniteEngine
 from pyomo_tsp.lcp.sparse.structure import find_sides
+from pyomo_tsp.lcp.variation import Variation
 from pyomo_tsp.runtime import highs
 from pyomo_tsp.runtime.arrays import Array, typical
 from pyomo_tsp.runtime.clock import alarm
@@ -26,9 +27,9 @@ class SimplexEngine(SemidefiniteEngine):
         flat = sparse.issparse(P) and not P.diagonal().any()
         return bool(flat and find_sides(P).is_linear.all())
 
-    def __init__(self, P: Any, free: Array) -> None:
-        super().__init__(P, free)
-        self._lp = as_linear_program(self.matrix, free, self.sides)
+    def __init__(self, P: Any, free: Array, variation: Variation | None = None) -> None:
+        super().__init__(P, free, variation)
+        self._lp = as_linear_program(self.matrix, free, self.sides, variation, self.units)
         self.scaled.groups[self._lp.variables] = DUAL
         self._count, self._rows = len(self._lp.columns.starts) - 1, len(self._lp.rows.starts) - 1
 
@@ -42,15 +43,21 @@ class SimplexEngine(SemidefiniteEngine):
         active, right = np.ascontiguousarray(active), np.ascontiguousarray(right)
         solution = np.empty_like(right)
         scenario_loop.solve_basis_systems(
-            self._lp, self.units, active, right, solution, *self._workspace()
+            self._own_lp(), self.theta, self.units, active, right, solution, *self._workspace()
         )
         return -solution if transposed else solution
 
     def _run(self, batch: Batch) -> None:
         scratch = np.zeros((3, self.size))
         scenario_loop.solve_batch(
-            self._lp, self.scaled, batch, *self._workspace(), scratch, alarm()
+            self._own_lp(), self._own_scaled(), batch, *self._workspace(), scratch, alarm()
         )
+
+    def _own_lp(self) -> LinearProgram:
+        lp = self._lp
+        if self.variation is None:
+            return lp
+        return lp._replace(columns=lp.columns.with_own_values(), rows=lp.rows.with_own_values())
 
     def _workspace(self) -> tuple[State, Factors, Array]:
         factors = allocate(self._rows, len(self._lp.rows.values))
@@ -61,7 +68,8 @@ class SimplexEngine(SemidefiniteEngine):
         needs, costs = q[lp.multipliers], -q[lp.variables]
         # HiGHS's tolerances are absolute.
         needs, costs = (each / typical(each) for each in (needs, costs))
-        rows, tops = self.matrix[lp.multipliers][:, lp.variables], np.full(len(costs), np.inf)
+        rows = sparse.csr_array(self.equilibrated_of(0))[lp.multipliers][:, lp.variables]
+        tops = np.full(len(costs), np.inf)
         solver = highs.linear_program(
             costs, lp.floors, tops, rows, needs, np.where(lp.equations, needs, np.inf)
         )

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from pyomo_tsp.lcp.sparse.factors import Packed
+from pyomo_tsp.lcp.variation import Patch
 from pyomo_tsp.runtime.arrays import Array
 
 
@@ -14,12 +15,14 @@ class Scaled(NamedTuple):
     free: Array
     # Which of a scenario's two tolerances each row has: in an LP, that of quantities or of prices.
     groups: Array
+    patch: Patch
 
 
 class Batch(NamedTuple):
     """One row a scenario, in the user's units. Where there is no solution, y is the certificate."""
 
     q: Array
+    theta: Array
     # Which rows of `active` are bases to start from. The others start from the row before.
     guessed: Array
     # Random weights on the coordinates that matter to the caller; empty if none does.

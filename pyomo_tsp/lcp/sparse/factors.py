@@ -47,6 +47,10 @@ class Packed(NamedTuple):
     def of(cls, matrix: sparse.csc_array | sparse.csr_array) -> "Packed":
         return cls(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data)
 
+    def with_own_values(self) -> "Packed":
+        """For a kernel to patch."""
+        return self._replace(values=self.values.copy())
+
 
 class Factors(NamedTuple):
     # One row (target, source) for each operation, and after those for each entry of an update.

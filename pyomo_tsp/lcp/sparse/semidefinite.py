@@ -12,6 +12,7 @@ from pyomo_tsp.lcp.sparse.factors import Packed
 from pyomo_tsp.lcp.sparse.residuals import ROUNDING, SMALL_PIVOT
 from pyomo_tsp.lcp.sparse.structure import classify_semidefinite, find_sides, find_units, rows_of
 from pyomo_tsp.lcp.sparse.ties import break_ties
+from pyomo_tsp.lcp.variation import NO_PATCH, Patch, Variation, places_in
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import check_alarm
 
@@ -26,15 +27,29 @@ CERTIFICATE_MARGIN = 100
 class SemidefiniteEngine(Engine):
     """It keeps no state between calls, so answers do not depend on who called first."""
 
-    def __init__(self, P: Any, free: Array) -> None:
-        self.P, self.free, self.size = P, free, P.shape[0]
-        self.kind, self.sides = classify_semidefinite(P), find_sides(P)
+    def __init__(self, P: Any, free: Array, variation: Variation | None = None) -> None:
+        self.P, self.free, self.size, self.variation = P, free, P.shape[0], variation
+        self.kind = variation.kind if variation else classify_semidefinite(P)
+        self.sides = find_sides(P)
         self.batch_size = max(LEAST_BATCH, BATCH_VALUES // self.size)
         self.units = find_units(P, self.sides)
         entries = P.data * self.units[rows_of(P)] * self.units[P.indices]
         self.matrix = sparse.csr_array((entries, P.indices, P.indptr), P.shape)
-        groups = np.zeros(self.size, np.uint8)
-        self.scaled = Scaled(Packed.of(self.matrix.tocsc()), self.units, free, groups)
+        groups, columns = np.zeros(self.size, np.uint8), self.matrix.tocsc()
+        self.scaled = Scaled(Packed.of(columns), self.units, free, groups, self._patch(columns))
+
+    def _patch(self, matrix: Any, transposed: bool = False) -> Patch:
+        """For a matrix whose leading block is the scaled P."""
+        if self.variation is None:
+            return NO_PATCH
+        rows, columns = self.variation.terms[:2]
+        places = places_in(matrix, *((columns, rows) if transposed else (rows, columns)))
+        return self.variation.patch(places, (self.units, self.units))
+
+    def _own_scaled(self) -> Scaled:
+        if self.variation is None:
+            return self.scaled
+        return self.scaled._replace(columns=self.scaled.columns.with_own_values())
 
     @abstractmethod
     def _run(self, batch: Batch) -> None:
@@ -42,7 +57,7 @@ class SemidefiniteEngine(Engine):
 
     @abstractmethod
     def _basis_from_elsewhere(self, q: Array) -> Array | None:
-        """Another solver's basis, for a scenario that the kernel could not decide."""
+        """Another solver's basis, for its first row, which the kernel could not decide."""
 
     @property
     def equilibrated(self) -> tuple[Any, Array, Array]:
@@ -66,8 +81,8 @@ class SemidefiniteEngine(Engine):
     def run(self, q: Array, guess: Array | None, watch: Array | None = None) -> Batch:
         batch = self._attempt(q, guess, np.zeros(0) if watch is None else watch)
         for s in np.flatnonzero(batch.status == UNDECIDED):
-            if (basis := self._basis_from_elsewhere(q[s])) is not None:
-                again = self._attempt(q[[s]], basis[None], batch.watch)
+            if (basis := (one := self.take([s]))._basis_from_elsewhere(q[s])) is not None:
+                again = one._attempt(q[[s]], basis[None], batch.watch)
                 for name in ("y", "active", "status", "tied", "tolerances"):
                     getattr(batch, name)[s] = getattr(again, name)[0]
         return batch
@@ -78,14 +93,14 @@ class SemidefiniteEngine(Engine):
             active[: len(guess)] = guess
         guessed = np.asarray(active.any(axis=1))
         batch = Batch(
-            np.ascontiguousarray(q), guessed, watch, np.empty(q.shape),
+            np.ascontiguousarray(q), self.theta, guessed, watch, np.empty(q.shape),
             active, np.empty(count, np.int8), np.zeros(count, bool), np.zeros(count, np.int64),
             np.empty((count, 2)),
         )  # fmt: skip
         self._run(batch)
         check_alarm()
         if len(rows := np.flatnonzero(batch.status == NO_SOLUTION)):
-            batch.y[rows], proved = self._checked_certificates(batch.y[rows], q[rows])
+            batch.y[rows], proved = self.take(rows)._checked_certificates(batch.y[rows], q[rows])
             batch.status[rows[~proved]] = UNDECIDED
         return batch
 
@@ -94,7 +109,7 @@ class SemidefiniteEngine(Engine):
         v = v / self.units
         v /= np.abs(v).max(axis=1, keepdims=True).clip(np.finfo(float).tiny)
         v[np.where(self.free, np.abs(v), v) < ROUNDING] = 0
-        slopes = v @ self.matrix
+        slopes = self.products(v * self.units, transposed=True) * self.units
         signs = np.where(self.free, np.abs(slopes), slopes) <= CERTIFICATE_MARGIN * SMALL_PIVOT
         v *= self.units
         return v, signs.all(axis=1) & (np.einsum("si,si->s", v, q) > 0)

@@ -8,7 +8,7 @@ Mangasarian and Meyer, "Nonlinear perturbation of linear programs", SIAM J. Cont
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from pyomo_tsp.lcp.engine import NO_SOLUTION, SOLVED, UNBOUNDED, Preference
 from pyomo_tsp.lcp.polyhedron import minimise_along
@@ -57,12 +57,13 @@ def _least(
     nudges = slopes * (batch.tolerances[rows] / np.where(peaks > 0, peaks, 1))[:, groups]
     pending, endless = np.arange(len(rows)), np.zeros(len(rows), bool)
     for size in PERTURBATIONS:
-        nudged = engine.run(q[pending] - size * nudges[pending], active[pending])
+        part = engine.take(rows[pending])
+        nudged = part.run(q[pending] - size * nudges[pending], active[pending])
         solved, terms = nudged.status == SOLVED, nudged.y * q[pending]
         # A certificate with v·q = 0 is a direction in which the true solutions go on for ever.
         level = terms.sum(axis=1) >= -RELATIVE * np.abs(terms).sum(axis=1)
         endless[pending] = (nudged.status == NO_SOLUTION) & level
-        back = engine.run(q[pending], np.where(solved[:, None], nudged.active, active[pending]))
+        back = part.run(q[pending], np.where(solved[:, None], nudged.active, active[pending]))
         gain = np.einsum("si,si->s", slopes[pending], y[pending] - back.y)
         kept = (back.pivots == 0) & ((back.active == nudged.active) | engine.free).all(axis=1)
         proved = solved & (back.status == SOLVED) & kept
@@ -78,7 +79,13 @@ def _least_nearby(
     preference: Preference,
 ) -> tuple[Array, bool]:  # fmt: skip
     """Any cost, over the polyhedron as seen from one vertex. Whether the cost has a least."""
-    P, units, free, m = engine.matrix, engine.units, engine.free, engine.size
+    engine = engine.take([s])
+    P, units, free, m = (
+        sparse.csr_array(engine.equilibrated_of(0)),
+        engine.units,
+        engine.free,
+        engine.size,
+    )
     point, groups = y / units, engine.scaled.groups
     slack, near = P @ point - batch.q[s] * units, MARGIN * batch.tolerances[s]
     # Only a nonbasic variable whose partner is zero too can move.

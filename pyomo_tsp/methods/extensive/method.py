@@ -17,7 +17,7 @@ from pyomo_tsp.methods.extensive.embedded import Embedded
 from pyomo_tsp.methods.extensive.ipopt_options import given_options
 from pyomo_tsp.methods.extensive.locate import find_ipopt
 from pyomo_tsp.methods.extensive.program import Bounds, End, Program, too_large
-from pyomo_tsp.methods.method import Method
+from pyomo_tsp.methods.method import Method, objection_to_integers
 from pyomo_tsp.methods.search.method import Search
 from pyomo_tsp.methods.shared.feasibility import Uncompensated, compensating, nearest
 from pyomo_tsp.methods.shared.starts import (
@@ -52,6 +52,9 @@ class Extensive(Method):
     name = "extensive"
     summary = "The deterministic equivalent, by Ipopt"
     default_scenarios = 1000
+
+    def objection(self, problem: Problem) -> str:
+        return objection_to_integers(problem)
 
     def excess(self, problem: Problem, count: int) -> str:
         reason = too_large(problem, count)

@@ -100,7 +100,7 @@ class Program:
             pick(self.z * start.sizes, np.arange(len(start.z)) < problem.n),
             times(embed, self.u[: embed.shape[1], 0]),
         ]
-        slack = (times(problem.lcp.P, y) - problem.shortfall) / self._q_sizes
+        slack = problem.slack / self._q_sizes
         parts = [
             problem.relaxed_cost / self.scale,
             slack,
@@ -134,10 +134,11 @@ class Program:
         oracle, problem = self.task.oracle, self.problem
         priced = oracle.price(z[: problem.n], self.table.whole())
         y, q = priced.response.y, priced.response.q
+        lcp = oracle.engine(z[: problem.n], self.table.values)
         y[:, self._free] -= y[:, self._negated]
         parts = [(y / self._y_sizes)[:, self._variables]]
         if not self.convex_form:
-            parts.append(((y @ problem.lcp.P.T - q) / self._q_sizes).clip(0))
+            parts.append(((lcp.products(y) - q) / self._q_sizes).clip(0))
         if oracle.risk:
             parts.append((priced.cost - z[-1]).clip(0)[:, None] / self.scale)
         return np.append(z / self.sizes, np.hstack(parts))
@@ -238,7 +239,7 @@ def _opposites(task: Task, table: Table, start: Start) -> Array:
     unmatched: dict[tuple[float, float, bool], int] = {}
     found = []
     for j, (row, column, is_row) in enumerate(marks):
-        if problem.lcp.free[j]:
+        if problem.lcp.free[j] or problem.lcp.variation:
             continue
         if (i := unmatched.pop((-row, -column, is_row), None)) is None:
             unmatched[row, column, is_row] = j

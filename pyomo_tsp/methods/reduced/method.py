@@ -7,8 +7,9 @@ Optimization Problems with Equilibrium Constraints" (1998).
 from contextlib import suppress
 from typing import Any
 
-from pyomo_tsp.errors import DomainError
+from pyomo_tsp.errors import DomainError, ModelError
 from pyomo_tsp.methods.method import Method, objection_to_side_constraints
+from pyomo_tsp.methods.reduced.outer_approximation import OuterApproximation
 from pyomo_tsp.methods.shared.descent import Descent
 from pyomo_tsp.methods.shared.feasibility import Uncompensated
 from pyomo_tsp.methods.shared.l_shaped import LShaped
@@ -46,6 +47,8 @@ class Reduced(Method):
         )
 
     def treatment(self, problem: Problem) -> str:
+        if problem.first.integer.any():
+            return "applies if the program is convex but for its integers, by cuts and a MILP"
         shape = "smooth" if problem.smooth else "may have kinks"
         return f"applies: the cost is continuous, and {shape}"
 
@@ -61,6 +64,14 @@ class Reduced(Method):
         tolerance = positive_number("tolerance", tolerance)
         most = whole_number("max_iterations", max_iterations)
         count = start_count(task, starts)
+        if task.problem.first.integer.any():
+            if task.nonconvexity:
+                raise ModelError(
+                    f'method="reduced" takes integer variables only where the program is convex in '
+                    f'the rest, and here {task.nonconvexity}. Use method="search".'
+                )
+            start = rescaled_start(task, first_start(task))
+            return OuterApproximation(task, start, tolerance, client).run(most)
         sweep = Sweep(task.oracle, task.source, task.clock, client)
         first = first_start(task)
         # From the origin sizes can only grow, and the descent follows the cost's size by itself.
@@ -94,7 +105,7 @@ class Reduced(Method):
 
         # Cutting planes need no metric, and end in finitely many steps on a piecewise linear cost.
         by_cuts = isinstance(descent, Descent) and not task.nonconvexity
-        by_cuts = by_cuts and not task.problem.smooth and task.region.linear.all()
+        by_cuts = by_cuts and not task.problem.smooth and bool(task.region.linear.all())
         passes, done = most, len(task.history.rows)
         if by_cuts and task.problem.piecewise_linear:
             passes = min(most, BUNDLE_PASSES)

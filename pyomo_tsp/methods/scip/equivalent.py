@@ -9,7 +9,6 @@ import numpy as np
 from pyomo_tsp.methods.scip.linearisation import cost_for_scip
 from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.problem.problem import Problem
-from pyomo_tsp.problem.symbols import times
 from pyomo_tsp.problem.tape import Tape, on_numbers
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.extras import require
@@ -65,7 +64,7 @@ class _Check:
 
 
 def takes_functions_of(problem: Problem) -> bool:
-    tape = Tape(problem.symbols, [problem.rows, problem.shortfall, problem.cost, problem.side])
+    tape = Tape(problem.symbols, [problem.rows, problem.net_shortfall, problem.cost, problem.side])
     inputs = [[varies] * size for varies, size in zip((True, True, False), tape.sizes)]
     tape.interpret(inputs, check := _Check())
     return check.passed
@@ -80,12 +79,14 @@ class Equivalent:
         model.setParams({"numerics/feastol": FEASIBILITY, "limits/gap": GAP})
         first, algebra, risk = problem.first, _Algebra(scip), task.oracle.risk
         self.x = [self._variable(*ends) for ends in zip(first.lower, first.upper)]
+        for j in np.flatnonzero(first.integer):
+            model.chgVarType(self.x[j], "I")
         rows = Tape(problem.symbols[:1], [problem.rows]).interpret([self.x], algebra)
         for row in zip(rows, first.row_lower, first.row_upper):
             self._require(*row)
 
         _, self._row_units, self._units = problem.lcp.equilibrated
-        slacks = (times(problem.lcp.P, problem.symbols[1]) - problem.shortfall) * self._row_units
+        slacks = problem.slack * self._row_units
         parts = [cost_for_scip(problem), slacks, problem.side]
         self._block = Tape(problem.symbols, [ca.densify(part) for part in parts])
         self._level: Any = self._variable() if risk else None
@@ -94,7 +95,7 @@ class Equivalent:
         for omega, weight in zip(table.values.tolist(), table.weights.tolist()):
             task.clock.check()
             self._scenarios.append(added := self._add_scenario(omega, algebra))
-            cost, excess = added[2:]
+            cost, excess = added[2], added[3]
             loss = (1 - risk.weight) * cost + risk.tail_weight * excess if risk else cost
             objective += weight * loss
         model.setObjective(objective)
@@ -125,7 +126,8 @@ class Equivalent:
                 self.model.addConsSOS1([own, slack])
         for row, equal in zip(rows[problem.m :], problem.side_equalities):
             self._require(row, 0, 0 if equal else np.inf)
-        cost, excess = self._variable(), None
+        cost = self._variable()
+        excess: Any = None
         self._require(cost - value, 0, np.inf)
         if self._level is not None:
             excess = self._variable(0)
@@ -152,4 +154,5 @@ class Equivalent:
         if not self.model.getNSols():
             return None
         first, best = self.task.problem.first, self.model.getBestSol()
-        return np.array([best[each] for each in self.x]).clip(first.lower, first.upper)
+        x = np.array([best[each] for each in self.x])
+        return np.where(first.integer, x.round(), x).clip(first.lower, first.upper)

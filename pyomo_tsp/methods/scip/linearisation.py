@@ -14,7 +14,6 @@ from pyomo_tsp.lcp.sparse.structure import FLAT
 from pyomo_tsp.problem.line_form import line_form
 from pyomo_tsp.problem.probe import AGREEMENT, FEWEST, Probe
 from pyomo_tsp.problem.problem import Problem
-from pyomo_tsp.problem.symbols import times
 
 # Each round of the least-squares fit removes what its ridge has left.
 ROUNDS = 6
@@ -28,7 +27,7 @@ def cost_for_scip(problem: Problem) -> ca.SX:
         return problem.cost
     slope = ca.densify(ca.gradient(problem.cost, y))
     products = ca.jacobian(slope, both)
-    slacks = ca.jacobian(times(problem.lcp.P, y) - problem.shortfall, both)
+    slacks = ca.jacobian(problem.slack, both)
     mirror = ca.horzcat(ca.SX(m, problem.n), slacks[:, problem.n :].T)
     pattern = products.sparsity() + slacks.sparsity() + mirror.sparsity()
     rows, columns = (np.array(each, int) for each in pattern.get_triplet())

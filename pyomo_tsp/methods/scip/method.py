@@ -75,7 +75,8 @@ class Global(Method):
         search = Exploration(task, first_start(task))
         if x is not None and not (best and task.meets(best.value, model.getPrimalbound(), 0)):
             # SCIP's tolerance may leave its plan on the wrong side of a breakpoint.
-            search.finish(search.whole.price(x))
+            with task.region.holding(x):
+                search.finish(search.whole.price(x))
         if (best := task.incumbent.best) is None:
             return Outcome(Status.failed, f"No plan was found. SCIP ended with: {ending}.")
         size = search.whole.price(best.z[: task.problem.n]).size

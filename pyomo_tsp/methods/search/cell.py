@@ -30,6 +30,7 @@ class Cell:
     def __init__(self, land: Landscape, x: Array, movable: Array) -> None:
         task, n = land.task, len(x)
         self.sizes = sizes = land.sizes_at(x)
+        self._movable = movable
         risk, z = task.oracle.risk, x
         if risk:
             costs = np.nan_to_num(land.sweep.costs(x), posinf=0)
@@ -71,7 +72,7 @@ class Cell:
             before, u = u, found[0]
             if largest(u - before) <= DUST:
                 break
-        return u * self.sizes if largest(u) > DUST else None
+        return u * self.sizes * self._movable if largest(u) > DUST else None
 
     def edges(self, rng: np.random.Generator) -> list[Array]:
         """Directions that each leave one binding constraint and keep the rest, or keep them all.
@@ -105,8 +106,11 @@ class Cell:
         found = quadratic_program(
             np.eye(n), np.zeros((1, n)), np.zeros(1), self._rows[n:], low, high
         )
-        return None if found is None or not found[0].any() else found[0] * self.sizes
+        return (
+            None if found is None or not found[0].any() else found[0] * self.sizes * self._movable
+        )
 
     def _cleaned(self, moves: list[Array]) -> list[Array]:
         moves = [u / largest(u) for u in moves if largest(u) > INDEPENDENT]
-        return [np.where(np.abs(u) > DUST, u, 0) * self.sizes for u in moves]
+        moves = [u * self._movable for u in moves]
+        return [np.where(np.abs(u) > DUST, u, 0) * self.sizes for u in moves if u.any()]

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.search.cell import Cell
-from pyomo_tsp.methods.search.landscape import Landscape, Point
+from pyomo_tsp.methods.search.landscape import DUST, Landscape, Point
 from pyomo_tsp.methods.search.segments import is_allowed, padded
 from pyomo_tsp.methods.shared.divergence import FAR
 from pyomo_tsp.methods.shared.feasibility import compensating, nearest
@@ -59,10 +59,9 @@ class Climb:
         if np.isfinite(point.value):
             return point
         with suppress(DomainError, Termination):
-            if self.movable.all():
-                z, sizes = padded(region, point.x), padded(region, land.sizes, 1)
-                z = compensating(land.sweep, region, nearest(region, z, sizes), sizes)[0]
-                return land.price(z[: len(point.x)])
+            z, sizes = padded(region, point.x), padded(region, land.sizes, 1)
+            z = compensating(land.sweep, region, nearest(region, z, sizes), sizes)[0]
+            return land.price(z[: len(point.x)])
         with suppress(DomainError):
             for _ in range(MENDING_STEPS if land.problem.side_names else 0):
                 if (move := Cell(land, point.x, self.movable).best_move()) is None:
@@ -112,12 +111,10 @@ class Climb:
         return point
 
     def _priced(self, x: Array) -> Point:
-        land, region, first = self.land, self.land.task.region, self.land.problem.first
-        near = 1e-13 * land.sizes
-        x = np.where(
-            x < first.lower + near, first.lower, np.where(x > first.upper - near, first.upper, x)
-        )
-        if self.movable.all() and not is_allowed(region, x, land.sizes):
+        land, region = self.land, self.land.task.region
+        lower, upper, near = region.lower[: len(x)], region.upper[: len(x)], DUST * land.sizes
+        x = np.where(x < lower + near, lower, np.where(x > upper - near, upper, x))
+        if not is_allowed(region, x, land.sizes):
             with suppress(Termination):
                 x = nearest(region, padded(region, x), padded(region, land.sizes, 1))[: len(x)]
         return land.price(x)

@@ -36,6 +36,8 @@ CARRIED, DISTINCT = 3, 0.02
 # How far lines reach, in units of the plan's size: on the first subsample, and on one of N
 # scenarios times √N, since that is how a sample's optimum scatters.
 WHOLE_LINE, SCATTER = 10.0, 3.0
+# A line without an end is swept this many times the plan's size, and must then rise for ever.
+LONGEST_LINE = 1e5
 # Rounds that the last climb may spend without a gain, if its passes are light.
 LAST_PATIENCE = 4
 # Two climbs whose ends differ by less than this share of the cost have found the same optimum.
@@ -52,18 +54,18 @@ class Exploration:
         self.sizes = np.where((width > 0) & (width < LOOSE_BOUNDS * natural), width, natural)
         self.rng = generator(task.seed, Purpose.STARTS, 1)
         self.whole = Landscape(task, self.tracer, task.source, self.sizes, client)
-        self.movable = np.ones(problem.n, bool)
+        self.movable = ~problem.first.integer
 
     def best_plan(self, starts: int | None) -> tuple[Point, bool]:
         """The best plan on all the scenarios, and whether its last climb settled."""
-        first, *later = [self._landscape(source) for source in self._samples()]
+        first, *later = [self.landscape(source) for source in self.samples()]
         ends = self._from_starts(first, starts)
         for land in later:
             points = sorted((land.price(end.x) for end in ends), key=lambda point: point.value)
             if land is self.whole:
                 ends = points
                 break
-            climb = Climb(land, self.rng, self.movable, self._reach(land))
+            climb = Climb(land, self.rng, self.movable, self.reach(land))
             ends = self._distinct([self._noted(climb, point, CLIMBING) for point in points])
         best = ends[0]
         if (known := self.task.incumbent.best) and known.value < best.value:
@@ -72,26 +74,26 @@ class Exploration:
 
     def finish(self, point: Point) -> tuple[Point, bool]:
         patience = LAST_PATIENCE if self._is_light(self.whole) else 1
-        climb = Climb(self.whole, self.rng, self.movable, self._reach(self.whole), patience)
+        climb = Climb(self.whole, self.rng, self.movable, self.reach(self.whole), patience)
         point, settled = climb(point, FINISHING)
-        self._record(self.whole, point)
+        self.record(self.whole, point)
         return point, settled
 
-    def _samples(self) -> Iterator[Source]:
+    def samples(self) -> Iterator[Source]:
         size = max(FEWEST_SCENARIOS, int(FIRST_PASS / self.task.problem.effort))
         while 2 * size < self.task.source.count:
             yield self.task.source.subsample(size)
             size *= GROWTH
         yield self.task.source
 
-    def _landscape(self, source: Source) -> Landscape:
+    def landscape(self, source: Source) -> Landscape:
         whole = source is self.task.source
         return self.whole if whole else Landscape(self.task, self.tracer, source, self.sizes)
 
     def _is_light(self, land: Landscape) -> bool:
         return land.source.count * self.task.problem.effort <= LIGHT_PASS
 
-    def _reach(self, land: Landscape) -> float:
+    def reach(self, land: Landscape) -> float:
         return WHOLE_LINE if self._is_light(land) else SCATTER / np.sqrt(land.source.count)
 
     def _from_starts(self, land: Landscape, starts: int | None) -> list[Point]:
@@ -123,10 +125,10 @@ class Exploration:
             # What holds of a subsample alone decides nothing.
             if climb.land is self.whole:
                 raise
-        self._record(climb.land, point)
+        self.record(climb.land, point)
         return point
 
-    def _record(self, land: Landscape, point: Point) -> None:
+    def record(self, land: Landscape, point: Point) -> None:
         if np.isfinite(point.value):
             self.task.history.record(point.value, scenarios=land.source.count)
             z = padded(self.task.region, point.x)

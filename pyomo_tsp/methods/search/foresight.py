@@ -5,13 +5,14 @@ from itertools import chain, islice
 import numpy as np
 from scipy import linalg
 
-from pyomo_tsp.methods.search.exploration import WHOLE_LINE, Exploration
-from pyomo_tsp.methods.search.method import LONGEST_LINE
-from pyomo_tsp.methods.search.segments import linear_limits, padded
+from pyomo_tsp.methods.search.exploration import LONGEST_LINE, WHOLE_LINE, Exploration
+from pyomo_tsp.methods.search.lattice import choices
+from pyomo_tsp.methods.search.segments import is_allowed, linear_limits, padded
 from pyomo_tsp.methods.shared.starts import first_start, scattered
 from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.oracle.parametric import Lines
 from pyomo_tsp.oracle.pieces import Pieces
+from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.runtime.threads import in_threads
 from pyomo_tsp.scenarios.source import Chunk
@@ -23,7 +24,23 @@ STARTS, ROUNDS = 3, 3
 def can_sweep_apart(task: Task) -> bool:
     tracer, problem = task.tracer, task.problem
     simple = tracer.traceable and tracer.quadratic and not tracer.own
-    return bool(simple and problem.n and problem.first.linear.all())
+    return bool(
+        simple and problem.n and problem.first.linear.all() and not problem.first.integer.any()
+    )
+
+
+def can_enumerate(task: Task) -> bool:
+    return bool(task.problem.n and task.problem.first.integer.all()) and choices(task) is not None
+
+
+def each_by_enumeration(task: Task) -> Array:
+    """Each scenario's least cost among all the whole plans. NaN where none compensates it."""
+    plans, sweep = choices(task), Sweep(task.oracle, task.source, task.clock)
+    least = np.full(task.source.count, np.inf)
+    for x in () if plans is None else plans:
+        if is_allowed(task.region, x, np.abs(x)):
+            least = np.minimum(least, sweep.costs(x))
+    return np.where(np.isfinite(least), least, np.nan)
 
 
 def each_by_sweeps(task: Task) -> Array:

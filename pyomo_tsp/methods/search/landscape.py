@@ -6,18 +6,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_tsp.errors import DomainError
+from pyomo_tsp.lcp import UNDECIDED
 from pyomo_tsp.methods.search.profile import FOCUS, Minimum, chords, least_mean, least_risk
-from pyomo_tsp.methods.search.segments import is_allowed, segment
+from pyomo_tsp.methods.search.segments import is_allowed, padded, segment
 from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.oracle.parametric import Lines, Tracer
 from pyomo_tsp.oracle.pieces import Pieces
 from pyomo_tsp.oracle.risk import measure
 from pyomo_tsp.oracle.sweep import Sweep
+from pyomo_tsp.problem.cost_form import Selection
 from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.scenarios.source import Chunk, Source
 
 # A gain below this share of the cost's size is rounding error.
 NOISE = 1e-11
+# A plan that is this share of its size from a bound is on it.
+DUST = 1e-13
 # The pieces are minimised to this share of it.
 LINE_GAP = 1e-8
 # If a breakpoint does not cost what its pieces say, rounding has put it on the wrong side.
@@ -54,10 +58,16 @@ class Landscape:
         self.task, self.tracer, self.source, self.sizes = task, tracer, source, sizes
         self.problem, self.work = task.problem, 0.0
         self.sweep = Sweep(task.oracle, source, task.clock, client)
+        self._undecided = False
         self._pass_effort = source.count * task.problem.effort
 
     def spend(self, passes: float, calls: float = 1) -> None:
         self.work += passes * self._pass_effort + calls * CALL_EFFORT
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether no plan can cost less than its price: each scenario's best solution is proved."""
+        return self.problem.form.selection is not Selection.FACES and not self._undecided
 
     def sizes_at(self, x: Array) -> Array:
         return np.maximum(self.sizes, np.abs(x))
@@ -66,7 +76,10 @@ class Landscape:
         self.spend(1)
         try:
             allowed = is_allowed(self.task.region, x, self.sizes)
-            return self._point(x, self.sweep.costs(x)) if allowed else Point(np.inf, 0, x)
+            point = self._point(x, self.sweep.costs(x)) if allowed else Point(np.inf, 0, x)
+            if allowed and np.isinf(point.value) and self.problem.first.integer.all():
+                self._undecided |= bool(self.sweep.sums(padded(self.task.region, x)).undecided)
+            return point
         except DomainError:
             return Point(np.inf, 0, x)
 
@@ -87,6 +100,7 @@ class Landscape:
                 found += [self.price(x) for x in part]
                 continue
             costs = np.where(priced.response.solved, priced.cost, np.inf).reshape(len(part), count)
+            self._undecided |= bool((priced.response.status == UNDECIDED).any())
             for x, row in zip(part, costs):
                 allowed = is_allowed(self.task.region, x, self.sizes)
                 found.append(self._point(x, row) if allowed else Point(np.inf, 0, x))
@@ -113,7 +127,7 @@ class Landscape:
         d = direction / largest(direction / self.sizes_at(x))
         low, high, cut_short = segment(region, x, d, reach, self.sizes)
         if not low < high:
-            return start, None
+            return start, start.value if self.is_exact and region.convex else None
         try:
             pieces = self._pieces(x, d, low, high) if self.tracer.traceable else None
         except DomainError:
@@ -165,7 +179,7 @@ class Landscape:
 
     def _moved(self, x: Array, step: Array) -> Array:
         """A plan that rounding alone keeps off a bound is put on it."""
-        first, near = self.problem.first, 1e-13 * (np.abs(x) + np.abs(step))
+        first, near = self.problem.first, DUST * (np.abs(x) + np.abs(step))
         x = np.where(x + step <= first.lower + near, first.lower, x + step)
         return np.where(x >= first.upper - near, first.upper, x)
 

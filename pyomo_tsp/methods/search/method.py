@@ -9,11 +9,13 @@ from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.methods.reduced.method import Reduced
 from pyomo_tsp.methods.search.climb import Climb
-from pyomo_tsp.methods.search.exploration import Exploration
+from pyomo_tsp.methods.search.exploration import LONGEST_LINE, Exploration
 from pyomo_tsp.methods.search.landscape import Point
+from pyomo_tsp.methods.search.lattice import Lattice
 from pyomo_tsp.methods.search.segments import padded
 from pyomo_tsp.methods.shared.descent import Descent
 from pyomo_tsp.methods.shared.feasibility import Uncompensated, compensating
+from pyomo_tsp.methods.shared.relaxation import why_no_plan
 from pyomo_tsp.methods.shared.starts import first_start, rescaled_start
 from pyomo_tsp.methods.shared.task import PROVED, Outcome, Status, Task
 from pyomo_tsp.oracle.termination import Infeasible
@@ -25,8 +27,6 @@ from pyomo_tsp.problem.roughness import Roughness
 from pyomo_tsp.runtime.options import whole_number
 from pyomo_tsp.scenarios.source import Source
 
-# A line without an end is swept this many times the plan's size, and must then rise for ever.
-LONGEST_LINE = 1e5
 # By default it draws as many scenarios as one pass prices with this effort, within limits.
 DEFAULT_EFFORT, DEFAULT_SCENARIOS = 2e5, (500, 100_000)
 # With several variables, that effort is shared among this many lines for each.
@@ -50,6 +50,8 @@ class Search(Method):
     def suits(self, problem: Problem, count: int | None, source: Source | None) -> bool:
         if problem.jumps or problem.side_names or problem.roughness == Roughness.STEPPED:
             return True
+        if problem.first.integer.any():
+            return bool(nonconvexity(problem, source))
         if problem.smooth or not problem.lcp_names or not 0 < problem.n <= MOST_VARIABLES:
             return False
         effort = (count or Reduced().default_count(problem)) * problem.effort
@@ -61,6 +63,8 @@ class Search(Method):
         return form.exact or (form.traceable and effort <= EFFORT_FOR_KINKS)
 
     def treatment(self, problem: Problem) -> str:
+        if problem.first.integer.any():
+            return "applies: it tries every choice of a few integers, and neighbours among many"
         form = line_form(problem)
         if form.exact and problem.n == 1:
             return "applies: one exact sweep proves the best plan"
@@ -74,13 +78,15 @@ class Search(Method):
             return Reduced().run(task, client=client)
         start = first_start(task)
         search = Exploration(task, start if problem.jumps else rescaled_start(task, start), client)
+        if problem.first.integer.any():
+            return conclusion(search, *Lattice(search).best_plan(starts))
         point, bound, settled = search.whole.price(search.start), None, True
         if problem.n == 1 and search.tracer.exact:
             point = Climb(search.whole, search.rng, search.movable, 0).mended(point)
             point, bound = search.whole.sweep_line(point, np.ones(1), LONGEST_LINE)
             if np.isfinite(point.value):
                 task.history.record(point.value, scenarios=task.source.count)
-        elif not problem.n and problem.form.selection is not Selection.FACES:
+        elif not problem.n and search.whole.is_exact:
             bound = point.value if np.isfinite(point.value) else None
         if problem.n and not (bound is not None and task.meets(point.value, bound, point.size)):
             point, settled = search.best_plan(starts)
@@ -90,10 +96,18 @@ class Search(Method):
 def conclusion(search: Exploration, point: Point, settled: bool, bound: float | None) -> Outcome:
     task, problem = search.task, search.task.problem
     z, sizes = padded(task.region, point.x), padded(task.region, search.sizes, 1)
+    if np.isinf(point.value) and problem.first.integer.any():
+        text = "No plan in whole numbers {}meets the constraints and compensates every scenario."
+        raise (
+            Infeasible(text.format(""))
+            if bound == np.inf
+            else Uncompensated(text.format("that was tried "))
+        )
     if np.isinf(point.value):
         if bound == np.inf and problem.side_names:
             raise Infeasible(
-                f"No value of {problem.first.names[0]} has a compensation in every scenario that "
+                why_no_plan(task, point.x)
+                or f"No value of {problem.first.names[0]} has a compensation in every scenario that "
                 f"meets {', '.join(problem.side_names[:3])}."
             )
         point = search.whole.price(
@@ -105,8 +119,8 @@ def conclusion(search: Exploration, point: Point, settled: bool, bound: float | 
     z, value, multipliers = best.z, best.value, None
     continuous = not (problem.jumps or problem.side_names or problem.roughness == Roughness.STEPPED)
     proved = bound is not None and task.meets(value, bound, point.size)
-    if continuous and problem.n and (problem.first.row_names or not proved):
-        with suppress(DomainError, Uncompensated):
+    if continuous and search.movable.any() and (problem.first.row_names or not proved):
+        with suppress(DomainError, Uncompensated), task.region.holding(z):
             sizes[problem.n :] = point.size or 1
             descent = Descent(task, search.whole.sweep, z, sizes)
             if descent.run(DESCENT_GAP, DESCENT_PASSES):

@@ -29,8 +29,7 @@ class Minimum(NamedTuple):
     bound: float
 
 
-def least_mean(pieces: Pieces, probabilities: Array, whole: bool = False) -> Minimum:
-    """With `whole`, among the whole numbers t."""
+def least_mean(pieces: Pieces, probabilities: Array) -> Minimum:
     p, count = pieces, len(pieces.low)
     weights, blocked = np.append(probabilities, 1)[p.scenario], np.isinf(p.value)
     ends = np.column_stack([p.low, p.high]).ravel()
@@ -62,23 +61,12 @@ def least_mean(pieces: Pieces, probabilities: Array, whole: bool = False) -> Min
 
     between, lows, highs = summed(first)[:, :-1], knots[:-1], knots[1:]
     vertices = -between[1] / np.where(between[2] > 0, 2 * between[2], np.inf)
-    inner = [vertices]
-    if whole:
-        at_knots[np.abs(knots - knots.round()) > resolution_at(knots)] = np.inf
-        inner = [
-            np.floor(lows + resolution_at(lows)) + 1,
-            np.ceil(highs - resolution_at(highs)) - 1,
-        ]
-        inner.append(vertices.round())
-    t = np.concatenate([knots, *inner])
-    values = [np.where((u > lows) & (u < highs), valued(between, u), np.inf) for u in inner]
-    best = (costs := np.concatenate([at_knots, *values])).argmin()
-    return Minimum(float(t[best].round() if whole else t[best]), costs[best], costs[best])
+    inner = np.where((vertices > lows) & (vertices < highs), valued(between, vertices), np.inf)
+    best = (costs := np.append(at_knots, inner)).argmin()
+    return Minimum(float(np.append(knots, vertices)[best]), costs[best], costs[best])
 
 
-def least_risk(
-    pieces: Pieces, probabilities: Array, risk: CVaR, gap: float, most: int, whole: bool = False
-) -> Minimum:
+def least_risk(pieces: Pieces, probabilities: Array, risk: CVaR, gap: float, most: int) -> Minimum:
     """By branch and bound. CVaR is at least the mean under any plan's worst-case probabilities."""
 
     def measured(part: Pieces, t: float) -> tuple[float, Array]:
@@ -88,7 +76,7 @@ def least_risk(
         weights, own = risk.envelope(costs, probabilities), own.within(t, t)
         return weights @ costs + (own(t).min() if len(own.low) else 0), weights
 
-    start = least_mean(pieces, probabilities, whole)
+    start = least_mean(pieces, probabilities)
     if np.isinf(start.value):
         return start
     best = measured(pieces, start.t)[0], start.t
@@ -99,15 +87,12 @@ def least_risk(
         check_alarm()
         bound, low, high, t = heapq.heappop(nodes)
         part, middle = pieces.within(low, high), float(np.sinh(np.arcsinh([low, high]).mean()))
-        sides = [(low, np.floor(middle)), (np.floor(middle) + 1, high)] if whole else None
-        for ends in sides or [(low, middle), (middle, high)]:
-            if ends[0] > ends[1]:
-                continue
+        for ends in ((low, middle), (middle, high)):
             side = part.within(*ends)
-            found = least_mean(side, measured(side, float(np.clip(t, *ends)))[1], whole)
+            found = least_mean(side, measured(side, float(np.clip(t, *ends)))[1])
             if np.isfinite(found.value):
                 best = min(best, (measured(side, found.t)[0], found.t))
-                heapq.heappush(nodes, (max(found.bound, bound), *ends, found.t))
+                heapq.heappush(nodes, (max(found.bound, bound), ends[0], ends[1], found.t))
     return Minimum(best[1], best[0], min(best[0], nodes[0][0] if nodes else np.inf))
 
 

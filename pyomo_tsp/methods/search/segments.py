@@ -19,7 +19,8 @@ def padded(region: Region, x: Array, fill: float = 0.0) -> Array:
 
 
 def is_allowed(region: Region, x: Array, sizes: Array) -> bool:
-    return region.contains(padded(region, x), padded(region, sizes, 1), ALLOWED)
+    inside = region.contains(padded(region, x), padded(region, sizes, 1), ALLOWED)
+    return inside and region.problem.is_whole(x)
 
 
 def linear_limits(region: Region, x: Array, d: Array) -> tuple[Array, Array]:

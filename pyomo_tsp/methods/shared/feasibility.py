@@ -4,6 +4,8 @@ The feasibility cuts are those of Van Slyke and Wets's L-shaped method, SIAM J. 
 (1969).
 """
 
+from contextlib import suppress
+
 import casadi as ca
 import numpy as np
 
@@ -16,6 +18,7 @@ from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Infeasible, Termination
 from pyomo_tsp.problem.convexity import rows_out_of_reach
 from pyomo_tsp.problem.symbols import stack
+from pyomo_tsp.runtime import highs
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import check_alarm
 from pyomo_tsp.runtime.ipopt import QUIET
@@ -23,6 +26,8 @@ from pyomo_tsp.runtime.ipopt import QUIET
 CUT_ROUNDS = 200
 # A point from another solver may miss a row by this share of its terms.
 NEARLY = 1e-8
+# A start need be only about the nearest.
+ROUGH_GAP = 0.2
 # For curved rows: the starts of Ipopt, and the rounds of tangents that may prove them empty.
 IPOPT_STARTS, TANGENT_ROUNDS = 8, 30
 
@@ -49,6 +54,40 @@ def nearest(region: Region, z: Array, sizes: Array) -> Array:
     if found is None or not region.contains(found, sizes, NEARLY):
         return _least_violating(region, inside, sizes)
     return found
+
+
+def nearest_whole(region: Region, z: Array, sizes: Array) -> Array:
+    """As `nearest`, with whole values for the integer variables."""
+    z, size, (lower, upper) = nearest(region, z, sizes), len(z), (region.lower, region.upper)
+    rounded = np.where(region.integer, z.round(), z)
+    if not region.integer.any() or region.contains(rounded, sizes):
+        return rounded
+    # The least sum of the distances, which are further columns.
+    rows, both = tangents(region, z), np.vstack([np.eye(size), -np.eye(size)])
+    for _ in range(TANGENT_ROUNDS):
+        limits = np.r_[rows.limits, z, -z]
+        solver = highs.linear_program(
+            np.append(0 * z, sizes.max() / sizes), np.append(lower, 0 * z),
+            np.append(upper, np.full(size, np.inf)),
+            np.block([[rows.matrix, 0 * rows.matrix], [both, -np.abs(both)]]),
+            np.full(len(limits), -np.inf), limits,
+        )  # fmt: skip
+        highs.require_whole(solver, region.integer)
+        solver.setOptionValue("mip_rel_gap", ROUGH_GAP)
+        if (status := highs.run(solver)) == highs.INFEASIBLE:
+            raise Infeasible(no_whole_plan(region))
+        if status != highs.OPTIMAL:
+            break
+        found = np.array(solver.getSolution().col_value[:size])
+        found = np.where(region.integer, found.round(), found).clip(lower, upper)
+        with suppress(Termination), region.holding(found):
+            return nearest(region, found, sizes)
+        rows = rows.joined(tangents(region, found))
+    raise Uncompensated("No plan in whole numbers was found that meets the constraints.")
+
+
+def no_whole_plan(region: Region) -> str:
+    return _no_plan(region, list(range(len(region.linear))), "in whole numbers ")
 
 
 def compensating(
@@ -79,7 +118,7 @@ def _least_violating(region: Region, z: Array, sizes: Array) -> Array:
         return found
     z = z if region.linear.all() else found
     origin = np.zeros(len(z)).clip(region.lower, region.upper)
-    rows, box = _tangents(region, z), (region.lower, region.upper)
+    rows, box = tangents(region, z), (region.lower, region.upper)
     # A start may be no guide to the sizes, so the model's own units are tried too.
     for centre, units in ((z, sizes), (origin, np.ones(len(z))), (origin, sizes)):
         for _ in range(1 if region.linear.all() else TANGENT_ROUNDS):
@@ -89,7 +128,7 @@ def _least_violating(region: Region, z: Array, sizes: Array) -> Array:
                 raise Infeasible(_no_plan(region, sorted(set(rows.owners[end[1] > 0].tolist()))))
             if region.contains(end[0], units, NEARLY):
                 return end[0]
-            rows = rows if region.linear.all() else rows.joined(_tangents(region, end[0]))
+            rows = rows if region.linear.all() else rows.joined(tangents(region, end[0]))
     if blamed := rows_out_of_reach(region.problem):
         raise Infeasible(_no_plan(region, blamed[:1]))
     values = region.linearise(z)[0]
@@ -100,7 +139,7 @@ def _least_violating(region: Region, z: Array, sizes: Array) -> Array:
     )
 
 
-def _tangents(region: Region, z: Array) -> Rows:
+def tangents(region: Region, z: Array) -> Rows:
     """Of the rows that are linear or proved convex, so that they hold for every allowed plan."""
     first = region.problem.first
     at = np.zeros(len(z)) if region.linear.all() else z

@@ -35,13 +35,16 @@ OPENING = 8
 DRIFT = 100
 
 
+def group_count(variables: int, scenarios: int) -> int:
+    return min(int(np.clip(GROUPS_A_VARIABLE * variables, FEWEST_GROUPS, MOST_GROUPS)), scenarios)
+
+
 class LShaped:
     """It has the attributes of a `Descent`, and `bound`, below which no plan's cost lies."""
 
     def __init__(self, task: Task, sweep: Sweep, z: Array, sizes: Array, after: Any = None) -> None:
         self.task, self.sweep, self.region = task, sweep, task.region
-        groups = np.clip(GROUPS_A_VARIABLE * len(z), FEWEST_GROUPS, MOST_GROUPS)
-        self._groups = min(int(groups), sweep.source.count)
+        self._groups = group_count(len(z), sweep.source.count)
         z = nearest(self.region, z, sizes)
         self.z, self.at = compensating(sweep, self.region, z, sizes, self._groups)
         self.multipliers = np.zeros(len(self.region.linear))

@@ -34,17 +34,25 @@ class LinearEquivalent:
         self._q = task.oracle.shortfall(origin, omega)[0][:, self._rows]
         self._J, (rows, self._columns) = task.hessian.shortfall_slopes(origin, omega)
         self._J_rows = np.cumsum(self._rows)[rows] - 1
-        self._W = sparse.csr_array(problem.lcp.P)[self._rows][:, variables]
+        self._lcp, self._integer = task.oracle.engine(origin, omega), problem.first.integer
         self._floors = np.where(problem.lcp.free[variables], -np.inf, 0)
         self._equations, self._weights = problem.lcp.free[self._rows], chunk.weights
         # HiGHS's tolerances are absolute.
         self._quantity, self._price = typical(self._q), typical(self._slopes)
+        self._quantity = 1.0 if self._integer.any() else self._quantity
 
     @property
     def is_finite(self) -> bool:
-        return all(np.isfinite(each).all() for each in (self._slopes, self._q, self._J))
+        return all(
+            np.isfinite(each).all() for each in (self._slopes, self._q, self._J, self._lcp.theta)
+        )
+
+    def _recourse_matrix(self, s: int) -> sparse.csr_array:
+        variables = self._task.problem.form.variables
+        return sparse.csr_array(self._lcp.matrix_of(s))[self._rows][:, variables]
 
     def best_plan(self) -> Array | None:
+        """With integers relaxed."""
         solver = self._program(np.arange(len(self._q)), self._weights * len(self._q))
         return self._plan(solver) if highs.run(solver) == highs.OPTIMAL else None
 
@@ -60,6 +68,9 @@ class LinearEquivalent:
         varying = np.flatnonzero(np.ptp(self._J, axis=0))
         places = list(zip(self._J_rows[varying].tolist(), self._columns[varying].tolist()))
         for s in range(count):
+            if self._lcp.variation:
+                solver = self._program(np.array([s]), np.ones(1))
+            highs.require_whole(solver, self._integer)
             lower = self._q[s, rows] / self._quantity
             solver.changeRowsBounds(
                 len(rows), rows, lower, np.where(self._equations[rows], lower, np.inf)
@@ -69,6 +80,7 @@ class LinearEquivalent:
                 solver.changeCoeff(*place, -entry)
             if highs.run(solver) == highs.OPTIMAL:
                 plans[s], costs[s] = self._plan(solver), solver.getObjectiveValue()
+        plans = np.where(self._integer, plans.round(), plans)
         return plans, self._constants + costs * self._quantity * self._price
 
     def _plan(self, solver: Any) -> Array:
@@ -78,12 +90,15 @@ class LinearEquivalent:
 
     def _program(self, scenarios: Array, weights: Array) -> Any:
         problem, region, count = self._task.problem, self._task.region, len(scenarios)
-        n, height = problem.n, self._W.shape[0]
+        n, height = problem.n, self._q.shape[1]
         rows = (self._J_rows + height * np.arange(count)[:, None]).ravel()
         entries = -self._J[scenarios].ravel(), (rows, np.tile(self._columns, count))
         offsets, first = region.linearise(np.zeros(region.size))
         links = sparse.coo_array(entries, (count * height, n))
-        copies = sparse.kron(sparse.eye_array(count), self._W, "coo")
+        if self._lcp.variation:
+            copies = sparse.block_diag(list(map(self._recourse_matrix, scenarios)), "coo")
+        else:
+            copies = sparse.kron(sparse.eye_array(count), self._recourse_matrix(0), "coo")
         matrix = sparse.block_array([[links, copies], [sparse.coo_array(first[:, :n]), None]])
         q, slopes = self._q[scenarios], self._slopes[scenarios] * weights[:, None] / self._price
         ends = [

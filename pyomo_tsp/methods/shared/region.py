@@ -1,6 +1,8 @@
 """The plans that are allowed: X, less what feasibility cuts have removed."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import casadi as ca
 import numpy as np
@@ -26,6 +28,7 @@ class Region:
         self.source, self.size, first = source, oracle.size, problem.first
         self.lower = np.append(first.lower, [-np.inf] * (self.size - problem.n))
         self.upper = np.append(first.upper, [np.inf] * (self.size - problem.n))
+        self.integer = np.append(first.integer, np.zeros(self.size - problem.n, bool))
         self.convex = bool(first.linear.all()) or not region_nonconvexity(problem)
 
         x = problem.symbols[0]
@@ -47,6 +50,17 @@ class Region:
         region.source = source
         region._drop_cuts()
         return region
+
+    @contextmanager
+    def holding(self, z: Array) -> Iterator[None]:
+        """With the integer variables fixed as they are in z. Cuts that are added will stay."""
+        before, held = (self.lower, self.upper), self.integer
+        z = np.append(z, np.zeros(self.size - len(z)))
+        self.lower, self.upper = (np.where(held, z, ends) for ends in before)
+        try:
+            yield
+        finally:
+            self.lower, self.upper = before
 
     def add(self, cuts: list[Cut]) -> None:
         if not cuts:

@@ -1,5 +1,6 @@
 """What a method is given, and what it hands back."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -116,7 +117,9 @@ class Task:
     @staticmethod
     def meets(value: float, bound: float, size: float) -> bool:
         """Whether a bound proves a plan best. One above the plan's cost proves nothing."""
-        return abs(value - bound) <= PROOF_GAP * max(size, abs(value)) + TINY
+        return (
+            math.isfinite(value) and abs(value - bound) <= PROOF_GAP * max(size, abs(value)) + TINY
+        )
 
     def on(self, source: Source) -> "Task":
         """A silent task for other scenarios. What is proved of this one must hold of them too."""

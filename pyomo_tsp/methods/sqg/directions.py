@@ -45,6 +45,11 @@ class Paper(Exact):
                 f'direction="paper" is for the cost φ + y·q, and {problem.objective_name} has '
                 f"another form. Use the default direction."
             )
+        if problem.lcp.variation:
+            raise ModelError(
+                f'direction="paper" is for a fixed P, and that of {problem.name} varies. Use the '
+                f"default direction."
+            )
         if np.linalg.matrix_rank(_dense(problem.lcp.equilibrated[0])) < problem.m:
             raise ModelError(
                 f'direction="paper" needs the inverse of P, and the P of {problem.name} is '

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_tsp.methods.method import Method, objection_to_side_constraints
+from pyomo_tsp.methods.method import Method, objection_to_integers, objection_to_side_constraints
 from pyomo_tsp.methods.search.method import Search
 from pyomo_tsp.methods.shared.feasibility import compensating
 from pyomo_tsp.methods.shared.starts import (
@@ -42,7 +42,7 @@ class Sqg(Method):
     stochastic = sees_jumps = True
 
     def objection(self, problem: Problem) -> str:
-        return objection_to_side_constraints(problem)
+        return objection_to_integers(problem) or objection_to_side_constraints(problem)
 
     def keeps_incumbent(self, options: dict[str, Any]) -> bool:
         """The paper's direction is there to show where it settles."""

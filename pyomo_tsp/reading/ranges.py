@@ -1,0 +1,39 @@
+"""The values that the plan and the scenarios in play can take."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from pyomo_tsp.modeling.stages import Stages
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.scenarios.draws import Draws
+from pyomo_tsp.scenarios.layout import Layout
+from pyomo_tsp.scenarios.source import Source
+
+# Gives the scenarios in play, or None if none are known.
+InPlay = Callable[[Layout], Source | None]
+# With no scenario to go by, a RandomParam is taken to be positive.
+UNKNOWN = (0.5, 2.0)
+
+
+def ranges_in_play(stages: Stages, in_play: InPlay | None) -> Array:
+    """Of the free first-stage Vars and then of the RandomParams, as two rows."""
+    plan = np.array([_bounds(var) for var in stages.first_vars if not var.fixed]).reshape(-1, 2).T
+    source = in_play(stages.layout) if in_play else None
+    if source is None:
+        return np.hstack([plan, np.tile(np.reshape(UNKNOWN, (2, 1)), stages.layout.width)])
+    ends = source.ranges()
+    if isinstance(source, Draws):
+        # An end of zero is never drawn, and would hide that a factor is positive.
+        support = source.support()
+        ends = np.where(np.isfinite(support) & (support != 0), support, ends)
+    return np.hstack([plan, ends])
+
+
+def _bounds(var: Any) -> tuple[float, float]:
+    with suppress(ValueError):
+        low, high = var.bounds
+        return -np.inf if low is None else low, np.inf if high is None else high
+    return -np.inf, np.inf
