@@ -19,7 +19,15 @@ from pyomo_tsp.runtime.arrays import Array
 # Where the cuts do not yet bound the master, it looks this many times the plan's size away.
 BOX = 10
 # Besides HiGHS's best plan, up to so many of those that it found on the way are proposed.
-SPARE_PLANS = 3
+SPARE_PLANS = 8
+# The master is small, dense and solved often, so that plain branching is the fastest way through it.
+_HEURISTICS = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
+_OPTIONS = {f"mip_heuristic_run_{name}": False for name in _HEURISTICS} | {
+    "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pscost_minreliable": 0,
+    "mip_improving_solution_save": True,
+}
 
 
 class Proposals(NamedTuple):
@@ -122,5 +130,6 @@ class IntegerMaster:
             np.full(len(limits), -np.inf), limits,
         )  # fmt: skip
         highs.require_whole(solver, region.integer)
-        solver.setOptionValue("mip_improving_solution_save", True)
+        for name, value in _OPTIONS.items():
+            solver.setOptionValue(name, value)
         return solver

@@ -25,6 +25,8 @@ from pyomo_tsp.runtime.arrays import Array
 
 # The relaxation need only show where the optimum lies.
 RELAXED_TOLERANCE = 1e-5
+# Each group adds a cut a pass. More would save a few passes, and slow the master many times over.
+GROUPS = 2
 # The most passes of one continuous solve.
 PASSES = 200
 # The master is solved to this share of the gap that is left.
@@ -33,18 +35,23 @@ MASTER_SHARE = 0.2
 KEPT_WITHIN = 1.0
 
 
+def merged(sums: Sums) -> Array:
+    """The value and the gradient of each of the master's groups."""
+    return np.array([part.sum(axis=0) for part in np.array_split(sums.groups, GROUPS) if len(part)])
+
+
 class _RecordingSweep(Sweep):
     """Keeps the tangents of every pass."""
 
     def __init__(self, task: Task, client: Any) -> None:
         super().__init__(task.oracle, task.source, task.clock, client)
-        self.groups = group_count(task.oracle.size, task.source.count)
+        self._groups = group_count(task.oracle.size, task.source.count)
         self.seen: list[tuple[Array, Array]] = []
 
     def sums(self, z: Array, groups: int = 0) -> Sums:
-        sums = super().sums(z, self.groups)
+        sums = super().sums(z, self._groups)
         if not sums.unsolved:
-            self.seen.append((z, sums.groups))
+            self.seen.append((z, merged(sums)))
         return sums
 
 
@@ -64,8 +71,8 @@ class OuterApproximation:
         at, self._sizes = relaxed.at, relaxed.sizes
         flat = np.zeros((len(self._sizes),) * 2)
         self._scale = cost_size(at.magnitude, np.sqrt(at.gradient_squares), flat, self._sizes)
-        unit = self._scale / self._sweep.groups
-        self._master = IntegerMaster(self.region, self._sizes, at.groups[:, 0], unit)
+        bases = merged(at)[:, 0]
+        self._master = IntegerMaster(self.region, self._sizes, bases, self._scale / len(bases))
         self._learn(relaxed.z)
 
     def run(self, most: int) -> Outcome:

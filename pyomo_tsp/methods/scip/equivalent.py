@@ -91,7 +91,7 @@ class Equivalent:
         self._block = Tape(problem.symbols, [ca.densify(part) for part in parts])
         self._level: Any = self._variable() if risk else None
         self._scenarios: list[tuple[Any, ...]] = []
-        objective = risk.weight * self._level if risk else 0
+        objective: Any = 0 if self._level is None or not risk else risk.weight * self._level
         for omega, weight in zip(table.values.tolist(), table.weights.tolist()):
             task.clock.check()
             self._scenarios.append(added := self._add_scenario(omega, algebra))

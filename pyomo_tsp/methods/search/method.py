@@ -107,8 +107,8 @@ def conclusion(search: Exploration, point: Point, settled: bool, bound: float | 
         if bound == np.inf and problem.side_names:
             raise Infeasible(
                 why_no_plan(task, point.x)
-                or f"No value of {problem.first.names[0]} has a compensation in every scenario that "
-                f"meets {', '.join(problem.side_names[:3])}."
+                or f"No value of {problem.first.names[0]} has a compensation in every scenario "
+                f"that meets {', '.join(problem.side_names[:3])}."
             )
         point = search.whole.price(
             compensating(search.whole.sweep, task.region, z, sizes)[0][: problem.n]
