@@ -1,9 +1,8 @@
 """Two-stage stochastic programs whose second stage is a linear complementarity problem."""
 
-from pyomo_tsp.analysis.assess import Assessment, assess
-from pyomo_tsp.analysis.describe import Description, describe
-from pyomo_tsp.analysis.evaluate import Evaluation, evaluate
-from pyomo_tsp.analysis.result import Result
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from pyomo_tsp.errors import (
     DataError,
     DomainError,
@@ -13,18 +12,24 @@ from pyomo_tsp.errors import (
     OptionError,
     TspError,
 )
-from pyomo_tsp.lcp import LcpSolution, solve_lcp
-from pyomo_tsp.methods.shared.task import Status
-from pyomo_tsp.modeling.block import TwoStageBlock
-from pyomo_tsp.modeling.follower import Follower, dual
-from pyomo_tsp.modeling.random_param import RandomParam
-from pyomo_tsp.modeling.recourse import Recourse
-from pyomo_tsp.modeling.sampling import read_scenarios, sample
-from pyomo_tsp.oracle.risk import CVaR
 from pyomo_tsp.plugins import extensive_form
-from pyomo_tsp.reporting.storage import read_plan
-from pyomo_tsp.solving import solve
 from pyomo_tsp.version import __version__
+
+if TYPE_CHECKING:
+    from pyomo_tsp.analysis.assess import Assessment, assess
+    from pyomo_tsp.analysis.describe import Description, describe
+    from pyomo_tsp.analysis.evaluate import Evaluation, evaluate
+    from pyomo_tsp.analysis.result import Result
+    from pyomo_tsp.lcp import LcpSolution, solve_lcp
+    from pyomo_tsp.methods.shared.task import Status
+    from pyomo_tsp.modeling.block import TwoStageBlock
+    from pyomo_tsp.modeling.follower import Follower, dual
+    from pyomo_tsp.modeling.random_param import RandomParam
+    from pyomo_tsp.modeling.recourse import Recourse
+    from pyomo_tsp.modeling.sampling import read_scenarios, sample
+    from pyomo_tsp.oracle.risk import CVaR
+    from pyomo_tsp.reporting.storage import read_plan
+    from pyomo_tsp.solving import solve
 
 __all__ = [
     "Assessment", "CVaR", "DataError", "Description", "DomainError", "Evaluation", "Follower",
@@ -33,3 +38,33 @@ __all__ = [
     "describe", "dual", "evaluate", "extensive_form", "read_plan", "read_scenarios", "sample",
     "solve", "solve_lcp",
 ]  # fmt: skip
+
+# Each is loaded on first use, since pandas, SciPy and numba take four times as long as Pyomo.
+_HOMES = {
+    "analysis.assess": ("Assessment", "assess"),
+    "analysis.describe": ("Description", "describe"),
+    "analysis.evaluate": ("Evaluation", "evaluate"),
+    "analysis.result": ("Result",),
+    "lcp": ("LcpSolution", "solve_lcp"),
+    "methods.shared.task": ("Status",),
+    "modeling.block": ("TwoStageBlock",),
+    "modeling.follower": ("Follower", "dual"),
+    "modeling.random_param": ("RandomParam",),
+    "modeling.recourse": ("Recourse",),
+    "modeling.sampling": ("read_scenarios", "sample"),
+    "oracle.risk": ("CVaR",),
+    "reporting.storage": ("read_plan",),
+    "solving": ("solve",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = found = getattr(import_module(f"{__name__}.{home}"), name)
+            return found
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

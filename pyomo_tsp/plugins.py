@@ -1,22 +1,25 @@
-"""The names under which Pyomo's SolverFactory and TransformationFactory know this package."""
+"""The names under which Pyomo's SolverFactory and TransformationFactory know this package.
 
-from typing import Any
+Importing the package runs this module, so what it needs for a solve is imported only then.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 from pyomo.common.collections import Bunch
 from pyomo.core import Transformation, TransformationFactory
 from pyomo.opt import SolverFactory
 
-from pyomo_tsp.analysis.result import Result
 from pyomo_tsp.errors import OptionError
-from pyomo_tsp.methods.choice import METHODS
-from pyomo_tsp.modeling.extensive_form import expand, expanded_copy
-from pyomo_tsp.modeling.stages import Stages
-from pyomo_tsp.reading.reader import read
+from pyomo_tsp.methods.catalogue import CATALOGUE
 from pyomo_tsp.runtime.atomic_write import write_atomically
 from pyomo_tsp.runtime.options import reject_unknown
-from pyomo_tsp.scenarios.resolve import Scenarios
-from pyomo_tsp.solving import solve
 from pyomo_tsp.version import __version__
+
+if TYPE_CHECKING:
+    from pyomo_tsp.analysis.result import Result
+    from pyomo_tsp.scenarios.resolve import Scenarios
 
 # Scripts pass these to every solver. This one has no files or labels to apply them to, and always
 # starts from the Vars' values and returns its duals.
@@ -33,6 +36,8 @@ class Solver:
         self.options = Bunch(**(options or {}), **defaults)
 
     def solve(self, model: Any, options: dict[str, Any] | None = None, **keywords: Any) -> Result:
+        from pyomo_tsp.solving import solve
+
         keywords = {"method": self.method, **self.options, **(options or {}), **keywords}
         if self.method not in ("auto", keywords["method"]):
             raise OptionError(f"{self.name} cannot run method={keywords['method']!r}.")
@@ -64,16 +69,16 @@ class Solver:
     def version(self) -> tuple[int, ...]:
         return tuple(map(int, __version__.split(".")))
 
-    def __enter__(self) -> "Solver":
+    def __enter__(self) -> Solver:
         return self
 
     def __exit__(self, *exception: object) -> None:
         pass
 
 
-for _method in METHODS.values():
-    SolverFactory.register(f"tsp.{_method.name}", doc=_method.summary)(
-        type(f"{_method.name.title()}Solver", (Solver,), {"method": _method.name})
+for _name, (_, _summary) in CATALOGUE.items():
+    SolverFactory.register(f"tsp.{_name}", doc=_summary)(
+        type(f"{_name.title()}Solver", (Solver,), {"method": _name})
     )
 
 
@@ -86,6 +91,8 @@ def extensive_form(
     its `probability` and its `cost`. The Objective is `expected_cost`, and first-stage components
     keep their names. Other TwoStageBlocks are deactivated.
     """
+    from pyomo_tsp.modeling.extensive_form import expanded_copy
+
     _require_valid_followers(model, scenarios, seed, sampler)
     return expanded_copy(model, scenarios, seed, sampler)
 
@@ -94,6 +101,9 @@ def _require_valid_followers(
     model: Any, scenarios: Scenarios = None, seed: int = 0, sampler: str = "mc"
 ) -> None:
     """KKT conditions stand for a Follower only if it is an LP or a convex QP."""
+    from pyomo_tsp.modeling.stages import Stages
+    from pyomo_tsp.reading.reader import read
+
     stages = Stages(model)
     if stages.followers or stages.duals:
         read(model, scenarios, seed, sampler)
@@ -104,6 +114,8 @@ class ExtensiveForm(Transformation):
     _OPTIONS = ("scenarios", "seed", "sampler")
 
     def _apply_to(self, model: Any, **options: Any) -> None:
+        from pyomo_tsp.modeling.extensive_form import expand
+
         reject_unknown(options, self._OPTIONS, "tsp.extensive_form")
         _require_valid_followers(model, **options)
         expand(model, **options)

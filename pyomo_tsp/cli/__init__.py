@@ -1,5 +1,13 @@
 """The command line. Exit status: 0 solved, 1 not solved, 2 bad input."""
 
-from pyomo_tsp.cli.commands import main
+from collections.abc import Sequence
 
-__all__ = ["main"]
+from pyomo_tsp.cli.arguments import parse
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parse(argv)
+    # Only now, so that --help and a mistyped flag need not wait for the solver's libraries.
+    from pyomo_tsp.cli.commands import run
+
+    return run(arguments)

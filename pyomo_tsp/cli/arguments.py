@@ -4,8 +4,8 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
-from pyomo_tsp.methods.choice import METHODS
-from pyomo_tsp.scenarios.draws import SAMPLERS
+from pyomo_tsp.methods.catalogue import CATALOGUE
+from pyomo_tsp.scenarios.layout import SAMPLERS
 from pyomo_tsp.version import __version__
 
 # Flags that go to `solve` under the same name.
@@ -80,10 +80,9 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
     add("--csv", metavar="FILE.csv", help="write each scenario's cost and second stage")
     if name == "assess":
         add("--replications", type=int, default=20, metavar="N", help="how many (default 20)")
-    else:
-        add("--scheduler", metavar="ADDRESS", help="spread the scenarios over a Dask cluster")
+    add("--scheduler", metavar="ADDRESS", help="spread the scenarios over a Dask cluster")
     if name == "solve":
-        add("--method", choices=["auto", *METHODS], default="auto")
+        add("--method", choices=["auto", *CATALOGUE], default="auto")
         add("--tee", action="store_true", help="print a table of iterations")
         for flag, settings in METHOD_FLAGS.items():
             add("--" + flag.replace("_", "-"), **settings)

@@ -3,7 +3,7 @@
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from pyomo_tsp.analysis.assess import assess
 from pyomo_tsp.analysis.describe import describe
 from pyomo_tsp.analysis.evaluate import evaluate
 from pyomo_tsp.analysis.plans import plan_to_judge
-from pyomo_tsp.cli.arguments import METHOD_FLAGS, parse
+from pyomo_tsp.cli.arguments import METHOD_FLAGS
 from pyomo_tsp.cli.model_file import load_model
 from pyomo_tsp.errors import DataError, OptionError, TspError
 from pyomo_tsp.modeling.stages import Stages
@@ -25,8 +25,7 @@ from pyomo_tsp.solving import solve
 SOLVED, NOT_SOLVED, BAD_INPUT = range(3)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parse(argv)
+def run(arguments: Namespace) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

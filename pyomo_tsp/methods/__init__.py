@@ -1,1 +1,1 @@
-"""The solution methods. `method.py` is their interface, and `choice.py` their list."""
+"""The solution methods. `method.py` is their interface, and `catalogue.py` their list."""

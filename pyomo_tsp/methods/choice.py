@@ -1,18 +1,15 @@
-"""The list of methods, and the choice among them that `auto` makes."""
+"""Which methods can take a problem, and the choice among them that `auto` makes."""
+
+from pkgutil import resolve_name
 
 from pyomo_tsp.errors import LimitError, ModelError
-from pyomo_tsp.methods.extensive.method import Extensive
+from pyomo_tsp.methods.catalogue import CATALOGUE
 from pyomo_tsp.methods.method import Method
-from pyomo_tsp.methods.reduced.method import Reduced
-from pyomo_tsp.methods.scip.method import Global
-from pyomo_tsp.methods.search.method import Search
-from pyomo_tsp.methods.sqg.method import Sqg
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.scenarios.source import Source
 
-# In the order in which `auto` considers them.
 METHODS: dict[str, Method] = {
-    method.name: method for method in (Search(), Reduced(), Extensive(), Sqg(), Global())
+    name: resolve_name(f"{__package__}.{path}")() for name, (path, _) in CATALOGUE.items()
 }
 
 

@@ -13,8 +13,6 @@ from pyomo_tsp.scenarios.source import Source
 
 class Method(ABC):
     name: str
-    # One line, for Pyomo's SolverFactory.
-    summary: str
     # Drawn where the user gives neither a count nor a table.
     default_scenarios: int
     # Whether it steps on draws of its own, so that the scenarios only price its plan.

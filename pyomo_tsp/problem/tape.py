@@ -123,7 +123,7 @@ def _arithmetic(operation: int, u: Any, v: Any) -> Any:
     return u - v if operation == OP_SUB else u / v
 
 
-@kernel
+@inlined
 def _other(operation: int, u: float, v: float) -> float:
     # fmt: off
     if operation == OP_NEG: return -u

@@ -12,10 +12,9 @@ from pyomo_tsp.errors import LimitError
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.options import one_of
 from pyomo_tsp.scenarios.distributions import samplers_of
-from pyomo_tsp.scenarios.layout import Layout
+from pyomo_tsp.scenarios.layout import SAMPLERS, Layout
 from pyomo_tsp.scenarios.source import Chunk, Source, Table
 
-SAMPLERS = ("mc", "lhs", "sobol")
 MAX_COUNT = 10**11
 MAX_STRATIFIED = 2**30
 MAX_VALUES_IN_MEMORY = 500_000_000

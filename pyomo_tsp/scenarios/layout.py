@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+# The ways in which they can be drawn.
+SAMPLERS = ("mc", "lhs", "sobol")
+
 
 @dataclass(frozen=True)
 class RandomGroup:

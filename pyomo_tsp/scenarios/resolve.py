@@ -10,11 +10,11 @@ import pandas as pd
 from pyomo_tsp.errors import OptionError
 from pyomo_tsp.runtime.options import one_of, whole_number
 from pyomo_tsp.scenarios.distributions import samplers_of
-from pyomo_tsp.scenarios.draws import SAMPLERS, Draws, Purpose
+from pyomo_tsp.scenarios.draws import Draws, Purpose
 from pyomo_tsp.scenarios.files.formats import read_table
 from pyomo_tsp.scenarios.files.grid import Grid
 from pyomo_tsp.scenarios.files.tables import to_table
-from pyomo_tsp.scenarios.layout import Layout
+from pyomo_tsp.scenarios.layout import SAMPLERS, Layout
 from pyomo_tsp.scenarios.source import Source, Table
 
 # A count to draw, a DataFrame, a file's path, or None for a default count.

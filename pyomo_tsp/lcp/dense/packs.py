@@ -7,13 +7,14 @@ on its complement I does the same job: with R = P⁻¹ and r = 0 off A,
     u = R (r - v),    where  R_II v_I = (R r)_I  and  v = 0 off I.
 """
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_tsp.lcp.dense.elimination import Pattern, eliminate, find_pattern, reciprocal
+from pyomo_tsp.lcp.dense.elimination import Pattern, find_pattern, reciprocal
 from pyomo_tsp.runtime.arrays import Array
-from pyomo_tsp.runtime.kernels import inlined, kernel
+from pyomo_tsp.runtime.kernels import inlined
 from pyomo_tsp.runtime.lanes import (
     WIDTH,
     Lanes,
@@ -82,15 +83,6 @@ def _bands(matrix: Array) -> Bands:
     return starts.astype(np.uint64), columns.astype(np.uint64), entries[band, columns].ravel()
 
 
-@kernel
-def _vectors(rows: int) -> Array:
-    """Zeros, each row in one cache line. The shorter lanes are filled up from the extra rows."""
-    size = (rows + BAND) * WIDTH
-    memory = np.zeros(size + WIDTH)
-    skip = (WIDTH - np.int64(memory.ctypes.data) // 8 % WIDTH) % WIDTH
-    return memory[skip : skip + size].reshape(rows + BAND, WIDTH)
-
-
 class Work(NamedTuple):
     """The memory for one pack, with a column for each lane."""
 
@@ -110,16 +102,17 @@ class Work(NamedTuple):
     starts: Array
 
 
-@kernel
 def workspace(matrix: Matrix) -> Work:
+    """Zeros, each row in one cache line. The shorter lanes are filled up from the extra rows."""
     m, pattern = matrix.padded.shape[1] - 1, matrix.pattern
     upper = 0 if len(pattern.order) else m * (m + 1) // 2
-    lower = upper or len(pattern.entries)
-    return Work(
-        np.zeros(WIDTH, np.uint64), _vectors(m), _vectors(m), _vectors(m), _vectors(m), _vectors(2),
-        _vectors(m), _vectors(m), _vectors(lower), _vectors(upper),
-        np.zeros((m + 1, WIDTH), np.uint64), np.zeros((m + 1, WIDTH), np.uint64),
-    )  # fmt: skip
+    heights = [rows + BAND for rows in (m, m, m, m, 2, m, m, upper or len(pattern.entries), upper)]
+    memory = np.zeros((sum(heights) + 1) * WIDTH)
+    skip = -memory.ctypes.data // memory.itemsize % WIDTH
+    rows, ends = memory[skip : skip - WIDTH].reshape(-1, WIDTH), list(accumulate(heights))
+    vectors = [rows[end - height : end] for height, end in zip(heights, ends)]
+    places = np.zeros((2, m + 1, WIDTH), np.uint64)
+    return Work._make([np.zeros(WIDTH, np.uint64), *vectors, places[0], places[1]])
 
 
 @inlined
@@ -157,15 +150,18 @@ def multiply(bands: Bands, vector: Array, product: Array) -> None:
 
 
 @inlined
-def solve_bases(matrix: Matrix, by_complement: bool, work: Work) -> None:
-    """The solution is P_AA⁻¹ given_A on the basis and zero off it. NaN if a pivot is too small."""
+def mask(work: Work, m: int) -> None:
+    """The solution starts as `given` on the basis, and zero off it."""
+    zero = splat(0.0)
+    for i in range(m):
+        store(work.solution, i, if_greater(load(work.basis, i), zero, load(work.given, i), zero))
+
+
+@inlined
+def solve_gathered(matrix: Matrix, by_complement: bool, work: Work) -> None:
+    """Turn the masked solution into P_AA⁻¹ given_A. NaN if a pivot is too small."""
     basis, R, U, spare = work.basis, work.given, work.solution, work.spare
     m, zero = matrix.padded.shape[1] - 1, splat(0.0)
-    for i in range(m):
-        store(U, i, if_greater(load(basis, i), zero, load(R, i), zero))
-    if len(matrix.pattern.order):
-        eliminate(matrix.pattern, matrix.symmetric, basis, U, work.lower)
-        return
     if by_complement:
         multiply(matrix.inverse_bands, U, spare)
     _solve_principal(matrix, by_complement, spare if by_complement else R, work)

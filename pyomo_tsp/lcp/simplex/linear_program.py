@@ -30,14 +30,12 @@ class LinearProgram(NamedTuple):
     equations: Array
     # For each multiplier: whether what it bounds has another bound too.
     crowded: Array
-    column_patch: Patch = NO_PATCH
-    row_patch: Patch = NO_PATCH
 
 
 def as_linear_program(
     P: sparse.csr_array, free: Array, sides: Sides, variation: Variation | None, units: Array
-) -> LinearProgram:
-    """P has been scaled by `units`."""
+) -> tuple[LinearProgram, tuple[Patch, ...]]:
+    """Also the patches of its columns and of its rows. P has been scaled by `units`."""
     marks, lengths = fingerprints(P), np.diff(P.indptr)
     if variation:
         # A row that varies is no bound, and is not always the opposite of another.
@@ -64,7 +62,7 @@ def as_linear_program(
     A = W[np.flatnonzero(~single)[np.sort(first)]]
     matrix = sparse.hstack([A, -sparse.eye_array(A.shape[0])], format="csr")
     bounds = np.bincount(np.append(bounded, np.flatnonzero(~free[variables])))
-    columns, patches = matrix.tocsc(), []
+    columns, patches = matrix.tocsc(), [NO_PATCH] * 2
     if variation:
         kept, position = ~primal[variation.terms.rows], np.empty(len(primal), int)
         position[variables], position[multipliers] = (
@@ -79,5 +77,5 @@ def as_linear_program(
     return LinearProgram(
         Packed.of(columns), Packed.of(matrix), variables.astype(np.uint32),
         np.where(free[variables], -np.inf, 0.0), multipliers.astype(np.uint32),
-        bounded.astype(np.uint32), 1 / factors, free[multipliers], bounds[bounded] > 1, *patches,
-    )  # fmt: skip
+        bounded.astype(np.uint32), 1 / factors, free[multipliers], bounds[bounded] > 1,
+    ), tuple(patches)  # fmt: skip

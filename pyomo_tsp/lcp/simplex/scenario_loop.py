@@ -36,7 +36,7 @@ from pyomo_tsp.lcp.sparse.factors import (
     update,
 )
 from pyomo_tsp.lcp.sparse.residuals import DUST, MARGIN, SMALL_PIVOT, TOLERANCE, holds
-from pyomo_tsp.lcp.variation import apply_patch, is_new
+from pyomo_tsp.lcp.variation import Patch, apply_patch, is_new
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.kernels import borrowing, routine
 
@@ -50,8 +50,8 @@ PATIENCE = 20
 
 @borrowing
 def solve_batch(
-    lp: LinearProgram, scaled: Scaled, batch: Batch, state: State, factors: Factors, owners: Array,
-    scratch: Array, alarm: Array,
+    lp: LinearProgram, patches: tuple[Patch, Patch], scaled: Scaled, batch: Batch, state: State,
+    factors: Factors, owners: Array, scratch: Array, alarm: Array,
 ) -> None:  # fmt: skip
     q, y, w = scratch[0], scratch[1], scratch[2]
     refactorise(lp.columns, state, factors)
@@ -64,7 +64,8 @@ def solve_batch(
         stale, new = _load_costs(lp, q, state) or s == 0, is_new(batch.theta, s)
         if new:
             apply_patch(scaled.patch, batch.theta, s, scaled.columns.values)
-            _load_matrix(lp, batch.theta, s)
+            apply_patch(patches[0], batch.theta, s, lp.columns.values)
+            apply_patch(patches[1], batch.theta, s, lp.rows.values)
         if batch.guessed[s]:
             stale |= _load_basis(lp, batch.active[s], new, state, factors, owners[0])
         elif new:
@@ -106,15 +107,16 @@ def solve_batch(
 
 @borrowing
 def solve_basis_systems(
-    lp: LinearProgram, theta: Array, units: Array, active: Array, right: Array, solution: Array,
-    state: State, factors: Factors, owners: Array,
+    lp: LinearProgram, patches: tuple[Patch, Patch], theta: Array, units: Array, active: Array,
+    right: Array, solution: Array, state: State, factors: Factors, owners: Array,
 ) -> None:  # fmt: skip
     """P_AA u_A = right_A, which is one solve with the LP's basis and one with its transpose."""
     refactorise(lp.columns, state, factors)
     for s in range(len(right)):
         new = is_new(theta, s)
         if new:
-            _load_matrix(lp, theta, s)
+            apply_patch(patches[0], theta, s, lp.columns.values)
+            apply_patch(patches[1], theta, s, lp.rows.values)
         _load_basis(lp, active[s], new, state, factors, owners[0])
         clear(state.x)
         for j, i in enumerate(lp.variables):
@@ -130,12 +132,6 @@ def solve_basis_systems(
             solution[s, i] = (
                 state.reduced[lp.bounded[k]] * lp.reciprocals[k] * units[i] * active[s, i]
             )
-
-
-@routine
-def _load_matrix(lp: LinearProgram, theta: Array, s: int) -> None:
-    apply_patch(lp.column_patch, theta, s, lp.columns.values)
-    apply_patch(lp.row_patch, theta, s, lp.rows.values)
 
 
 @routine

@@ -29,7 +29,9 @@ class SimplexEngine(SemidefiniteEngine):
 
     def __init__(self, P: Any, free: Array, variation: Variation | None = None) -> None:
         super().__init__(P, free, variation)
-        self._lp = as_linear_program(self.matrix, free, self.sides, variation, self.units)
+        self._lp, self._patches = as_linear_program(
+            self.matrix, free, self.sides, variation, self.units
+        )
         self.scaled.groups[self._lp.variables] = DUAL
         self._count, self._rows = len(self._lp.columns.starts) - 1, len(self._lp.rows.starts) - 1
 
@@ -43,14 +45,27 @@ class SimplexEngine(SemidefiniteEngine):
         active, right = np.ascontiguousarray(active), np.ascontiguousarray(right)
         solution = np.empty_like(right)
         scenario_loop.solve_basis_systems(
-            self._own_lp(), self.theta, self.units, active, right, solution, *self._workspace()
+            self._own_lp(),
+            self._patches,
+            self.theta,
+            self.units,
+            active,
+            right,
+            solution,
+            *self._workspace(),
         )
         return -solution if transposed else solution
 
     def _run(self, batch: Batch) -> None:
         scratch = np.zeros((3, self.size))
         scenario_loop.solve_batch(
-            self._own_lp(), self._own_scaled(), batch, *self._workspace(), scratch, alarm()
+            self._own_lp(),
+            self._patches,
+            self._own_scaled(),
+            batch,
+            *self._workspace(),
+            scratch,
+            alarm(),
         )
 
     def _own_lp(self) -> LinearProgram:

@@ -50,7 +50,6 @@ FALLBACK_PAIRS = 5000
 
 class Extensive(Method):
     name = "extensive"
-    summary = "The deterministic equivalent, by Ipopt"
     default_scenarios = 1000
 
     def objection(self, problem: Problem) -> str:

@@ -20,7 +20,7 @@ from pyomo_tsp.runtime.arrays import Array
 BOX = 10
 # Besides HiGHS's best plan, up to so many of those that it found on the way are proposed.
 SPARE_PLANS = 8
-# The master is small, dense and solved often, so that plain branching is the fastest way through it.
+# The master is small, dense and solved often, so plain branching is the fastest way through it.
 _HEURISTICS = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
 _OPTIONS = {f"mip_heuristic_run_{name}": False for name in _HEURISTICS} | {
     "mip_allow_restart": False,

@@ -35,7 +35,6 @@ BUNDLE_PASSES = 200
 
 class Reduced(Method):
     name = "reduced"
-    summary = "The sampled problem in the first stage alone"
     default_scenarios = 100_000
 
     def objection(self, problem: Problem) -> str:

@@ -27,7 +27,6 @@ SCIP_INFINITY = 1e20
 
 class Global(Method):
     name = "global"
-    summary = "The deterministic equivalent, proved by SCIP"
     sees_jumps = True
 
     def default_count(self, problem: Problem) -> int:

@@ -40,7 +40,6 @@ DESCENT_GAP, DESCENT_PASSES = 1e-8, 200
 
 class Search(Method):
     name = "search"
-    summary = "A global search in the first stage, for programs that are not convex"
     sees_jumps = True
 
     def default_count(self, problem: Problem) -> int:

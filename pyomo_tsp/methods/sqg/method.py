@@ -37,7 +37,6 @@ SEARCHED_SHARE = 10
 
 class Sqg(Method):
     name = "sqg"
-    summary = "Stochastic quasi-gradients"
     default_scenarios = 100_000
     stochastic = sees_jumps = True
 

@@ -1,0 +1,10 @@
+"""The list of methods. It names their classes, so that reading it loads none of them."""
+
+# Each one's class and a line about it, in the order in which `auto` considers them.
+CATALOGUE = {
+    "search": ("search.method.Search", "A global search in the first stage alone"),
+    "reduced": ("reduced.method.Reduced", "The sampled problem in the first stage alone"),
+    "extensive": ("extensive.method.Extensive", "The deterministic equivalent, by Ipopt"),
+    "sqg": ("sqg.method.Sqg", "Stochastic quasi-gradients"),
+    "global": ("scip.method.Global", "The deterministic equivalent, proved by SCIP"),
+}
