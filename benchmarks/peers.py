@@ -45,8 +45,8 @@ def clarabel_planning(case: Planning) -> float:
     )
 
 
-def hand_written_mpec(case: Planning, executable: str, seconds: float) -> tuple[Any, np.ndarray]:
-    """What an analyst would write: how Ipopt ended, and its plan."""
+def by_hand(case: Planning) -> pyo.ConcreteModel:
+    """The extensive form as an analyst would write it."""
     (m, n), count = case.T.shape, len(case.demand)
     model = pyo.ConcreteModel()
     model.x = x = pyo.Var(range(n), bounds=(0, CAPACITY))
@@ -65,9 +65,17 @@ def hand_written_mpec(case: Planning, executable: str, seconds: float) -> tuple[
     model.lcp = Complementarity(range(count), range(m), rule=clears)
     penalty = sum(y[s, i] * q(s, i) for s, i in y) / count
     model.cost = pyo.Objective(expr=sum(case.c[j] * x[j] for j in range(n)) + penalty)
+    return model
+
+
+def hand_written_mpec(case: Planning, executable: str, seconds: float) -> tuple[Any, np.ndarray]:
+    """How Ipopt ended on it, and its plan."""
+    model = by_hand(case)
     pyo.TransformationFactory("mpec.simple_nonlinear").apply_to(model)
     solver = pyo.SolverFactory("ipopt", executable=executable, options={"max_wall_time": seconds})
     results = solver.solve(model, load_solutions=False)
     if results.solver.status != pyo.SolverStatus.error:
         model.solutions.load_from(results)
-    return results.solver.termination_condition, np.array([v.value for v in x.values()], float)
+    return results.solver.termination_condition, np.array(
+        [v.value for v in model.x.values()], float
+    )

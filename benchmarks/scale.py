@@ -1,5 +1,8 @@
 """How accuracy, time and memory grow."""
 
+import os
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -9,8 +12,12 @@ from pathlib import Path
 import numpy as np
 
 import pyomo_tsp as tsp
+from benchmarks.dispatch import one_year, rts_folder
 from benchmarks.families import Planning
+from benchmarks.linear_recourse import telecom
 from benchmarks.measure import Row, at_most, in_new_process, require_agreement, seconds, timed
+from benchmarks.peers import by_hand
+from models.wind_investment import create_model
 
 PRELUDE = "import pyomo_tsp as tsp\nfrom benchmarks.families import Planning\n"
 
@@ -61,19 +68,31 @@ def memory() -> Iterator[Row]:
 
 
 def first_solve() -> Iterator[Row]:
-    for method in ("reduced", "extensive", "sqg"):
-        runs = [
-            in_new_process(
-                "start = time.perf_counter()\n"
-                "import casadi, numba, pandas, pyomo.environ, scipy.stats\n"
-                f"out['import'] = time.perf_counter() - start\n{PRELUDE}"
-                "model = Planning.make(10, 10, 1).model()\nstart = time.perf_counter()\n"
-                f"tsp.solve(model, {method!r}, 100)\nout['s'] = time.perf_counter() - start"
-            )
-            for _ in range(3)
-        ]
-        ours, peer = (min(run[key] for run in runs) for key in ("s", "import"))
-        yield at_most(1, f"first solve in a new process, `{method}`", ours, peer)
+    """Whole processes, against one that only imports Pyomo."""
+
+    def running(*arguments: str, **environment: str) -> None:
+        subprocess.run(
+            [sys.executable, *arguments],
+            env=os.environ | environment,
+            check=True,
+            stdout=subprocess.DEVNULL,
+        )
+
+    peer = timed(partial(running, "-c", "import pyomo.environ"), 5)[0]
+    yield at_most(2.5, "import", timed(partial(running, "-c", "import pyomo_tsp"), 5)[0], peer)
+    yield at_most(2.5, "--help", timed(partial(running, "-m", "pyomo_tsp", "--help"), 5)[0], peer)
+    for name in ("power_procurement", "wind_investment"):
+        with tempfile.TemporaryDirectory() as cache:
+            arguments = "-m", "pyomo_tsp", "solve", f"models/{name}.py", "--scenarios", "1000"
+            solve = partial(running, *arguments, NUMBA_CACHE_DIR=cache)
+            yield at_most(25, f"{name}, compiling", timed(solve)[0], peer)
+            yield at_most(10, f"{name}, compiled", timed(solve)[0], peer)
+
+
+def writing() -> Iterator[Row]:
+    case = Planning.make(10, 10, 500)
+    ours = timed(partial(tsp.extensive_form, case.model(), case.table()), 3)[0]
+    yield at_most(3, "`extensive_form`, 10, 10, 500", ours, timed(partial(by_hand, case), 3)[0])
 
 
 def reading() -> Iterator[Row]:
@@ -102,17 +121,21 @@ def cluster() -> Iterator[Row]:
     from distributed import Client, LocalCluster
 
     dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
-    solve = partial(tsp.solve, Planning.make(10, 10, 1).model(), load_solutions=False)
+    solve = partial(tsp.solve, load_solutions=False)
     workers = LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     )
     with workers, Client(workers) as client:
-        solve(scenarios=100_000, client=client)
-        for count in (100_000, 1_000_000, 10_000_000):
-            ours, remote = timed(partial(solve, scenarios=count, client=client))
-            peer, local = timed(partial(solve, scenarios=count))
-            require_agreement(remote.objective, local.objective, 1e-9)
-            what = f"two Dask workers against two threads, N = {count:,}"
-            yield Row(
-                what, seconds(ours), seconds(peer), f"{ours / peer:.1f}x", "the same answer", True
-            )
+        planning, heavy = Planning.make(10, 10, 1).model(), telecom(300)
+        merchant = create_model(rts_folder(), "merchant", [107])
+        for what, model, scenarios in (
+            ("100,000 scenarios", planning, 100_000),
+            ("10 million scenarios", planning, 10_000_000),
+            ("merchant, 8,784 hours", merchant, one_year()),
+            ("telecom, 300 scenarios", heavy.model(), heavy.table()),
+        ):
+            solve(model, scenarios=10 if model is planning else scenarios[:2], client=client)
+            ours, remote = timed(partial(solve, model, scenarios=scenarios, client=client))
+            peer, local = timed(partial(solve, model, scenarios=scenarios))
+            require_agreement(remote.objective, local.objective, 1e-12)
+            yield at_most(1.3, f"two Dask workers against two threads, {what}", ours, peer)

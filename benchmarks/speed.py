@@ -54,7 +54,7 @@ def lcp() -> Iterator[Row]:
 
 
 def reduced() -> Iterator[Row]:
-    for size in ((10, 10, 20_000), (20, 50, 4000), (20, 50, 4000, "network")):
+    for size in ((10, 10, 1000), (10, 10, 20_000), (20, 50, 4000), (20, 50, 4000, "network")):
         case = Planning.make(*size)
         ours, result = solving(case, "reduced")
         peer, expected = timed(partial(clarabel_planning, case))

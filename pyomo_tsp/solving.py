@@ -17,6 +17,7 @@ from pyomo_tsp.oracle.risk import CVaR, check_risk
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.reading.reader import read
 from pyomo_tsp.runtime.clock import Clock
+from pyomo_tsp.runtime.cluster import check_client
 from pyomo_tsp.runtime.options import one_of, positive_number, reject_unknown
 from pyomo_tsp.runtime.progress import progress
 from pyomo_tsp.runtime.threads import single_blas_thread
@@ -58,7 +59,7 @@ def solve(
         reduced: client, tolerance, max_iterations;
         search: client;
         extensive: ipopt, ipopt_options;
-        sqg: draws, batch_size, step, direction, tolerance.
+        sqg: client, draws, batch_size, step, direction, tolerance.
     """
     one_of("method", method, ["auto", *METHODS])
     clock = Clock(None if time_limit is None else positive_number("time_limit", time_limit, True))
@@ -82,14 +83,16 @@ def solve(
         oracle, history = Oracle(problem, risk), History(clock, problem.sense, tee)
         task = Task(oracle, Hessian(oracle), source, clock, history, int(seed), tee, fresh)
         task.warnings += source.notes
+        settings = summary(scenarios, source) | {"time_limit": time_limit} | options
+        task.client = options.pop("client", None)
+        check_client(task.client)
         with naming_scenarios(source), clock.running():
             with progress(chosen.name, None, "iterations") as history.on_row:
                 if automatic:
                     chosen, outcome = optimise_with_fallback(task, chosen, options)
                 else:
                     outcome = optimise(task, chosen, options)
-            settings = summary(scenarios, source) | {"time_limit": time_limit}
-            result = conclude(reading, task, chosen, outcome, settings | options)
+            result = conclude(reading, task, chosen, outcome, settings)
 
     if load_solutions and outcome.z is not None:
         reading.load(outcome.z[: problem.n], result.duals.to_numpy() if len(result.duals) else None)

@@ -1,7 +1,8 @@
 """A plan's optimality gap, and what the stochastic model and perfect information are worth."""
 
 import math
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
@@ -28,6 +29,7 @@ from pyomo_tsp.reporting import text
 from pyomo_tsp.reporting.presentation import Presentable
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import Clock
+from pyomo_tsp.runtime.cluster import check_client, spread
 from pyomo_tsp.runtime.options import reject_unknown, whole_number
 from pyomo_tsp.runtime.progress import progress
 from pyomo_tsp.runtime.threads import single_blas_thread
@@ -63,6 +65,7 @@ class Assessment(Presentable):
         samples: list[Source],
         risk: CVaR | None,
         seed: int,
+        client: Any = None,
     ) -> None:
         problem = reading.problem
         self.name, self.x, self.risk = problem.name, reading.plan(x), risk
@@ -70,7 +73,7 @@ class Assessment(Presentable):
         self.exact = not isinstance(source, Draws)
         self.settings: dict[str, Any] = {}
         self._x, self._source, self._samples = x, source, samples
-        self._oracle = Oracle(problem)
+        self._oracle, self._client = Oracle(problem), client
         self._neutral = self._task(self._oracle, seed)
         task = self._task(Oracle(problem, risk), seed) if risk else self._neutral
         infeasible = breaches(problem, x)
@@ -123,7 +126,13 @@ class Assessment(Presentable):
     def __getstate__(self) -> dict[str, Any]:
         """With every figure found, and the scenarios drawn, since a lambda cannot be pickled."""
         table = self._source.subsample(self._source.count)
-        return vars(self) | {"evpi": self.evpi, "_source": table, "_samples": [], "_neutral": None}
+        return vars(self) | {
+            "evpi": self.evpi,
+            "_source": table,
+            "_samples": [],
+            "_neutral": None,
+            "_client": None,
+        }
 
     @property
     def _sweeps_exactly(self) -> bool:
@@ -134,24 +143,22 @@ class Assessment(Presentable):
         history = History(clock, oracle.problem.sense)
         return Task(
             oracle, Hessian(oracle), self._source, clock, history, seed,
-            fresh_draws=not self.exact, start=self._x,
+            fresh_draws=not self.exact, start=self._x, client=self._client,
         )  # fmt: skip
 
-    def _optimise(self, task: Task, source: Source, near: Array | None = None) -> Outcome:
-        """A search that is `near` the optimum of a like sample climbs from there alone."""
-        part, method = task.on(source), automatic_choice(task.problem, source.count, source)
-        if near is None or not isinstance(method, Search):
-            return optimise_with_fallback(part, method, {})[1]
-        part.start = near
-        return optimise(part, method, {"starts": 1})
+    def _outcomes(self, task: Task) -> Iterator[Outcome]:
+        """The first sample's optimum is found on its own, as the others may start from it."""
+        first, *rest = self._samples
+        yield (outcome := _optimise(None, task, first, task.client))
+        near = None if outcome.z is None else outcome.z[: task.problem.n]
+        yield from spread(task.client, task, partial(_optimise, near), rest)
 
     def _solve_samples(self, task: Task) -> tuple[list[Array], Array]:
         """The best plans, and the bounds that fall short of them; NaN where there is none."""
         optima: list[Array] = []
         bounds, unproved, proved = [], 0, 0
         with progress("replications", len(self._samples), "samples") as advance:
-            for sample in self._samples:
-                outcome = self._optimise(task, sample, optima[0] if optima else None)
+            for outcome in self._outcomes(task):
                 if outcome.z is None:
                     raise ModelError(
                         f"There is no optimum to compare the plan with: solving {self.name} ends "
@@ -184,7 +191,7 @@ class Assessment(Presentable):
             mean = Draws(source.layout, 200_000, source.seed, "mc", Purpose.PRICING).mean()
         else:
             mean = np.sum([chunk.weights @ chunk.values for chunk in source.chunks()], axis=0)
-        outcome = self._optimise(self._neutral, Table.of_one(mean, "mean"))
+        outcome = _optimise(None, self._neutral, Table.of_one(mean, "mean"))
         if outcome.z is None:
             self.warnings.append(f"VSS is undefined: the mean-value problem is {outcome.status}.")
             return pd.Series(dtype=float, name="x"), math.nan
@@ -198,8 +205,10 @@ class Assessment(Presentable):
         return reading.plan(outcome.z), max(0.0, float(values.mean() - self._least.mean()))
 
     def _costs(self, x: Array, source: Source) -> tuple[Array, Array]:
-        task = self._neutral
-        return Sweep(task.oracle, source, task.clock, once=True).costs(x), source.probabilities
+        task, client = self._neutral, self._client if self.exact else None
+        return Sweep(task.oracle, source, task.clock, client, once=True).costs(
+            x
+        ), source.probabilities
 
     def _measure(self, costs: Array, weights: Array) -> float:
         if np.isposinf(costs).any():
@@ -232,6 +241,16 @@ class Assessment(Presentable):
         return {"status": "assessed"} | {n: getattr(self, n) for n in names.split()} | self.settings
 
 
+def _optimise(near: Array | None, task: Task, source: Source, client: Any = None) -> Outcome:
+    """A search that is `near` the optimum of a like sample climbs from there alone."""
+    part, method = task.on(source), automatic_choice(task.problem, source.count, source)
+    part.client = client
+    if near is None or not isinstance(method, Search):
+        return optimise_with_fallback(part, method, {})[1]
+    part.start = near
+    return optimise(part, method, {"starts": 1})
+
+
 def assess(
     model: Any,
     scenarios: Scenarios = None,
@@ -241,6 +260,7 @@ def assess(
     sampler: str | None = None,
     risk: CVaR | None = None,
     plan: Any = None,
+    client: Any = None,
     **unknown: Any,
 ) -> Assessment:
     """Judge the plan that is now in the Vars. The model does not change.
@@ -251,8 +271,11 @@ def assess(
     variables. The other arguments are those of `evaluate`.
     """
     reject_unknown(
-        unknown, ("scenarios", "seed", "replications", "sampler", "risk", "plan"), "assess"
+        unknown,
+        ("scenarios", "seed", "replications", "sampler", "risk", "plan", "client"),
+        "assess",
     )
+    check_client(client)
     replications = whole_number("replications", replications, least=2)
     reading, risk = (
         read(model, None if isinstance(scenarios, Real) else scenarios, seed),
@@ -280,7 +303,10 @@ def assess(
             for purpose in purposes
         ]
     with single_blas_thread(), naming_scenarios(source):
-        judged = Assessment(reading, x, source, samples, risk, int(seed))
+        judged = Assessment(reading, x, source, samples, risk, int(seed), client)
+    if client is not None:
+        # The cluster may be gone by the time that it is read.
+        _ = judged.evpi
     judged.warnings[:0] = notes
     options = summary(scenarios, source) | {"replications": replications}
     judged.settings = {"seed": seed, "options": options}

@@ -43,7 +43,7 @@ def conclude(
         price = partial(Evaluation, oracle, x=x, plan=reading.plan(x), risk=risk)
         if outcome.value is not None and not (risk or method.stochastic):
             objective, evaluate = problem.sense * outcome.value, partial(price, task.source)
-        elif priced := _price(task, price, outcome, options.get("client")):
+        elif priced := _price(task, price, outcome):
             objective, evaluate = priced.mean, partial(_known, priced)
             interval = priced.interval if method.stochastic else None
         if evaluate:
@@ -89,13 +89,13 @@ def _known(priced: Evaluation) -> Evaluation:
     return priced
 
 
-def _price(task: Task, price: Any, outcome: Outcome, client: Any) -> Evaluation | None:
+def _price(task: Task, price: Any, outcome: Outcome) -> Evaluation | None:
     """None, and no plan in the outcome, if a plan cut short proves to be infeasible."""
     source, clock = task.source, task.clock
     priced: Evaluation | None = None
     try:
         with suppress(Stopped), (own := clock if clock.remaining else Clock(GRACE)).running():
-            priced = price(source, client=client, clock=own)
+            priced = price(source, client=task.client, clock=own)
         if priced is None:
             priced = _price_hastily(task, price)
             if outcome.status.solved:
@@ -137,7 +137,9 @@ def _chance_of_no_compensation(task: Task, outcome: Outcome) -> float:
     count = task.problem.affordable(CHECKING_DRAWS // (50 if task.problem.jumps else 1))
     fresh = Draws(source.layout, count, source.seed, "mc", Purpose.CHECKING)
     try:
-        missed = Sweep(task.oracle, fresh, task.clock, once=True).sums(outcome.z).unsolved
+        missed = (
+            Sweep(task.oracle, fresh, task.clock, task.client, once=True).sums(outcome.z).unsolved
+        )
     except (Stopped, DomainError) as reason:
         task.warnings.append(f"The plan was not checked on fresh scenarios: {reason}")
         return math.nan

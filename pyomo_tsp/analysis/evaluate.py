@@ -77,11 +77,8 @@ class Evaluation(Presentable):
             if risk:
                 self._costs = self._gather(sweep, costs_of, 1)
                 level = float(np.nan_to_num(risk.level(self._costs, self._weights), posinf=0))
-            reference = (
-                level
-                if risk
-                else float(oracle.price(x, source.subsample(8).whole(), slopes=False).cost[0])
-            )
+            first = next(source.subsample(8).whole().batches(1))
+            reference = level if risk else float(oracle.price(x, first, slopes=False).cost[0])
             job = Accumulator(
                 self._recourse, risk, level, reference, source.replicates, source.count
             )

@@ -52,7 +52,7 @@ class Favour:
 
 def find_favour(reading: Reading, task: Task, x: Array) -> Favour | None:
     problem = task.problem
-    hostile = Sweep(Oracle(problem, hostile=True), task.source, task.clock)
+    hostile = Sweep(Oracle(problem, hostile=True), task.source, task.clock, task.client)
 
     def at_worst(plan: Array) -> float:
         try:

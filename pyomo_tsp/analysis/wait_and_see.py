@@ -1,5 +1,9 @@
 """What each scenario would cost if it were known before the plan is made."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
 import numpy as np
 
 from pyomo_tsp.errors import DomainError
@@ -17,6 +21,7 @@ from pyomo_tsp.methods.shared.linear_equivalent import LinearEquivalent
 from pyomo_tsp.methods.shared.task import Status, Task
 from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.cluster import spread
 from pyomo_tsp.runtime.progress import progress
 from pyomo_tsp.scenarios.source import Table
 
@@ -25,50 +30,60 @@ BATCH = 8000
 # Scenarios of a linear program that HiGHS solves from one first basis.
 LINEAR_BATCH = 500
 # Scenarios that sweep their lines together.
-SWEPT_BATCH = 4096
+SWEPT_BATCH = 1024
 # So few are as quickly solved one by one.
 FEW = 8
+# With more than this many, each gets fewer starts.
+MANY = 30
 
 
 def wait_and_see(task: Task, table: Table) -> tuple[Array, int]:
     """The least costs, and how many of them are not shown to be optimal."""
     values, first, inverse = np.unique(table.values, return_index=True, return_inverse=True, axis=0)
-    costs, unproved = np.full(len(values), np.nan), 0
-    problem = task.problem
+    # In the table's own order, in which neighbours tend to be alike.
+    order, problem = np.argsort(first), task.problem
     together, size = None, max(1, BATCH // (problem.m + problem.n))
     if can_enumerate(task.on(table.subsample(SWEPT_BATCH))):
         together, size = each_by_enumeration, SWEPT_BATCH
-    elif task.nonconvexity:
-        together, size = each_by_sweeps if can_sweep_apart(task) else None, SWEPT_BATCH
-    elif problem.n and (problem.polyhedral or not problem.first.integer.any()):
+    elif task.nonconvexity and can_sweep_apart(task):
+        together, size = each_by_sweeps, SWEPT_BATCH
+    elif task.nonconvexity or (problem.first.integer.any() and not problem.polyhedral):
+        size = FEW
+    elif problem.n:
         together = _by_highs if problem.polyhedral else with_perfect_information
         size = LINEAR_BATCH if problem.polyhedral else size
     # The plan is a good start, so many scenarios get few others.
-    options = {"starts": 2} if task.nonconvexity and len(values) > 30 else {}
+    options = {"starts": 2} if task.nonconvexity and len(values) > MANY else {}
+    parts = [
+        Table(values[k], np.full(len(k), 1 / len(k)), table.rows[first[k]], names=table.names)
+        for k in np.split(order, range(size, len(order), size))
+    ]
+    found, unproved = [], 0
     with progress("perfect information", len(values), "scenarios") as advance:
-        for begin in range(0, len(values), size):
-            rows = np.arange(begin, min(begin + size, len(values)))
-            if together and len(rows) > FEW:
-                part = Table(
-                    values[rows], np.full(len(rows), 1 / len(rows)), table.rows[first[rows]]
-                )
-                try:
-                    costs[rows] = together(task.on(part))
-                except (Termination, DomainError):
-                    costs[rows] = np.nan
-                advance(int(np.isfinite(costs[rows]).sum()))
-            for s in rows[np.isnan(costs[rows])]:
-                alone = Table(values[[s]], np.ones(1), table.rows[first[[s]]], names=table.names)
-                _, outcome = optimise_with_fallback(
-                    task.on(alone), automatic_choice(task.problem, 1, alone), options
-                )
-                if outcome.status == Status.unbounded:
-                    costs[s] = -np.inf
-                elif outcome.value is not None:
-                    costs[s] = outcome.value
-                unproved += not (outcome.status.solved or outcome.status == Status.unbounded)
-                advance(1)
-    return costs[inverse.ravel()], unproved
+        for costs, short in spread(task.client, task, partial(_each, together, options), parts):
+            found.append(costs)
+            unproved += short
+            advance(len(costs))
+    return np.concatenate(found)[np.argsort(order)][inverse.ravel()], unproved
+
+
+def _each(
+    together: Callable[[Task], Array] | None, options: dict[str, int], task: Task, part: Table
+) -> tuple[Array, int]:
+    costs, unproved = np.full(part.count, np.nan), 0
+    if together and part.count > FEW:
+        with suppress(Termination, DomainError):
+            costs = together(task.on(part))
+    for s in np.flatnonzero(np.isnan(costs)):
+        alone = Table(part.values[[s]], np.ones(1), part.rows[[s]], names=part.names)
+        method = automatic_choice(task.problem, 1, alone)
+        outcome = optimise_with_fallback(task.on(alone), method, options)[1]
+        if outcome.status == Status.unbounded:
+            costs[s] = -np.inf
+        elif outcome.value is not None:
+            costs[s] = outcome.value
+        unproved += not (outcome.status.solved or outcome.status == Status.unbounded)
+    return costs, unproved
 
 
 def _by_highs(task: Task) -> Array:

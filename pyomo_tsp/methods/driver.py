@@ -30,18 +30,18 @@ HASTY_PASS = 20_000
 
 
 def optimise(task: Task, method: Method, options: dict[str, Any]) -> Outcome:
-    client, compares = options.get("client"), method.keeps_incumbent(options)
+    compares = method.keeps_incumbent(options)
     try:
         if compares and task.incumbent.best is None:
-            _offer_start(task, client)
+            _offer_start(task)
         outcome = _run(task, method, options)
-        return _no_worse(task, outcome, client) if compares else outcome
+        return _no_worse(task, outcome) if compares else outcome
     except Termination as finding:
         outcome = Outcome(Status(finding.status), finding.message(task.source))
         if isinstance(finding, Uncompensated) and (reason := _proof_of_none(task)):
             return Outcome(Status.infeasible, reason)
         found_none = isinstance(finding, Infeasible | Uncompensated)
-        return _no_worse(task, outcome, client) if found_none else outcome
+        return _no_worse(task, outcome) if found_none else outcome
     except Stopped as reason:
         return _cut_short(task, str(reason))
 
@@ -70,7 +70,7 @@ def _proof_of_none(task: Task) -> str:
 def _falls_without_end(task: Task, z: Array) -> bool:
     """Whether plans far beyond z are allowed, and ever better."""
     region, n = task.region, task.problem.n
-    sweep, sizes = Sweep(task.oracle, task.source, task.clock), np.abs(z).clip(1)
+    sweep, sizes = task.sweep(), np.abs(z).clip(1)
     growing = np.abs(z) >= largest(z[:n]) / max(BEYOND)
     values = [_price(task, sweep, z[:n])[1]]
     try:
@@ -123,21 +123,21 @@ def _price(task: Task, sweep: Sweep, x: Array) -> tuple[Array, float]:
     return x, np.inf
 
 
-def _offer(task: Task, x: Array, clock: Clock, client: Any = None) -> float:
-    z, value = _price(task, Sweep(task.oracle, task.source, clock, client, once=True), x)
+def _offer(task: Task, x: Array, clock: Clock) -> float:
+    z, value = _price(task, Sweep(task.oracle, task.source, clock, task.client, once=True), x)
     if np.isfinite(value):
         task.incumbent.offer(z, value)
     return value
 
 
-def _offer_start(task: Task, client: Any) -> None:
+def _offer_start(task: Task) -> None:
     x = task.problem.first.start if task.start is None else task.start
     if len(x) and np.isfinite(x).all() and is_allowed(task.region, x, np.abs(x)):
         task.incumbent.suggest(np.append(x, [0.0] * bool(task.oracle.risk)))
-        _offer(task, x, task.clock, client)
+        _offer(task, x, task.clock)
 
 
-def _no_worse(task: Task, outcome: Outcome, client: Any) -> Outcome:
+def _no_worse(task: Task, outcome: Outcome) -> Outcome:
     """The outcome, with the incumbent's plan if that is the better one."""
     best, value = task.incumbent.best, outcome.value
     if best is None:
@@ -146,7 +146,7 @@ def _no_worse(task: Task, outcome: Outcome, client: Any) -> Outcome:
         text = "This plan is feasible, and the method found no better one."
         return Outcome(Status.limit, text, best.z, value=best.value)
     if value is None or (task.oracle.risk and best.value < value):
-        value = _offer(task, outcome.z[: task.problem.n], task.clock, client)
+        value = _offer(task, outcome.z[: task.problem.n], task.clock)
     if not best.value < value:
         return outcome
     same = SAME_SAMPLED_COST if outcome.status == Status.converged else SAME_COST

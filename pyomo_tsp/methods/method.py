@@ -19,12 +19,14 @@ class Method(ABC):
     stochastic = False
     # Whether it finds its way across a cost that jumps.
     sees_jumps = False
+    # Whether it uses `Task.client`.
+    spreads = True
     # `run(task, *, ...)`, whose keywords are the method's options.
     run: Callable[..., Outcome]
 
     @property
     def options(self) -> list[str]:
-        return list(inspect.signature(self.run).parameters)[1:]
+        return list(inspect.signature(self.run).parameters)[1:] + ["client"] * self.spreads
 
     def objection(self, problem: Problem) -> str:
         """Why it cannot take this problem, or "" if it can."""

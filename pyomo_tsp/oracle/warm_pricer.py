@@ -1,11 +1,15 @@
 """Price scenarios that come in no fixed order, each from the best basis that is known for it."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from pyomo_tsp.oracle.oracle import Oracle, Priced, Response
 from pyomo_tsp.oracle.selection import rows_of
-from pyomo_tsp.oracle.sweep import BASIS_BYTES, LEAST_SHARE
+from pyomo_tsp.oracle.shares import BASIS_BYTES, chunk_size
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.cluster import Workers
 from pyomo_tsp.runtime.threads import in_threads
 from pyomo_tsp.scenarios.source import Chunk, Table
 
@@ -13,37 +17,52 @@ from pyomo_tsp.scenarios.source import Chunk, Table
 class WarmPricer:
     """For a sparse engine, whose first basis is dear. It remembers those of a table's rows."""
 
-    def __init__(self, oracle: Oracle, table: Table | None) -> None:
+    def __init__(self, oracle: Oracle, table: Table | None, client: Any = None) -> None:
         self._oracle, width = oracle, -(-oracle.problem.m // 8)
+        self._workers = None if client is None else Workers(client, oracle)
         count = (
             0 if table is None or not oracle.problem.lcp.batch_size else int(table.rows.max()) + 1
         )
         count *= count * width <= BASIS_BYTES
-        self._bases, self._known = np.zeros((count, width), np.uint8), np.zeros(count, bool)
+        self._bases = np.zeros((count, width), np.uint8)
         self._last: Array | None = None
 
-    def __call__(self, x: Array, chunk: Chunk, slopes: bool = True) -> Priced:
-        oracle, problem, count = self._oracle, self._oracle.problem, len(chunk.rows)
+    def __call__(self, x: Array, chunk: Chunk) -> Priced:
+        problem, guess = self._oracle.problem, None
         if problem.lcp.batch_size is None:
-            return oracle.price(x, chunk, slopes=slopes)
-        size = min(problem.lcp.batch_size, max(-(-count // 2), LEAST_SHARE // problem.m))
-
-        def price(first: int) -> Priced:
-            part = slice(first, first + size)
-            batch, guess = Chunk(*(each[part] for each in chunk)), self._last
-            if len(self._known) and (known := self._known[batch.rows]).any():
-                # A row of zeros asks the engine for the neighbour's basis.
-                guess = np.unpackbits(self._bases[batch.rows], axis=1, count=problem.m).view(bool)
-                guess[0] = guess[0] if known[0] else self._last
-            return oracle.price(rows_of(x, part), batch, guess, slopes)
-
-        parts = list(in_threads(price, range(0, count, size)))
-        priced = parts[0] if len(parts) == 1 else _joined(parts)
+            return self._oracle.price(x, chunk)
+        if len(self._bases):
+            guess = np.unpackbits(self._bases[chunk.rows], axis=1, count=problem.m).view(bool)
+        priced = self.price_from(x, chunk, guess)
         self._last = priced.response.active[-1:]
-        if len(self._known):
+        if len(self._bases):
             self._bases[chunk.rows] = np.packbits(priced.response.active, axis=1)
-            self._known[chunk.rows] = True
         return priced
+
+    def price_from(self, x: Array, chunk: Chunk, guess: Array | None) -> Priced:
+        """A row of zeros in `guess` asks for the neighbour's basis."""
+        oracle, count = self._oracle, len(chunk.rows)
+        if oracle.problem.lcp.batch_size is None:
+            return oracle.price(x, chunk)
+        size, parts = chunk_size(oracle.problem, count), []
+        for first, batch in zip(range(0, count, size), chunk.batches(size)):
+            bases = self._last if guess is None else guess[first : first + size].copy()
+            if (
+                guess is not None
+                and bases is not None
+                and self._last is not None
+                and not bases[0].any()
+            ):
+                bases[0] = self._last
+            parts.append((rows_of(x, slice(first, first + size)), batch, bases))
+        if self._workers and len(parts) > 1:
+            return _joined(list(self._workers.map(_price, parts)))
+        found = list(in_threads(partial(_price, oracle), parts))
+        return found[0] if len(found) == 1 else _joined(found)
+
+
+def _price(oracle: Oracle, arguments: tuple[Array, Chunk, Array | None]) -> Priced:
+    return oracle.price(*arguments)
 
 
 def _joined(parts: list[Priced]) -> Priced:

@@ -287,7 +287,7 @@ def test_ctrl_c(method):
     ("options", "words"),
     [
         ({"method": "sgq"}, "Did you mean 'sqg'"),
-        ({"method": "sqg", "drawz": 5}, "Valid options: batch_size, direction, draws"),
+        ({"method": "sqg", "drawz": 5}, "Valid options: batch_size, client, direction"),
         ({"method": "extensive", "draws": 5}, "Valid options: ipopt"),
         ({"tolerence": 1}, "Did you mean 'tolerance'"),
         ({"method": "sqg", "step": "big"}, "adaptive"),

@@ -3,15 +3,20 @@ import os
 import signal
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from builders import mpec, stocking, table
 from distributed import Client, LocalCluster
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
 import pyomo_tsp as tsp
-from models import power_procurement, production_planning
+from models import power_procurement, production_planning, wind_investment
 from pyomo_tsp.cli import main
-from pyomo_tsp.runtime.cluster import Remote
+from pyomo_tsp.oracle.shares import branches, tree_sum
+from pyomo_tsp.runtime.cluster import Workers
 
 
 @pytest.fixture(scope="module")
@@ -66,19 +71,59 @@ def test_the_command_line(client, capfd):
     assert json.loads(capfd.readouterr().out)["objective"] == pytest.approx(expected, rel=1e-9)
 
 
-def test_a_worker_killed_mid_solve(client, monkeypatch):
-    passes, call = [], Remote.call
+@pytest.fixture
+def killing(client, monkeypatch):
+    """Kills the worker that holds the most, as the third round of tasks is sent."""
+    rounds, results = [], Workers._results
 
-    def killing_in_the_second_pass(self, method, arguments, check):
-        passes.append(method)
-        if len(passes) == 2:
+    def killing_once(self, futures, check):
+        rounds.append(len(futures))
+        if len(rounds) == 3:
             holder = max(client.has_what().items(), key=lambda pair: len(pair[1]))[0]
             os.kill(client.run(os.getpid, workers=[holder])[holder], signal.SIGKILL)
-        return call(self, method, arguments, check)
+        return results(self, futures, check)
 
-    monkeypatch.setattr(Remote, "call", killing_in_the_second_pass)
+    client.wait_for_workers(2)
+    monkeypatch.setattr(Workers, "_results", killing_once)
+    yield
+    assert len(rounds) >= 3
+
+
+def test_a_worker_killed_mid_solve(client, killing):
     m = production_planning.create_model()
     scenarios = tsp.sample(m, 50_000)
     remote = tsp.solve(m, scenarios=scenarios, client=client, load_solutions=False)
-    assert len(passes) >= 2
     assert_same(remote, tsp.solve(m, scenarios=scenarios))
+
+
+@pytest.mark.parametrize(
+    ("method", "model", "options"),
+    [
+        ("sqg", {"sites": [107, 223]}, {"draws": 6000, "tolerance": 0.01}),
+        ("search", {"leader": "merchant", "sites": [107]}, {}),
+        ("reduced", {"farm": 300}, {}),
+    ],
+)
+def test_a_real_network_with_a_worker_killed(client, killing, data, method, model, options):
+    m = wind_investment.create_model(data / "rts-gmlc", **model)
+    hours = pd.read_csv(data / "rts-gmlc" / "hours.csv")[::40]
+    remote = tsp.solve(m, method, hours, client=client, load_solutions=False, **options)
+    local = tsp.solve(m, method, hours, **options)
+    assert_same(remote, local)
+    assert remote.history["objective"].equals(local.history["objective"])
+
+
+@pytest.mark.parametrize("model", [{}, {"leader": "merchant", "sites": [4]}])
+def test_an_assessment_is_the_local_one(client, killing, model):
+    m = wind_investment.create_model(**model)
+    tsp.solve(m, scenarios=100)
+    remote, local = (tsp.assess(m, 60, replications=3, client=c) for c in (client, None))
+    for name in ("gap", "vss", "evpi"):
+        assert getattr(remote, name) == pytest.approx(getattr(local, name), rel=1e-12)
+
+
+@given(chunks=st.integers(1, 300), fewest=st.integers(1, 600))
+def test_sums_do_not_depend_on_the_shares(chunks, fewest):
+    terms, shares = np.random.default_rng(chunks).lognormal(0, 9, chunks), branches(chunks, fewest)
+    assert len(shares) >= min(chunks, fewest)
+    assert tree_sum(tree_sum(terms[share]) for share in shares) == tree_sum(terms)

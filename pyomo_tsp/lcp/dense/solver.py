@@ -94,7 +94,7 @@ class DenseEngine(Engine):
         return solution
 
     def sensitivities(self, active: Array, changes: Array) -> Array:
-        if self.variation:
+        if self.variation or (self._in_packs and len(self._matrix.pattern.order)):
             return super().sensitivities(active, changes)
         P, rows, columns = self.equilibrated
         bases = np.where(active[:, :, None] & active[:, None, :], P, np.eye(self.size))

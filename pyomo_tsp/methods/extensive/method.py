@@ -51,6 +51,7 @@ FALLBACK_PAIRS = 5000
 class Extensive(Method):
     name = "extensive"
     default_scenarios = 1000
+    spreads = False
 
     def objection(self, problem: Problem) -> str:
         return objection_to_integers(problem)

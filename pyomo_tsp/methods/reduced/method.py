@@ -55,7 +55,6 @@ class Reduced(Method):
         self,
         task: Task,
         *,
-        client: Any = None,
         tolerance: float = 1e-8,
         max_iterations: int = 2000,
         starts: int | None = None,
@@ -70,8 +69,8 @@ class Reduced(Method):
                     f'the rest, and here {task.nonconvexity}. Use method="search".'
                 )
             start = rescaled_start(task, first_start(task))
-            return OuterApproximation(task, start, tolerance, client).run(most)
-        sweep = Sweep(task.oracle, task.source, task.clock, client)
+            return OuterApproximation(task, start, tolerance).run(most)
+        sweep = task.sweep()
         first = first_start(task)
         # From the origin sizes can only grow, and the descent follows the cost's size by itself.
         if task.problem.default_start().any() or task.oracle.risk:

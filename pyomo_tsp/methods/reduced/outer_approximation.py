@@ -43,8 +43,8 @@ def merged(sums: Sums) -> Array:
 class _RecordingSweep(Sweep):
     """Keeps the tangents of every pass."""
 
-    def __init__(self, task: Task, client: Any) -> None:
-        super().__init__(task.oracle, task.source, task.clock, client)
+    def __init__(self, task: Task) -> None:
+        super().__init__(task.oracle, task.source, task.clock, task.client)
         self._groups = group_count(task.oracle.size, task.source.count)
         self.seen: list[tuple[Array, Array]] = []
 
@@ -56,9 +56,9 @@ class _RecordingSweep(Sweep):
 
 
 class OuterApproximation:
-    def __init__(self, task: Task, start: Start, tolerance: float, client: Any) -> None:
+    def __init__(self, task: Task, start: Start, tolerance: float) -> None:
         self.task, self.region, self._tolerance = task, task.region, tolerance
-        self._sweep = _RecordingSweep(task, client)
+        self._sweep = _RecordingSweep(task)
         self._tried: set[bytes] = set()
         self._best: Any = None
         self._relaxed = relaxed = local_method(task)(task, self._sweep, *start)

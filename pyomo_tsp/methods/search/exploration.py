@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import chain, islice
-from typing import Any
 
 import numpy as np
 
@@ -47,13 +46,13 @@ LOOSE_BOUNDS = 1e3
 
 
 class Exploration:
-    def __init__(self, task: Task, start: Start, client: Any = None) -> None:
+    def __init__(self, task: Task, start: Start) -> None:
         problem, self.task = task.problem, task
         self.tracer, self.start = task.tracer, start.z[: problem.n]
         width, natural = problem.first.upper - problem.first.lower, start.sizes[: problem.n]
         self.sizes = np.where((width > 0) & (width < LOOSE_BOUNDS * natural), width, natural)
         self.rng = generator(task.seed, Purpose.STARTS, 1)
-        self.whole = Landscape(task, self.tracer, task.source, self.sizes, client)
+        self.whole = Landscape(task, self.tracer, task.source, self.sizes)
         self.movable = ~problem.first.integer
 
     def best_plan(self, starts: int | None) -> tuple[Point, bool]:

@@ -1,7 +1,7 @@
 """The sampled cost as the search sees it: at plans, and along lines of them."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,8 @@ FEW_NODES, MANY_NODES = 12, 600
 REFINEMENTS = 12
 # Several plans are priced in one call while their scenarios have this many pairs in all.
 TILED_PAIRS = 100_000
+# A pass over a subsample goes to the cluster from this effort on.
+REMOTE_PASS = 30_000
 # The work of a call to the oracle, in the units of `Problem.effort`.
 CALL_EFFORT = 400
 
@@ -52,11 +54,14 @@ class Point(NamedTuple):
 class Landscape:
     """`work` counts effort and not seconds, so that a seed gives one answer on any machine."""
 
-    def __init__(
-        self, task: Task, tracer: Tracer, source: Source, sizes: Array, client: Any = None
-    ) -> None:
+    def __init__(self, task: Task, tracer: Tracer, source: Source, sizes: Array) -> None:
         self.task, self.tracer, self.source, self.sizes = task, tracer, source, sizes
         self.problem, self.work = task.problem, 0.0
+        client = (
+            task.client
+            if source is task.source or source.count * task.problem.effort > REMOTE_PASS
+            else None
+        )
         self.sweep = Sweep(task.oracle, source, task.clock, client)
         self._undecided = False
         self._pass_effort = source.count * task.problem.effort

@@ -1,7 +1,6 @@
 """The search's options, and what its answer may claim."""
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
@@ -70,13 +69,13 @@ class Search(Method):
         how = "sweeps along lines" if form.traceable else "pricing points along lines"
         return f"applies, by {how} from many starts"
 
-    def run(self, task: Task, *, starts: int | None = None, client: Any = None) -> Outcome:
+    def run(self, task: Task, *, starts: int | None = None) -> Outcome:
         starts = None if starts is None else whole_number("starts", starts)
         problem = task.problem
         if not (task.nonconvexity or Reduced().objection(problem)):
-            return Reduced().run(task, client=client)
+            return Reduced().run(task)
         start = first_start(task)
-        search = Exploration(task, start if problem.jumps else rescaled_start(task, start), client)
+        search = Exploration(task, start if problem.jumps else rescaled_start(task, start))
         if problem.first.integer.any():
             return conclusion(search, *Lattice(search).best_plan(starts))
         point, bound, settled = search.whole.price(search.start), None, True

@@ -45,6 +45,8 @@ LEAST_SLOPE = 1e-3
 SADDLE_PROBE = 1e-2
 # So many steps that find no point of the region show a corner that tangents cannot describe.
 MISSED_STEPS = 25
+# From this many scenarios on, a small gap is confirmed by the curvature so many steps further on.
+DEAR_PASS, BEYOND = 1_000_000, 10
 
 
 def gap_bound(step: Step, curvature: Array, sizes: Array, target: float) -> float:
@@ -108,7 +110,7 @@ class Descent:
                 previous is not None and (step.z == previous).all()
             )
             can_step = not (stuck or gain <= NOISE * self.at.magnitude)
-            if stopping.passes(self.gap, target, can_step):
+            if self._holds_beyond(step, target) or stopping.passes(self.gap, target, can_step):
                 if not (self.task.nonconvexity and self._leave_saddle(target)):
                     return True
                 continue
@@ -120,6 +122,19 @@ class Descent:
             else:
                 self._damping.after_stall()
         return not len(self.z)
+
+    def _holds_beyond(self, step: Step, target: float) -> bool:
+        """Where a pass is dear, a subsample shows whether the curvature lasts beyond the step."""
+        task, probe = self.task, self._curvature.probe
+        dear = self._smooth and self.sweep.source.count >= DEAR_PASS and not task.nonconvexity
+        if not (dear and self.gap <= target):
+            return False
+        z = (self.z + BEYOND * (step.z - self.z)).clip(self.region.lower, self.region.upper)
+        try:
+            curvature = task.hessian(z, probe, task.oracle.price(z, probe))
+        except DomainError:
+            return False
+        return gap_bound(step, curvature, self.sizes, target) <= target
 
     def _steepness(self) -> float:
         slopes = np.maximum(

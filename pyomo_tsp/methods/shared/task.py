@@ -7,6 +7,7 @@ from enum import StrEnum
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pyomo_tsp.methods.shared.incumbent import Incumbent
@@ -14,10 +15,11 @@ from pyomo_tsp.methods.shared.region import Region
 from pyomo_tsp.oracle.hessian import Hessian
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.parametric import Tracer
+from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.problem.convexity import nonconvexity
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import Clock
-from pyomo_tsp.scenarios.source import Source
+from pyomo_tsp.scenarios.source import Source, Table
 
 # A bound proves a plan best within this share of the cost's size, or within TINY of a cost of zero.
 PROOF_GAP, TINY = 1e-6, 1e-12
@@ -102,9 +104,18 @@ class Task:
     known_nonconvexity: str | None = None
     # In place of the Vars' values.
     start: Array | None = None
+    # A Dask client, for the passes over all of `source`.
+    client: Any = None
 
     def __post_init__(self) -> None:
         self.problem = self.oracle.problem
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For a worker, which needs only what `on` takes from it."""
+        return _for_worker, (self.oracle, self.seed, self.nonconvexity, self.start)
+
+    def sweep(self, once: bool = False) -> Sweep:
+        return Sweep(self.oracle, self.source, self.clock, self.client, once)
 
     @cached_property
     def region(self) -> Region:
@@ -145,3 +156,18 @@ class Task:
             return Outcome(Status.locally_optimal, text, z, multipliers, value)
         text = "The best plan for these scenarios: the program is proved convex."
         return Outcome(Status.optimal, text, z, multipliers, value, value - gap)
+
+
+def _for_worker(oracle: Oracle, seed: int, nonconvexity: str, start: Array | None) -> Task:
+    clock, source = Clock(), Table.of_one(np.zeros(oracle.problem.layout.width), "")
+    history = History(clock, oracle.problem.sense)
+    return Task(
+        oracle,
+        Hessian(oracle),
+        source,
+        clock,
+        history,
+        seed,
+        known_nonconvexity=nonconvexity,
+        start=start,
+    )

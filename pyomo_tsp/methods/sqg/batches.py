@@ -13,10 +13,9 @@ from pyomo_tsp.methods.sqg.directions import Exact
 from pyomo_tsp.oracle.oracle import Priced
 from pyomo_tsp.oracle.risk import quantiles
 from pyomo_tsp.oracle.sums import sum_up
-from pyomo_tsp.oracle.warm_pricer import WarmPricer
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.draws import MAX_COUNT, Draws, Purpose, generator
-from pyomo_tsp.scenarios.source import Chunk, Source, Table
+from pyomo_tsp.scenarios.source import Chunk, Source
 from pyomo_tsp.scenarios.stream import Stream
 
 
@@ -36,9 +35,7 @@ class Batches:
         self._last_good, self._sizes = z, sizes
         self._recent: deque[Chunk] = deque()
         self._probe_size, self._held = 2 * probe_size(task), 0
-        self._pricer = WarmPricer(
-            task.oracle, task.source if isinstance(task.source, Table) else None
-        )
+        self._pricer = direction.pricer
         source: Source = task.source
         if isinstance(source, Draws) and task.fresh_draws:
             source = Draws(source.layout, MAX_COUNT, task.seed, "mc", Purpose.STEPS)

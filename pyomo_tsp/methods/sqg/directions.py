@@ -9,11 +9,12 @@ from pyomo_tsp.errors import DomainError, ModelError
 from pyomo_tsp.methods.shared.scaling import plan_spreads
 from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.oracle.oracle import Priced
+from pyomo_tsp.oracle.warm_pricer import WarmPricer
 from pyomo_tsp.problem.roughness import Roughness
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.options import one_of
 from pyomo_tsp.scenarios.draws import Purpose, generator
-from pyomo_tsp.scenarios.source import Chunk
+from pyomo_tsp.scenarios.source import Chunk, Table
 
 
 class Exact:
@@ -21,6 +22,8 @@ class Exact:
 
     def __init__(self, task: Task) -> None:
         self.task, self.oracle = task, task.oracle
+        table = task.source if isinstance(task.source, Table) else None
+        self.pricer = WarmPricer(task.oracle, table, task.client)
 
     def __call__(self, z: Array, chunk: Chunk, priced: Priced) -> Array:
         return self.oracle.with_risk(z, priced.cost, priced.gradient)[1]
@@ -104,7 +107,7 @@ class Smoothed(Exact):
             x = np.tile(z[:n], (len(s), 1))
             x[s, j] = (z[j] + sign * self._widths[j]).clip(first.lower[j], first.upper[j])
             try:
-                there = self.oracle.price(x, chunk, guess)
+                there = self.pricer.price_from(x, chunk, guess)
             except DomainError:
                 return directions
             loss, gradient = self.oracle.with_risk(z, there.cost, there.gradient)

@@ -20,7 +20,6 @@ from pyomo_tsp.methods.shared.task import Outcome, Status, Task
 from pyomo_tsp.methods.sqg.directions import choose_direction
 from pyomo_tsp.methods.sqg.iteration import Iteration
 from pyomo_tsp.methods.sqg.step_rules import Adaptive, choose_rule
-from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.runtime.options import positive_number, whole_number
@@ -98,7 +97,7 @@ class Sqg(Method):
 
         z = iteration.plan
         if not task.problem.always_compensated:
-            sweep = Sweep(task.oracle, task.source, task.clock)
+            sweep = task.sweep()
             z, _ = compensating(sweep, task.region, z, iteration.sizes)
         if not passes:
             text = f"The budget of {budget:,} draws ran out before the stopping test passed."
@@ -119,7 +118,7 @@ def _searched(task: Task, start: Start, starts: int | None) -> Start:
     part = task.on(task.source.subsample(search.default_count(task.problem) // SEARCHED_SHARE))
     with suppress(Termination):
         if (z := search.run(part, starts=starts).z) is not None:
-            sums = Sweep(task.oracle, task.source, task.clock, once=True).sums(z)
+            sums = task.sweep(once=True).sums(z)
             if not sums.unsolved:
                 task.incumbent.offer(z, sums.value)
             return Start(z, np.maximum(start.sizes, np.abs(z)))
@@ -128,7 +127,7 @@ def _searched(task: Task, start: Start, starts: int | None) -> Start:
 
 def _checked_on_table(task: Task, outcome: Outcome, end: Start, tolerance: float) -> Outcome:
     """Draws can miss a rare, costly row. Exact passes over the table show whether they did."""
-    descent = local_method(task)(task, Sweep(task.oracle, task.source, task.clock), *end)
+    descent = local_method(task)(task, task.sweep(), *end)
     before = descent.at
     descent.run(tolerance, CHECKING_PASSES)
     if before.value - descent.at.value <= 10 * tolerance * before.magnitude:
