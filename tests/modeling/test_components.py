@@ -182,12 +182,12 @@ def add(block, **components):
             "plan.recourse.balance is not linear in .*recourse.y",
         ),
         (
-            lambda b, r: r.balance.set_value((r.y >= 0, b.x * r.y >= 1)),
-            "plan.recourse.balance.*\n.*must not depend",
+            lambda b, r: r.balance.set_value((b.d * r.y >= 0, b.x * r.y >= 1)),
+            "Both sides of plan.recourse.balance",
         ),
         (
-            lambda b, r: r.balance.set_value((r.y >= 0, b.d * r.y >= 1)),
-            "plan.recourse.balance.*\n.*must not depend",
+            lambda b, r: r.balance.set_value((r.y >= 0, b.d / r.y >= 1)),
+            "plan.recourse.balance is not linear",
         ),
         (lambda b, r: r.balance.set_value((r.y, r.y >= 1)), "plan.recourse.balance has 1 finite"),
         (
@@ -201,7 +201,7 @@ def add(block, **components):
             "plan.cap mentions plan.recourse.y",
         ),
         (lambda b, r: b.x.setub(b.d), "bound of .* plan.x is random"),
-        (lambda b, r: setattr(b.x, "domain", pyo.Integers), "plan.x must be continuous"),
+        (lambda b, r: setattr(b.x, "domain", pyo.RangeSet(0, 10, 5)), "domain of plan.x"),
         (lambda b, r: setattr(r.y, "domain", pyo.Binary), "plan.recourse.y must be continuous"),
         (lambda b, r: b.cost.deactivate(), "no active Objective"),
         (lambda b, r: add(b, more=pyo.Objective(expr=b.x)), "plan.cost, plan.more"),
