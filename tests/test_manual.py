@@ -37,6 +37,7 @@ def test_the_tutorial_shows_what_the_measured_hours_give(data, tmp_path, monkeyp
     monkeypatch.chdir(tmp_path)
     for file in (data / "new-england").glob("*.csv"):
         Path(file.name).symlink_to(file)
+    Path("rts-gmlc").symlink_to(data / "rts-gmlc")
     page = ROOT / "docs" / "tutorial.md"
     exec("\n".join(code for language, code in blocks(page) if language == "python"), {})
     printed = capsys.readouterr().out

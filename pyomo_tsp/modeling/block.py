@@ -9,8 +9,9 @@ from pyomo.core.base.block import BlockData, declare_custom_block
 class TwoStageBlockData(BlockData):
     """A Pyomo Block that holds one two-stage program.
 
-    What lies in a `Recourse` is second stage, one copy a scenario. Every other Var and Constraint
-    is first stage. The one active Objective is the cost of a single scenario.
+    What lies in a `Follower` or a `Recourse` is second stage, one copy a scenario. Every other Var
+    and Constraint is first stage. The one active Objective outside the Followers is the cost of a
+    single scenario.
     """
 
 
