@@ -106,14 +106,20 @@ class Tracer:
         return Rates(dq, slacks, changes, cost)
 
     def trace(
-        self, lines: Lines, oracle: Oracle, chunk: Chunk, guess: Array | None
+        self, lines: Lines, proving: bool, oracle: Oracle, chunk: Chunk, guess: Array | None
     ) -> tuple[list[Pieces], None]:
-        """A `Visit`. The pieces number their scenarios from zero."""
-        return [_Trace(self, oracle, chunk, lines).pieces(guess)], None
+        """A `Visit`. The pieces number their scenarios from zero.
+
+        Unless `proving`, a piece whose solution was the best of several may overstate the cost.
+        """
+        return [_Trace(self, oracle, chunk, lines, proving).pieces(guess)], None
 
 
 class _Trace:
-    def __init__(self, tracer: Tracer, oracle: Oracle, chunk: Chunk, lines: Lines) -> None:
+    def __init__(
+        self, tracer: Tracer, oracle: Oracle, chunk: Chunk, lines: Lines, proving: bool
+    ) -> None:
+        self._proving = proving and tracer.exact
         self._tracer, self._oracle, self._chunk = tracer, oracle, chunk
         count = len(chunk.rows)
         self._lines = Lines(*(np.broadcast_to(part, (count, *part.shape[1:])) for part in lines))
@@ -187,7 +193,7 @@ class _Trace:
         pieces = Pieces(s, limits[:, 0], limits[:, 1], t, value, slope, bend, sure, np.isinf(reach))
         if at.tied is not None and len(rows := np.flatnonzero(at.tied & usable)):
             blockers[rows] = SEVERAL
-            if tracer.exact:
+            if self._proving:
                 self._shorten_tied(pieces, rows, at.active)
         return pieces, blockers, at.active
 

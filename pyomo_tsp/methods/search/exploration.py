@@ -25,6 +25,8 @@ LIGHT_PASS = 12_000
 GROWTH = 8
 # For all the starts, for each variable; for one climb on a subsample; and for the last climb.
 EXPLORING, CLIMBING, FINISHING = 1.5e6, 4e6, 4e7
+# On a subsample, more exploring would only fit its noise, so at most this many variables count.
+SUBSAMPLE_VARIABLES = 4
 # Starts: at least so many, and at most so many for each variable. They end once they have failed to
 # find a better plan so many times running, for each variable.
 FEWEST_STARTS, MOST_STARTS, FRUITLESS_STARTS = 4, 40, 5
@@ -97,7 +99,8 @@ class Exploration:
 
     def _from_starts(self, land: Landscape, starts: int | None) -> list[Point]:
         task, n = self.task, len(self.start)
-        climb, limit = Climb(land, self.rng, self.movable, WHOLE_LINE), land.work + EXPLORING * n
+        climb = Climb(land, self.rng, self.movable, WHOLE_LINE)
+        limit = land.work + EXPLORING * (n if land is self.whole else min(n, SUBSAMPLE_VARIABLES))
         plans = chain([self.start], scattered(task, self.start, self.sizes))
         ends: list[Point] = []
         fruitless = 0

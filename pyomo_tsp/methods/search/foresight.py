@@ -70,7 +70,9 @@ def each_by_sweeps(task: Task) -> Array:
                 directions = np.broadcast_to(d, x.shape)
                 low, high = np.clip(linear_limits(region, x, directions), -reach, reach)
                 lines = Lines(x, directions, low, high)
-                pieces = Pieces.joined(task.tracer.trace(lines, task.oracle, chunk, None)[0])
+                pieces = Pieces.joined(
+                    task.tracer.trace(lines, n == 1, task.oracle, chunk, None)[0]
+                )
                 t, costs = pieces.least_of_each()
                 x = (x + np.where(np.isfinite(costs), t, 0)[:, None] * d).clip(
                     first.lower, first.upper

@@ -20,7 +20,7 @@ from pyomo_tsp.scenarios.source import Chunk, Source
 
 # A gain below this share of the cost's size is rounding error.
 NOISE = 1e-11
-# A plan that is this share of its size from a bound is on it.
+# A plan that is this share of its size from a bound, or from zero, is on it.
 DUST = 1e-13
 # The pieces are minimised to this share of it.
 LINE_GAP = 1e-8
@@ -79,6 +79,8 @@ class Landscape:
 
     def price(self, x: Array) -> Point:
         self.spend(1)
+        first = self.problem.first
+        x = np.where((np.abs(x) < DUST * self.sizes) & (first.lower < 0) & (first.upper > 0), 0, x)
         try:
             allowed = is_allowed(self.task.region, x, self.sizes)
             point = self._point(x, self.sweep.costs(x)) if allowed else Point(np.inf, 0, x)
@@ -122,10 +124,10 @@ class Landscape:
 
     def best_on_line(self, start: Point, direction: Array, reach: float) -> Point:
         """Within `reach` times the plan's size. It is `start` unless another plan beats that."""
-        return self.sweep_line(start, direction, reach, FEW_NODES)[0]
+        return self.sweep_line(start, direction, reach, proving=False)[0]
 
     def sweep_line(
-        self, start: Point, direction: Array, reach: float, nodes: int = MANY_NODES
+        self, start: Point, direction: Array, reach: float, proving: bool = True
     ) -> tuple[Point, float | None]:
         """Also a bound for the whole line, where its pieces prove one."""
         x, region = start.x, self.task.region
@@ -134,7 +136,7 @@ class Landscape:
         if not low < high:
             return start, start.value if self.is_exact and region.convex else None
         try:
-            pieces = self._pieces(x, d, low, high) if self.tracer.traceable else None
+            pieces = self._pieces(x, d, low, high, proving) if self.tracer.traceable else None
         except DomainError:
             pieces = None
         if pieces is None:
@@ -144,10 +146,10 @@ class Landscape:
         gap = LINE_GAP * (start.size or (np.median(finite) if len(finite) else 0) or 1)
         shared, own = pieces, self.tracer.own
         foci: list[float] = []
-        for _ in range(REFINEMENTS if own and nodes == MANY_NODES else 1):
+        for _ in range(REFINEMENTS if own and proving else 1):
             if own:
                 pieces = Pieces.joined([chords(own, x, d, low, high, gap, foci), shared])
-            found = self._least(pieces, gap, nodes)
+            found = self._least(pieces, gap, MANY_NODES if proving else FEW_NODES)
             if np.isclose(foci, found.t, rtol=0, atol=FOCUS[-1]).any():
                 break
             foci.append(found.t)
@@ -160,7 +162,7 @@ class Landscape:
                     break
         if not self.tracer.quadratic and best is not start:
             best = self._zoomed(best, d, (high - low) / GRID**2)
-        proved = self.tracer.exact and pieces.sure.all() and region.convex
+        proved = proving and self.tracer.exact and pieces.sure.all() and region.convex
         proved = proved and all(_rises_beyond(pieces, side) for side in (0, 1) if cut_short[side])
         return best, found.bound if proved else None
 
@@ -171,9 +173,9 @@ class Landscape:
             return least_risk(pieces, weights, risk, gap, nodes)
         return least_mean(pieces, weights)
 
-    def _pieces(self, x: Array, d: Array, low: float, high: float) -> Pieces:
+    def _pieces(self, x: Array, d: Array, low: float, high: float, proving: bool) -> Pieces:
         lines = Lines(x[None], d[None], np.array([low]), np.array([high]))
-        parts, first = self.sweep.visit(partial(self.tracer.trace, lines)), 0
+        parts, first = self.sweep.visit(partial(self.tracer.trace, lines, proving)), 0
         for part in parts:
             part.scenario[:] += first
             first = part.scenario[-1] + 1
