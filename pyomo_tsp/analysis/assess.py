@@ -11,7 +11,7 @@ import pandas as pd
 
 from pyomo_tsp.analysis.evaluate import Evaluation
 from pyomo_tsp.analysis.intervals import half_width_of
-from pyomo_tsp.analysis.plans import breaches, plan_to_judge
+from pyomo_tsp.analysis.plans import breaches, other_risk, plan_to_judge
 from pyomo_tsp.analysis.wait_and_see import wait_and_see
 from pyomo_tsp.errors import DomainError, ModelError
 from pyomo_tsp.methods.choice import automatic_choice
@@ -307,7 +307,7 @@ def assess(
     if client is not None:
         # The cluster may be gone by the time that it is read.
         _ = judged.evpi
-    judged.warnings[:0] = notes
+    judged.warnings[:0] = notes + other_risk(plan, risk)
     options = summary(scenarios, source) | {"replications": replications}
     judged.settings = {"seed": seed, "options": options}
     return judged

@@ -58,7 +58,7 @@ def conclude(
     if evaluate and problem.jumps:
         favour = _favour(reading, task, x)
     if evaluate and outcome.bound is not None:
-        bound = problem.sense * min(outcome.bound, problem.sense * objective)
+        bound = problem.sense * min(outcome.bound, problem.sense * objective) + 0.0
     duals = pd.Series(dtype=float, name="dual")
     if evaluate and outcome.multipliers is not None:
         rows = problem.first.row_names
@@ -66,7 +66,7 @@ def conclude(
             -problem.sense * outcome.multipliers[: len(rows)] + 0.0, rows, name="dual"
         )
     return Result(
-        problem.name, outcome.status, outcome.message, method.name, objective, plan, interval,
+        problem.name, outcome.status, outcome.message, method.name, objective + 0.0, plan, interval,
         duals, missed, task.history.table(), task.warnings, task.source.count, problem.sense < 0,
         risk, task.seed, options, task.clock.elapsed, _termination(task, outcome), evaluate,
         bound, favour,

@@ -41,6 +41,8 @@ class Description:
     followers: list[str] = field(default_factory=list)
     # The coordinates of y that have no sign, and whose rows are equations.
     free: list[str] = field(default_factory=list)
+    # Whether P depends on the plan or the scenario. `P` is then its value at one point.
+    varies: bool = False
 
     def __str__(self) -> str:
         def counted(names: list[str]) -> str:
@@ -54,7 +56,10 @@ class Description:
             *[("followers", counted(self.followers))] * bool(self.followers),
             ("complementary pairs", counted(list(self.P.index))),
             *[("of these, equations", counted(self.free))] * bool(self.free),
-            ("class of P", self.matrix_class),
+            (
+                "class of P",
+                self.matrix_class + ", for these scenarios and every plan" * self.varies,
+            ),
             ("second stage", self.solutions),
             ("cost", self.cost),
             ("convexity", self.convexity),
@@ -65,7 +70,8 @@ class Description:
             return text.page(facts, [], self.warnings)
         shown = self.P.set_axis(range(1, len(self.P) + 1), axis=1)
         matrix = shown.to_string(float_format="{:.4g}".format, max_rows=20, max_cols=12)
-        return text.page(facts, [f"P, in  0 <= y ⊥ P y - q >= 0:\n{matrix}"], self.warnings)
+        which = "P at one plan and scenario" if self.varies else "P"
+        return text.page(facts, [f"{which}, in  0 <= y ⊥ P y - q >= 0:\n{matrix}"], self.warnings)
 
     __repr__ = __str__
 
@@ -108,19 +114,16 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
         auto=automatic_choice(problem, count, source).name,
         warnings=[*(source.notes if source else ()), *_on_variation(problem, source)],
         followers=problem.followers,
+        varies=problem.lcp.variation is not None,
         free=[name for name, free in zip(problem.lcp_names, problem.lcp.free) if free],
     )
 
 
 def _on_variation(problem: Problem, source: Source | None) -> list[str]:
-    if problem.lcp.variation is None:
-        return []
-    text = "P varies with the plan or the scenario. What is shown is its value at one point, and "
-    if source is None:
-        return [
-            text + "its class takes the RandomParams to be positive: pass scenarios to be sure."
-        ]
-    return [text + "its class holds for these scenarios and every plan within the bounds."]
+    text = (
+        "P varies, and its class takes the RandomParams to be positive. Pass scenarios to be sure."
+    )
+    return [text] * bool(source is None and problem.lcp.variation)
 
 
 def _frame(problem: Problem) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_tsp.analysis.intervals import half_width, half_width_of
-from pyomo_tsp.analysis.plans import breaches, plan_to_judge
+from pyomo_tsp.analysis.plans import breaches, other_risk, plan_to_judge
 from pyomo_tsp.analysis.sections import sections
 from pyomo_tsp.analysis.statistics import Accumulator, Statistics
 from pyomo_tsp.errors import LimitError, ModelError, OptionError, listing
@@ -269,7 +269,7 @@ def evaluate(
         raise ModelError(
             f"{problem.objective_name} is unbounded at this plan. {reason.message(source)}"
         ) from None
-    priced.warnings += notes + breaches(problem, x)
+    priced.warnings += notes + other_risk(plan, risk) + breaches(problem, x)
     priced.settings = {
         "seed": seed,
         "options": summary(scenarios, source),

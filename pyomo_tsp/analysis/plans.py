@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pyomo_tsp.errors import DataError, ModelError, OptionError, listing, suggestion
+from pyomo_tsp.oracle.risk import CVaR
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.reading.reader import Reading
+from pyomo_tsp.reporting.presentation import Presentable
 from pyomo_tsp.reporting.storage import as_plan, read_plan
 from pyomo_tsp.runtime.arrays import Array
 
@@ -30,12 +32,20 @@ def plan_to_judge(reading: Reading, plan: Any) -> tuple[Array, list[str]]:
     origin, values = _named_values(plan)
     if missing := [name for name in names if name not in values]:
         hint = suggestion(missing[0], values.index.difference(names))
-        hint = hint.replace("Did you mean", "Is it")
+        hint = hint and f"{hint.replace('Did you mean', 'Is it')} Then rename that."
         raise DataError(f"{origin} has no value for {listing(missing)}.{hint}")
     rest = values.drop(names)
     ignored = [name for name, value in rest.items() if reading.values.get(name) != value]
     note = f"{origin} sets {listing(ignored)}, which this model lacks, fixes or does not use."
     return values[names].to_numpy(copy=True), [note] * bool(ignored)
+
+
+def other_risk(plan: Any, risk: CVaR | None) -> list[str]:
+    """A note if the plan is a Result that was found for another measure of risk."""
+    plan_risk = getattr(plan, "risk", None)
+    if not isinstance(plan, Presentable) or plan.kind != "result" or plan_risk is None or risk:
+        return []
+    return [f"The plan was made for {plan_risk}, and is judged by its mean. To match, pass risk=."]
 
 
 def _named_values(plan: Any) -> tuple[str, pd.Series]:

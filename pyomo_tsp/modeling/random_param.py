@@ -75,7 +75,8 @@ class RandomParam(Param):
             law = [law[index] for index in indices]
         elif isinstance(law, list):
             raise ModelError(
-                f"The distributions of {self.name} must be a dict by index, not a list."
+                f"The distributions of {self.name} must be a dict by index, not a list. For a list "
+                f"of values, pass a table as the scenarios, or use stats.rv_discrete."
             )
         for each in law if isinstance(law, list) else [] if law is None else [law]:
             if not is_distribution(each):

@@ -82,7 +82,8 @@ class Stages:
         if len(self.objectives) > 1:
             raise ModelError(
                 f"There are several active Objectives: {listing(o.name for o in self.objectives)}. "
-                f"Deactivate all but one."
+                f"Deactivate all but one. To count both stages' costs, add them up in one "
+                f"Objective; a second stage with an aim of its own is a Follower."
             )
         return self.objectives[0]
 

@@ -110,7 +110,7 @@ def _gradient(
         raise ModelError(
             f"{name} is not linear or quadratic in the variables of {level.name}. A second stage "
             f"that optimises must be an LP or a convex QP; model abs and max with a further "
-            f"variable and two constraints."
+            f"variable and two constraints, and another convex term by its tangents."
         )
     rows: list[dict[int, float]] = [{} for _ in own]
     column = ca.sparsity_cast(hessian, ca.Sparsity.dense(hessian.nnz()))
@@ -123,10 +123,11 @@ def _gradient(
         everywhere = " for every scenario and every plan within its bounds" * (
             not hessian.is_constant()
         )
+        flipped = _is_convex([{j: -c for j, c in row.items()} for row in rows], own, translator)
         raise ModelError(
             f"{name} is not {shape} in the variables of {level.name}{everywhere}, so its KKT "
             f"conditions do not describe its optimum. A second stage that optimises must be an LP "
-            f"or a convex QP."
+            f"or a convex QP." + " Is its sense the wrong way round?" * flipped
         )
     at_zero = scalars(ca.substitute(gradient, everything, ca.SX.zeros(everything.numel())))
     return list(map(Affine, rows, at_zero))

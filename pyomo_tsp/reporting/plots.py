@@ -12,6 +12,8 @@ from pyomo_tsp.reporting.text import MOST_SORTED, number
 
 INK, ACCENT, MUTED = "#2a6f97", "#c44e1b", "#5b6670"
 MOST_BARS = 20
+# A gap below this share of the objective is rounding error, and is drawn at that level.
+LEAST_GAP = 1e-12
 
 
 class Plot(Figure):
@@ -94,8 +96,14 @@ def _sections(sections: dict[str, pd.DataFrame], priced: Any) -> Figure:
     figure = Plot(figsize=(max(5.0, 3.2 * columns), 0.3 + 2.5 * rows), layout="constrained")
     for k, ((name, curve), label) in enumerate(zip(sections.items(), _short(list(sections)))):
         axes = figure.add_subplot(rows, columns, k + 1)
-        axes.plot(curve["objective"], ":", color=MUTED, linewidth=1)
         style = "o" if curve.attrs["whole"] else "-"
+        hollow: dict[str, Any] = {
+            "color": MUTED,
+            "linewidth": 1,
+            "markersize": 4,
+            "fillstyle": "none",
+        }
+        axes.plot(curve["objective"], style.replace("-", ":"), **hollow)
         axes.plot(curve["objective"].where(curve["allowed"]), style, color=INK, markersize=4)
         axes.plot(priced.x[name], priced.mean, "o", color=ACCENT, clip_on=False)
         axes.spines[["top", "right"]].set_visible(False)
@@ -134,13 +142,16 @@ def _costs(priced: Any) -> Figure:
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
     axes.set_ylabel("probability" + " (log scale)" * (axes.get_yscale() == "log"))
-    axes.legend(frameon=False)
+    axes.legend(edgecolor="none", framealpha=0.9)
     _ticks(axes.xaxis)
     return figure
 
 
 def _convergence(history: pd.DataFrame) -> Figure:
-    gaps = history["gap"].where(lambda g: (g > 0) & np.isfinite(g)) if "gap" in history else None
+    gaps = None
+    if "gap" in history:
+        gaps = history["gap"].clip(LEAST_GAP * history["objective"].abs().max())
+        gaps = gaps.where((gaps > 0) & np.isfinite(gaps))
     with_gaps = gaps is not None and gaps.notna().any()
     figure, axes = _axes(3.6 if with_gaps else 2.6, 1 + with_gaps)
     across = "draws" if "draws" in history and history["draws"].notna().all() else "iteration"

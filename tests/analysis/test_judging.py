@@ -197,3 +197,10 @@ def test_an_assessment_survives_pickling():
     judged = tsp.assess(m, 50, replications=2)
     copy = pickle.loads(pickle.dumps(judged))
     assert str(copy) == str(judged) and list(copy.figures()) == list(judged.figures())
+
+
+def test_a_plan_made_for_cvar_is_not_silently_judged_by_its_mean():
+    m = farmer.create_model()
+    result = tsp.solve(m, scenarios=farmer.scenarios(), risk=tsp.CVaR(0.5))
+    assert "risk=" in tsp.evaluate(m, farmer.scenarios(), plan=result).warnings[0]
+    assert not tsp.evaluate(m, farmer.scenarios(), plan=result, risk=result.risk).warnings

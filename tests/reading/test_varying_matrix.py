@@ -174,3 +174,9 @@ def test_a_cut_for_one_plan_does_not_cut_off_another():
     b.cost = pyo.Objective(expr=b.x + 4.5 * b.r.y)
     result = tsp.solve(m)
     assert result.status == "locally_optimal" and result.objective == pytest.approx(12)
+
+
+def test_a_capacity_without_an_upper_bound_keeps_the_flows_unique():
+    m, scenarios = traffic(0, True)
+    m.plan.x.setub(None)
+    assert tsp.describe(m, scenarios).methods["reduced"].startswith("applies")

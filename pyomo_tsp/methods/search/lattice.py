@@ -75,6 +75,12 @@ class Lattice:
         plans = np.tile(search.start, (len(grid), 1))
         plans[:, self.integer] = grid
         if not free.any():
+            if (part := search.landscape(next(search.samples()))) is not land:
+                # The likeliest come first, in case time runs out.
+                ranked = sorted(part.prices(plans), key=_value)
+                plans = np.array([point.x for point in ranked]).reshape(plans.shape)
+                for point in ranked[:1]:
+                    search.record(part, point)
             points = land.prices(plans)
             bounds = [point.value if land.is_exact else None for point in points]
         elif free.sum() == 1 and search.tracer.exact:

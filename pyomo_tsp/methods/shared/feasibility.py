@@ -26,6 +26,8 @@ from pyomo_tsp.runtime.ipopt import QUIET
 CUT_ROUNDS = 200
 # A point from another solver may miss a row by this share of its terms.
 NEARLY = 1e-8
+# A message gives a scenario's values if it has at most so many.
+MOST_VALUES = 8
 # A start need be only about the nearest.
 ROUGH_GAP = 0.2
 # For curved rows: the starts of Ipopt, and the rounds of tangents that may prove them empty.
@@ -165,7 +167,10 @@ def _no_plan(region: Region, blamed: list[int], which: str = "") -> str:
     )
     causes = sorted({region.problem.cause(cut.v) for cut in cuts} - {""})
     cause = f": there {listing(causes, 2)}" * bool(causes)
-    return f"No plan {which}within the bounds{within} can compensate {together}{cause}."
+    columns, drawn = region.problem.layout.columns, ""
+    if len(labels) == 1 and 0 < len(columns) <= MOST_VALUES:
+        drawn = f" In it {', '.join(f'{k} = {v:.6g}' for k, v in zip(columns, cuts[0].omega))}."
+    return f"No plan {which}within the bounds{within} can compensate {together}{cause}.{drawn}"
 
 
 def _by_ipopt(region: Region, z: Array, sizes: Array) -> Array:
