@@ -14,6 +14,7 @@ from pyomo_tsp.methods.shared.starts import Start
 from pyomo_tsp.methods.shared.task import PROOF_GAP, Task
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.risk import measure
+from pyomo_tsp.oracle.selection import Ties
 from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.reading.reader import Reading
@@ -52,7 +53,7 @@ class Favour:
 
 def find_favour(reading: Reading, task: Task, x: Array) -> Favour | None:
     problem = task.problem
-    hostile = Sweep(Oracle(problem, hostile=True), task.source, task.clock, task.client)
+    hostile = Sweep(Oracle(problem, ties=Ties.WORST), task.source, task.clock, task.client)
 
     def at_worst(plan: Array) -> float:
         try:

@@ -71,8 +71,11 @@ class Variation:
 
 def places_in(matrix: Any, rows: Array, columns: Array) -> Array:
     """Where a compressed matrix keeps these entries."""
-    numbered = type(matrix)((np.arange(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
-    return np.asarray(numbered[rows, columns]).ravel() if len(rows) else np.zeros(0, np.int64)
+    numbers = 1 + np.arange(matrix.nnz)
+    numbered = type(matrix)((numbers, matrix.indices, matrix.indptr), matrix.shape)
+    found = np.asarray(numbered[rows, columns]).ravel() if len(rows) else numbers[:0]
+    assert found.all(), "The typical matrix lacks an entry that varies."
+    return found - 1
 
 
 @routine

@@ -10,9 +10,10 @@ from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.choice import METHODS
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.methods.search.segments import is_allowed
-from pyomo_tsp.methods.shared.feasibility import Uncompensated, nearest
+from pyomo_tsp.methods.shared.feasibility import Uncompensated
 from pyomo_tsp.methods.shared.relaxation import why_no_plan
 from pyomo_tsp.methods.shared.task import Outcome, Status, Task
+from pyomo_tsp.methods.shared.unboundedness import falls_without_end, is_confirmed, usable_plan
 from pyomo_tsp.oracle.risk import measure
 from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Infeasible, Termination, Unbounded
@@ -22,9 +23,10 @@ from pyomo_tsp.scenarios.source import Source
 
 # Costs that differ by less than this share are the same optimum: to exact methods, and to SQG.
 SAME_COST, SAME_SAMPLED_COST = 1e-6, 1e-3
-# An objective is unbounded if it still falls at these multiples of the plan that ran far. If not,
-# the method starts again, at most so often.
-BEYOND, RESTARTS = (1e3, 1e6), 3
+# A method starts again at most so often, after signs of an unbounded objective that do not hold.
+RESTARTS = 3
+# A plan beyond this, without a bound on that side, is checked for running away.
+RUNAWAY = 1e9
 # The effort of a pass over the subsample that ranks plans when there is no time for all scenarios.
 HASTY_PASS = 20_000
 
@@ -50,13 +52,27 @@ def _run(task: Task, method: Method, options: dict[str, Any]) -> Outcome:
     """A plan that has run far may only have far to go. The method then goes on from there."""
     for _ in range(RESTARTS):
         try:
-            return method.run(task, **options)
-        except Unbounded as finding:
-            if finding.z is None or _falls_without_end(task, finding.z):
+            outcome = method.run(task, **options)
+        except Unbounded as sign:
+            if is_confirmed(task, sign):
                 raise
-            task.start = finding.z[: task.problem.n]
-    text = "The plan kept growing, and the objective is not shown to be unbounded."
-    return Outcome(Status.failed, text)
+            task.start = sign.x if sign.row is None else usable_plan(task, sign.x)
+            continue
+        _require_end(task, outcome)
+        return outcome
+    return Outcome(
+        Status.failed, "The objective seemed unbounded, and that could not be confirmed."
+    )
+
+
+def _require_end(task: Task, outcome: Outcome) -> None:
+    """Rounding can stall a plan that runs away, before a method sees that it does."""
+    if outcome.z is None or outcome.status == Status.optimal or not task.clock.remaining:
+        return
+    first, x = task.problem.first, outcome.z[: task.problem.n]
+    reach = np.abs(x) * np.isinf(np.where(x > 0, first.upper, first.lower))
+    if largest(reach) > RUNAWAY and falls_without_end(task, x):
+        raise Unbounded.along(first.names, x, reach)
 
 
 def _proof_of_none(task: Task) -> str:
@@ -65,26 +81,6 @@ def _proof_of_none(task: Task) -> str:
         with suppress(Stopped, DomainError, Termination):
             return why_no_plan(task, z[: problem.n])
     return ""
-
-
-def _falls_without_end(task: Task, z: Array) -> bool:
-    """Whether plans far beyond z are allowed, and ever better."""
-    region, n = task.region, task.problem.n
-    sweep, sizes = task.sweep(), np.abs(z).clip(1)
-    growing = np.abs(z) >= largest(z[:n]) / max(BEYOND)
-    values = [_price(task, sweep, z[:n])[1]]
-    try:
-        for factor in BEYOND:
-            far = np.where(growing, factor, 1)
-            x = nearest(region, far * z, far * sizes)[:n]
-            sweep.mean(x)
-            values.append(_price(task, sweep, x)[1])
-    except DomainError:
-        # The cost has overflowed.
-        return True
-    except Termination:
-        return False
-    return bool(np.isfinite(values).all() and (np.diff(values) < -SAME_COST * abs(values[0])).all())
 
 
 def optimise_with_fallback(

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, UNBOUNDED, VIOLATED, Engine, Solutions
 from pyomo_tsp.oracle.domain import require_within, undefined
 from pyomo_tsp.oracle.risk import CVaR
-from pyomo_tsp.oracle.selection import Selector, rows_of
+from pyomo_tsp.oracle.selection import Selector, Ties, rows_of
 from pyomo_tsp.oracle.termination import SCENARIO, Unbounded
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import depends
@@ -49,9 +49,8 @@ class Priced(NamedTuple):
 class Oracle:
     """x is one plan, or has a row for each scenario. z is x followed by the level of a CVaR."""
 
-    def __init__(self, problem: Problem, risk: CVaR | None = None, hostile: bool = False) -> None:
-        """If `hostile`, ties in the second stage are broken against the objective."""
-        self.problem, self.risk, self._hostile = problem, risk, hostile
+    def __init__(self, problem: Problem, risk: CVaR | None = None, ties: Ties = Ties.BEST) -> None:
+        self.problem, self.risk, self._ties = problem, risk, ties
         self.size = problem.n + (risk is not None)
         x, y, omega = problem.symbols
         self.adjoint_symbol = adjoint = ca.SX.sym("adjoint", problem.m)
@@ -65,7 +64,7 @@ class Oracle:
         self.varying_rows = problem.varying_rows
         self._price = Tape([x, y, omega, adjoint], [problem.cost, self.direction])
         self._slope = Tape([x, y, omega], [self.slope]) if problem.form.multiplier is None else None
-        self.selector = Selector(problem, hostile)
+        self.selector = Selector(problem, ties)
         # CasADi must not build expressions in two threads at once, so nothing is left for later.
         self._terms = None
         if problem.jumps or not problem.always_compensated:
@@ -73,7 +72,7 @@ class Oracle:
             self._moving, self._terms = np.array(terms.row(), int), Tape([x, omega], [terms])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Oracle, (self.problem, self.risk, self._hostile)
+        return Oracle, (self.problem, self.risk, self._ties)
 
     @cached_property
     def jacobian(self) -> ca.SX:
@@ -91,6 +90,8 @@ class Oracle:
         omega = chunk.values
         (q,) = self.shortfall(x, omega)
         self._require_finite(q, x, np.broadcast_to(0.0, q.shape), chunk)
+        if self._ties is Ties.ANY and self.problem.classical:
+            q[:, self.problem.form.variables & ~self.problem.form.rows] = 0
         if self.problem.jumps:
             moving = q[:, self._moving]
             q[:, self._moving] = np.where(np.abs(moving) <= self._margins(x, omega), 0, moving)
@@ -101,7 +102,7 @@ class Oracle:
         found = self.selector.solve(lcp, x, q, omega, guess)
         if (found.status != SOLVED).any():
             self._ease(lcp, x, q, omega, found)
-            self._require_bounded(found, chunk)
+            self._require_bounded(x, found, chunk)
         return Response(q, *found)
 
     def margin(self, x: Array, omega: Array) -> Array:
@@ -126,7 +127,7 @@ class Oracle:
                 # An equation has no safe side, so it moves just as far as its certificate asks.
                 v = found.certificates[rows]
                 excess, room = (v * eased).sum(axis=1), (np.abs(v) * margin).sum(axis=1)
-                share = np.divide(excess.clip(0), room, out=np.zeros(len(v)), where=room > 0)
+                share = np.divide(excess.clip(0, room), room, out=np.zeros(len(v)), where=room > 0)
                 eased -= np.sign(v) * margin * share[:, None]
                 near = (excess <= room) & (found.status[rows] != SOLVED)
                 rows, eased, margin = rows[near], eased[near], margin[near]
@@ -136,17 +137,17 @@ class Oracle:
             again = self.selector.solve(lcp.take(rows), rows_of(x, rows), eased, omega[rows], guess)
             found.put(rows, again)
 
-    def _require_bounded(self, found: Solutions, chunk: Chunk) -> None:
+    def _require_bounded(self, x: Array, found: Solutions, chunk: Chunk) -> None:
         problem = self.problem
         if (endless := found.status == UNBOUNDED).any():
             text = f"In scenario {SCENARIO} the second stage has ever better solutions."
-            raise Unbounded(text, int(chunk.rows[endless.argmax()]))
+            s = int(endless.argmax())
+            raise Unbounded(text, int(chunk.rows[s]), rows_of(x, s))
         if problem.classical and found.certificates is not None:
             rows = np.flatnonzero(found.status == NO_SOLUTION)
-            causes = (problem.cause(found.certificates[s]) for s in rows)
-            if len(rows) and not any("is infeasible" in cause for cause in causes):
+            if len(rows) and all(map(problem.is_ray, found.certificates[rows])):
                 text = f"{problem.cause(found.certificates[rows[0]])} in scenario {SCENARIO}."
-                raise Unbounded(text, int(chunk.rows[rows[0]]))
+                raise Unbounded(text, int(chunk.rows[rows[0]]), rows_of(x, rows[0]))
 
     def adjoint(self, x: Array, omega: Array, response: Response) -> Array:
         """λ, with P_AAᵀ λ_A = ∂f/∂y_A and λ = 0 off A."""

@@ -1,5 +1,6 @@
 """Among the solutions of each scenario's LCP, find the one that is best for the objective."""
 
+from enum import Enum
 from typing import Any
 
 import casadi as ca
@@ -20,10 +21,17 @@ def rows_of(x: Array, rows: Any) -> Array:
     return x[rows] if x.ndim == 2 else x
 
 
+class Ties(Enum):
+    """Which of several solutions is taken, as the objective sees them."""
+
+    BEST, WORST = 1, -1
+    # For feasibility alone. Classical recourse then has no cost either, and so no endless ray.
+    ANY = 0
+
+
 class Selector:
-    def __init__(self, problem: Problem, hostile: bool = False) -> None:
-        """If `hostile`, it finds the worst solution instead."""
-        self.problem, cost = problem, -problem.cost if hostile else problem.cost
+    def __init__(self, problem: Problem, ties: Ties) -> None:
+        self.problem, cost = problem, ties.value * problem.cost
         if not (problem.jumps or problem.side_names):
             return
         x, y, omega = symbols = problem.symbols

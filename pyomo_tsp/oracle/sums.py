@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pyomo_tsp.lcp import UNDECIDED
 from pyomo_tsp.oracle.oracle import Oracle, Priced, Response
+from pyomo_tsp.oracle.termination import SCENARIO, Unbounded
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.source import Chunk
 
@@ -94,6 +95,9 @@ def _cuts(oracle: Oracle, x: Array, chunk: Chunk, response: Response, rows: Arra
             v = oracle.engine(x, chunk.values[rows[:1]]).certificate(q[0] - margin[0])
         else:
             v = response.certificates[rows[0]]
+        if v is not None and oracle.problem.classical and oracle.problem.is_ray(v):
+            text = f"{oracle.problem.cause(v)} in scenario {SCENARIO}."
+            raise Unbounded(text, int(chunk.rows[rows[0]]), x)
         # Pᵀv <= 0 holds for other plans, or other scenarios, only if v avoids the rows that differ.
         if v is not None and v.any() and not v[planned].any():
             v = v / np.abs(v).sum()

@@ -1,5 +1,7 @@
 """Findings that end a solve early. Each becomes a status, and its message says why."""
 
+from typing import Any
+
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.source import Source
 
@@ -23,17 +25,23 @@ class Infeasible(Termination):
 
 
 class Unbounded(Termination):
+    """A sign of it, seen at the plan `x`: in the scenario `row`, or else in the plan's growth."""
+
     status = "unbounded"
-    # The far plan, where the finding rests on the plan's growth and must still be checked.
-    z: Array | None = None
+
+    def __init__(self, text: str, row: int | None, x: Array) -> None:
+        super().__init__(text, row)
+        self.row, self.x = row, x
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Unbounded, (*self.args, self.x)
 
     @classmethod
     def along(cls, names: list[str], z: Array, reach: Array) -> "Unbounded":
         """Names the variable that has gone furthest, by `reach`."""
         j = int(reach.argmax())
-        finding = cls(
+        text = (
             f"The objective improves without end as {names[j]} moves past {z[j]:.3g}. "
             f"Is a bound or a constraint missing?"
         )
-        finding.z = z
-        return finding
+        return cls(text, None, z[: len(names)])

@@ -15,7 +15,7 @@ from pyomo_tsp.lcp import classify
 from pyomo_tsp.lcp.sparse import structure
 from pyomo_tsp.problem.probe import AGREEMENT, FEWEST, Probe, by_group, close, ratios
 from pyomo_tsp.problem.roughness import Roughness, roughness
-from pyomo_tsp.problem.solution_set import is_affine_on_solutions, is_constant_on_solutions
+from pyomo_tsp.problem.solution_set import complementary_weights, is_constant_on_solutions
 from pyomo_tsp.problem.symbols import (
     constant_hessian,
     depends,
@@ -27,7 +27,7 @@ from pyomo_tsp.problem.symbols import (
 )
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.problem.varying_class import Proof
-from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.arrays import Array, largest
 
 Symbols = tuple[ca.SX, ca.SX, ca.SX]
 _VALUE = "φ(x, ω) + the optimal value of the second stage"
@@ -118,11 +118,19 @@ def _with_frozen_matrix(stage: "_SecondStage", symbols: Symbols, varying: Varyin
     tape = Tape([frozen, rest], [varying.theta, stage.q, stage.slope])
     if roughness(tape, (True, False)) > Roughness.SMOOTH:
         return general
-    analyses = []
+    analyses, weights = [], []
     for point, theta in zip(varying.points, varying.values):
         q, cost = ca.substitute([stage.q, stage.cost], [frozen], [ca.SX(point[used])])
         stage.fit_to(varying.proof.variation.matrix(theta), ca.densify(q), cost)
         analyses.append(stage.analysis())
+        weights += [] if stage.kappa is None else [stage.kappa]
+    # Weights that change with a factor may have no limit where it is zero.
+    if (
+        varying.proof.vanishes
+        and len(weights) == 2
+        and largest(weights[0] - weights[1]) > AGREEMENT * largest(weights[0])
+    ):
+        return general
     one, other = (astuple(each.form) for each in analyses)
     alike = all(
         close(a, b) if _are_floats(a, b) else np.array_equal(a, b) for a, b in zip(one, other)
@@ -156,6 +164,7 @@ class _SecondStage:
 
     def fit_to(self, P: Any, q: ca.SX, cost: ca.SX) -> None:
         self.P, self.shortfalls = sparse.csr_array(P), self.probe(q)
+        self.kappa: Array | None = None
         self.slope = ca.densify(ca.gradient(cost, self.y))
         self.hessian = constant_hessian(cost, self.y) if self.in_y == Roughness.SMOOTH else None
 
@@ -197,11 +206,13 @@ class _SecondStage:
             return Selection.ANY
         if self.kind.semidefinite and self.in_y < Roughness.STEPPED:
             sides, slopes = structure.find_sides(self.P), self.probe(self.slope)
-            if is_constant_on_solutions(self.P, sides, self.pinned, self.shortfalls, slopes):
+            flattest = self.varying.proof.flattest if self.varying else self.P
+            if is_constant_on_solutions(flattest, sides, self.pinned, self.shortfalls, slopes):
                 return Selection.ANY
         linear = self.hessian is not None and not self.hessian.nnz
         if not linear and self.kind.semidefinite and self.in_y == Roughness.SMOOTH:
-            linear = is_affine_on_solutions(self.P, self.pinned, self.slope, self.y, self.probe)
+            self.kappa = complementary_weights(self.P, self.pinned, self.slope, self.y, self.probe)
+            linear = self.kappa is not None
         return Selection.LINEAR if linear else Selection.FACES
 
     def _slope_per_shortfall(self) -> Array | None:

@@ -165,6 +165,11 @@ class Problem:
             sorted({self.faults[k] for k in np.flatnonzero(certificate)} - {""})[:3]
         )
 
+    def is_ray(self, certificate: Array) -> bool:
+        """Whether it shows a program to be unbounded, and none to be infeasible."""
+        cause = self.cause(certificate)
+        return "is unbounded" in cause and "is infeasible" not in cause
+
     @cached_property
     def effort(self) -> float:
         """About the microseconds that one scenario takes. Budgets count this, never the time."""

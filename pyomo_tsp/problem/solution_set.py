@@ -36,17 +36,20 @@ def is_constant_on_solutions(
     return bool((np.abs(a - factors * b) <= AGREEMENT * (terms + np.abs(factors) * sizes)).all())
 
 
-def is_affine_on_solutions(
+def complementary_weights(
     P: sparse.csr_array, pinned: Array, slope: ca.SX, y: ca.SX, probe: Probe
-) -> bool:
-    """Whether the cost's quadratic part is Σ κ_i y_i (P y)_i, as price times quantity often is."""
+) -> Array | None:
+    """κ, if the cost's quadratic part is Σ κ_i y_i (P y)_i, and so linear on the solutions.
+
+    Price times quantity often is.
+    """
     moving = np.flatnonzero(~pinned).tolist()
     slope, y, P = slope[moving, 0], y[moving, 0], P[moving][:, moving]
     if rows_using(slope, y, order=2).any():
-        return False
+        return None
     hessian = ca.jacobian(slope, y)
     if not hessian.nnz():
-        return True
+        return np.zeros(len(moving))
     places = tuple(map(np.array, hessian.sparsity().get_triplet()))
     both = abs(P) + abs(P.T) + sparse.csr_array((np.ones(hessian.nnz()), places), P.shape)
     rows, columns = sparse.triu(both).nonzero()
@@ -59,13 +62,14 @@ def is_affine_on_solutions(
     samples = [each for each in probe(hessian) if np.isfinite(each).all()]
     for entries in samples[:: max(1, len(samples) // FEWEST)]:
         wanted = entries_at(sparse.csr_array((entries, places), P.shape), rows, columns) / sizes
-        left = wanted
+        left, kappa = wanted, np.zeros(len(moving))
         # Each round removes what the ridge has left.
         for _ in range(4):
-            left = left - system @ normal.solve(system.T @ left)
+            kappa += (step := normal.solve(system.T @ left))
+            left = left - system @ step
         if (np.abs(left) > AGREEMENT * np.abs(wanted[wanted != 0]).min(initial=np.inf)).any():
-            return False
-    return len(samples) >= FEWEST
+            return None
+    return kappa if len(samples) >= FEWEST else None
 
 
 def _null_space(P: sparse.csr_array, pinned: Array) -> sparse.csc_array:

@@ -29,6 +29,10 @@ class Proof(NamedTuple):
     pinned: Array
     # Whether only the skew-symmetric part of P varies, as in the constraints of an LP or a QP.
     skew: bool
+    # A matrix whose symmetric part has the largest null space that P's can have.
+    flattest: sparse.csr_array
+    # Whether some factor can be zero.
+    vanishes: bool
 
 
 def prove_semidefinite(base: sparse.csr_array, terms: Terms, ranges: Array) -> Proof | None:
@@ -64,9 +68,12 @@ def prove_semidefinite(base: sparse.csr_array, terms: Terms, ranges: Array) -> P
     limits[0, sides > 0], limits[1, sides < 0] = box[0, sides > 0], box[1, sides < 0]
     limits[:, indefinite] = box[:, indefinite]
     pinned = np.all([structure.pinned(corner) for corner in corners(ranges)], axis=0)
+    flattest = sparse.csr_array((m, m)) if indefinite else next(corners(ranges))
     definite = bool(pinned.all())
     kind = MatrixClass(_is_symmetric(base, terms), definite, True, definite, False)
-    return Proof(Variation(base, terms, kind, limits), pinned, not len(bent))
+    return Proof(
+        Variation(base, terms, kind, limits), pinned, not len(bent), flattest, _has_zero(ranges)
+    )
 
 
 def prove_otherwise(base: sparse.csr_array, terms: Terms, ranges: Array) -> Proof:
@@ -82,7 +89,13 @@ def prove_otherwise(base: sparse.csr_array, terms: Terms, ranges: Array) -> Proo
             break
     nonnegative = bool((low >= 0).all() and (low.diagonal() > 0).all())
     kind = MatrixClass(_is_symmetric(base, terms), False, False, unique or None, nonnegative)
-    return Proof(Variation(base, terms, kind, limits), np.full(m, unique), False)
+    return Proof(
+        Variation(base, terms, kind, limits), np.full(m, unique), False, base, _has_zero(ranges)
+    )
+
+
+def _has_zero(ranges: Array) -> bool:
+    return bool(((ranges[0] <= 0) & (ranges[1] >= 0)).any())
 
 
 def _widened(ranges: Array) -> Array:

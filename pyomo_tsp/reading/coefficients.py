@@ -25,6 +25,8 @@ MOST_TERMS = 200
 MARKS, DIGITS = 4, 11
 # The typical value of a factor that is zero, or has none, at the random point.
 STAND_IN = 0.618
+# A step or a constant column is scaled by a factor in this range, lest it cancel in an entry of P.
+JITTER = (0.9, 0.97)
 # A range this many times its nearer end, or one, is too wide to show a typical size.
 WIDE = 1e4
 
@@ -69,6 +71,7 @@ class Factors:
         self.symbols, self._find_ranges = symbols, ranges
         self.expressions: list[ca.SX] = []
         self.typical: list[float] = []
+        self._rng = np.random.default_rng(2)
         self._by_marks: dict[bytes, tuple[int, float]] = {}
 
     def coefficient(self, expression: ca.SX) -> float:
@@ -85,7 +88,7 @@ class Factors:
         if not (weights := {k: float(weight) for k, weight in weights.items() if weight}):
             return float(constant)
         value = constant + sum(weight * self.typical[k] for k, weight in weights.items())
-        found = Coefficient(value or STAND_IN)
+        found = Coefficient(value)
         found.factors, found.constant, found.weights = self, float(constant), weights
         return found
 
@@ -145,7 +148,14 @@ class Factors:
         if key not in self._by_marks:
             self._by_marks[key] = len(self.expressions), marks[0]
             self.expressions.append(node)
-            self.typical.append(float(value) if value and np.isfinite(value) else STAND_IN)
+            jitter = (
+                1
+                if node.is_symbolic() and value != self.points[1, j]
+                else self._rng.uniform(*JITTER)
+            )
+            self.typical.append(
+                float(jitter * (value if value and np.isfinite(value) else STAND_IN))
+            )
         k, first = self._by_marks[key]
         return k, float(marks[0] / first)
 

@@ -16,7 +16,7 @@ from pyomo_tsp.oracle.termination import Infeasible
 from pyomo_tsp.runtime import highs
 from pyomo_tsp.runtime.arrays import Array
 
-# Where the cuts do not yet bound the master, it looks this many times the plan's size away.
+# Where the cuts do not yet bound the master, it looks this many times further each time.
 BOX = 10
 # Besides HiGHS's best plan, up to so many of those that it found on the way are proposed.
 SPARE_PLANS = 8
@@ -43,7 +43,7 @@ class IntegerMaster:
         self._region, self._bases, self._unit = region, bases, unit
         self._sizes, self._reach = np.where(region.integer, 1, sizes), BOX * sizes
         self._slopes, self._levels = np.zeros((0, len(sizes))), np.zeros(0)
-        self._groups, self._tangents = np.zeros(0, int), list[Rows]()
+        self._groups, self._rows = np.zeros(0, int), list[Rows]()
 
     def add_cuts(self, z: Array, groups: Array) -> None:
         """`groups` has each one's value and gradient at z. Cuts that add nothing are left out."""
@@ -59,7 +59,16 @@ class IntegerMaster:
     def add_tangents(self, z: Array) -> None:
         """Of the curved constraints."""
         if not self._region.linear.all():
-            self._tangents.append(tangents(self._region, z))
+            self._rows.append(tangents(self._region, z))
+
+    def exclude(self, z: Array) -> bool:
+        """Rule out these whole values, if each is at an end of a range of two."""
+        region, integer = self._region, self._region.integer
+        if not (region.upper[integer] - region.lower[integer] <= 1).all():
+            return False
+        signs = np.where(z > region.lower, 1.0, -1.0) * integer
+        self._rows.append(Rows(signs[None], np.array([signs @ z - 1]), np.zeros(1, int)))
+        return True
 
     def keep_cuts_near(self, z: Array, slack: float) -> None:
         """Drop those that lie more than `slack`, a cost, below their group's highest at z."""
@@ -88,6 +97,8 @@ class IntegerMaster:
             solver.setOptionValue("mip_abs_gap", gap / self._unit)
             solver.setOptionValue("objective_bound", (cutoff - offset) / self._unit)
             status = highs.run(solver)
+            if reach is not np.inf:
+                self._reach = BOX * reach
             if status == highs.INFEASIBLE and reach is np.inf:
                 if np.isinf(cutoff):
                     raise Infeasible(no_whole_plan(region))
@@ -101,13 +112,12 @@ class IntegerMaster:
                 bound = offset + self._unit * solver.getInfo().mip_dual_bound
                 bound = min(bound, cutoff) if reach is np.inf else -np.inf
                 return Proposals(list(plans.clip(region.lower, region.upper)), bound)
-        self._reach = BOX * self._reach
         return None
 
     def _program(self, lower: Array, upper: Array) -> highs.Solver:
         region, count = self._region, len(self._bases)
         rows = tangents(region, np.zeros(len(lower)).clip(lower, upper))
-        for more in self._tangents:
+        for more in self._rows:
             rows = rows.joined(more)
         matrix = rows.matrix * self._sizes
         norms = np.abs(matrix).max(axis=1, initial=0)

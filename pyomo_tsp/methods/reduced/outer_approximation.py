@@ -20,13 +20,15 @@ from pyomo_tsp.methods.shared.starts import Start, local_method
 from pyomo_tsp.methods.shared.task import PROOF_GAP, PROVED, Outcome, Status, Task
 from pyomo_tsp.oracle.sums import Sums
 from pyomo_tsp.oracle.sweep import Sweep
-from pyomo_tsp.oracle.termination import Termination, Unbounded
+from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.runtime.arrays import Array
 
 # The relaxation need only show where the optimum lies.
 RELAXED_TOLERANCE = 1e-5
 # Each group adds a cut a pass. More would save a few passes, and slow the master many times over.
 GROUPS = 2
+# A choice that cannot be priced is approached from the relaxed plan, to these shares of the way.
+APPROACH = (1e-1, 1e-3, 1e-5)
 # The most passes of one continuous solve.
 PASSES = 200
 # The master is solved to this share of the gap that is left.
@@ -60,14 +62,11 @@ class OuterApproximation:
         self.task, self.region, self._tolerance = task, task.region, tolerance
         self._sweep = _RecordingSweep(task)
         self._tried: set[bytes] = set()
+        # Whether each choice's own optimum has been proved.
+        self._settled: dict[bytes, bool] = {}
         self._best: Any = None
         self._relaxed = relaxed = local_method(task)(task, self._sweep, *start)
-        try:
-            relaxed.run(RELAXED_TOLERANCE, PASSES)
-        except Unbounded:
-            # The relaxation's ray counts only if some plan is whole.
-            nearest_whole(self.region, *start)
-            raise
+        relaxed.run(RELAXED_TOLERANCE, PASSES)
         at, self._sizes = relaxed.at, relaxed.sizes
         flat = np.zeros((len(self._sizes),) * 2)
         self._scale = cost_size(at.magnitude, np.sqrt(at.gradient_squares), flat, self._sizes)
@@ -102,16 +101,20 @@ class OuterApproximation:
         region, cuts = self.region, len(self.region.cuts)
         self._master.add_tangents(z)
         if (key := z[region.integer].tobytes()) in self._tried:
-            return False
+            # HiGHS's tolerance, times a big M, can make a choice look better than its cuts say.
+            return self._settled.pop(key, False) and self._master.exclude(z)
         solved = False
         with region.holding(z), suppress(Termination, DomainError):
             descent = local_method(self.task)(self.task, self._sweep, z, self._sizes)
-            if not region.integer.all():
-                descent.run(self._tolerance, PASSES)
+            self._settled[key] = bool(region.integer.all()) or descent.run(self._tolerance, PASSES)
             z, solved = descent.z, True
             self.task.incumbent.offer(z, descent.at.value)
             if self._best is None or descent.at.value < self._best.at.value:
                 self._best = descent
+        for share in () if solved else APPROACH:
+            # Towards the edge of a domain, tangents grow steep enough to keep the master off it.
+            with suppress(Termination, DomainError):
+                self._sweep.sums(z + share * (self._relaxed.z - z))
         self._learn(z)
         if solved or (cuts == len(region.cuts) and region.linear.all()):
             self._tried.add(key)

@@ -63,12 +63,14 @@ class Global(Method):
             equivalent.start_from(found.z)
         model = equivalent.model
         model.setParam("limits/time", min(SCIP_SHARE * task.clock.remaining, SCIP_INFINITY))
-        model.optimizeNogil()
+        # SCIP reports its numerical failures as bare Exceptions, and then has the status unknown.
+        with suppress(Exception):
+            model.optimizeNogil()
         ending, bound = model.getStatus(), model.getDualbound()
         task.clock.interrupted |= ending == "userinterrupt"
         if ending == "infeasible" and not found:
             raise Infeasible("SCIP proved that no allowed plan compensates every scenario.")
-        bound = bound if abs(bound) < SCIP_INFINITY else None
+        bound = bound if abs(bound) < SCIP_INFINITY and ending != "unknown" else None
         best, x = task.incumbent.best, equivalent.plan()
         if best and bound is not None and bound < best.value:
             task.incumbent.bound = bound

@@ -74,6 +74,8 @@ class Lattice:
         search, land, free = self.search, self.search.whole, ~self.integer
         plans = np.tile(search.start, (len(grid), 1))
         plans[:, self.integer] = grid
+        if not len(grid):
+            return Point(np.inf, 0, search.start), True, np.inf
         if not free.any():
             if (part := search.landscape(next(search.samples()))) is not land:
                 # The likeliest come first, in case time runs out.
@@ -89,8 +91,8 @@ class Lattice:
             part = search.landscape(next(search.samples()))
             ends = sorted((self._completed(part, x) for x in plans), key=_value)
             points, bounds = [self._completed(land, end.x) for end in ends[:CARRIED]], [None]
-        best = min(points, key=_value, default=Point(np.inf, 0, search.start))
-        bound = None if None in bounds else min(bounds, default=np.inf)  # type: ignore[type-var]
+        best = min(points, key=_value)
+        bound = None if None in bounds else min(bounds)  # type: ignore[type-var]
         return best if bound is not None else self._finished(best), True, bound
 
     def _swept(self, x: Array) -> tuple[Point, float | None]:

@@ -127,6 +127,8 @@ def conclusion(search: Exploration, point: Point, settled: bool, bound: float | 
                 z, value = descent.z, descent.at.value
     if proved:
         return Outcome(Status.optimal, PROVED, z, multipliers, value, bound)
+    # A bound above a plan's cost has been lost to rounding.
+    bound = bound if bound is not None and bound < value else None
     text = "The best plan that the search found"
     if settled:
         text += (

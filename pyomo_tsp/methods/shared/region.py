@@ -118,7 +118,9 @@ class Region:
         if not len(self.linear):
             return True
         values, slopes = self.linearise(z)
-        terms = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0)) @ (np.abs(z) + 1e-4 * sizes)
+        # A whole value has no rounding error for a big M to magnify.
+        errors = np.abs(z) + 1e-4 * sizes * ~(self.integer & (z == z.round()))
+        terms = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0)) @ errors
         slack = tolerance * (terms + np.abs(np.nan_to_num(values, posinf=0, neginf=0)))
         return bool(((values >= self.row_lower - slack) & (values <= self.row_upper + slack)).all())
 
