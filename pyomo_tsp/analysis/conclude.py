@@ -74,10 +74,9 @@ def conclude(
 
 
 def _favour(reading: Reading, task: Task, x: Array) -> Favour | None:
-    clock = task.clock if task.clock.remaining > GRACE else Clock(GRACE)
     try:
-        with clock.running():
-            favour = find_favour(reading, replace(task, clock=clock, incumbent=Incumbent()), x)
+        task.clock.check()
+        favour = find_favour(reading, replace(task, incumbent=Incumbent()), x)
     except (Stopped, Unbounded):
         task.warnings.append("It was not checked whether the objective rests on ties.")
         return None

@@ -173,12 +173,13 @@ class Problem:
     @cached_property
     def effort(self) -> float:
         """About the microseconds that one scenario takes. Budgets count this, never the time."""
-        m = self.m
-        if self.lcp.batch_size:
-            effort = 0.5 + m * (0.2 if self.lcp.P.diagonal().any() else 0.04)
-            effort *= 2 if self.lcp.variation and not self.planned else 1
-            return effort * (5 if self.form.selection is Selection.FACES else 1)
-        return 5.0 + m**3 / 10 if self.jumps else 0.2 + m * (0.03 + m / 1000)
+        m, P = self.m, self.lcp.P
+        if not self.lcp.batch_size:
+            return 5.0 + m**3 / 10 if self.jumps else 0.2 + m * (0.03 + m / 1000)
+        # Sparse factors of a P that is in fact dense take far longer.
+        effort = 0.5 + m * (0.2 if P.diagonal().any() else 0.04) + (P.nnz / m) ** 3 / 1000
+        effort *= 2 if self.lcp.variation and not self.planned else 1
+        return float(effort * (5 if self.form.selection is Selection.FACES else 1))
 
     def affordable(self, count: int) -> int:
         """A default number of scenarios, cut down where each is a large sparse program."""

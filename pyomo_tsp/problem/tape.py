@@ -89,7 +89,8 @@ def _run(
     code: Array, constants: Array, slots: int, inputs: tuple[Array, ...], result: Array
 ) -> None:
     # A slot is often both operand and target, which stops the compiler from vectorising by itself.
-    work = np.zeros((slots, BLOCK))
+    height = min(ROWS, -(-len(result) // WIDTH))
+    work = np.zeros((slots, height * WIDTH))
     for first in range(0, len(result), BLOCK):
         size = min(BLOCK, len(result) - first)
         for k in range(len(code)):
@@ -104,11 +105,11 @@ def _run(
                     result[first + s, t] = work[a, s]
             elif operation == OP_CONST:
                 for row in range(-(-size // WIDTH)):
-                    store(work, t * ROWS + row, splat(constants[k]))
+                    store(work, t * height + row, splat(constants[k]))
             elif operation in (OP_ADD, OP_SUB, OP_MUL, OP_DIV):
                 for row in range(-(-size // WIDTH)):
-                    u, v = load(work, a * ROWS + row), load(work, b * ROWS + row)
-                    store(work, t * ROWS + row, _arithmetic(operation, u, v))
+                    u, v = load(work, a * height + row), load(work, b * height + row)
+                    store(work, t * height + row, _arithmetic(operation, u, v))
             else:
                 for s in range(size):
                     work[t, s] = _other(operation, work[a, s], work[b, s])

@@ -155,3 +155,20 @@ def test_whole_farms_on_measured_hours(data):
     result = tsp.solve(m, scenarios=pd.read_csv(data / "rts-gmlc" / "hours.csv")[::9])
     assert result.status == "optimal" and result.objective == pytest.approx(46_287.0212, abs=1e-3)
     assert sorted(i for i in m.sites if m.plan.build[i].value) == [107, 113, 218, 223]
+
+
+def test_a_whole_value_outside_the_domain():
+    m = whole(stocking([[1]], [50]))
+    m.plan.cost.expr += 0.1 / m.plan.x[0]
+    result = tsp.solve(m, scenarios=table([3]))
+    assert result.status == "optimal" and result.objective == pytest.approx(54.1)
+
+
+def test_a_huge_big_m():
+    m = stocking(np.eye(2), [1, 1])
+    b = m.plan
+    b.on = pyo.Var([0, 1], within=pyo.Binary)
+    b.link = pyo.Constraint([0, 1], rule=lambda b, i: b.x[i] <= 1e9 * b.on[i])
+    b.cost.expr += 10 * sum(b.on.values())
+    result = tsp.solve(m, scenarios=table([[2, 8]]))
+    assert result.status == "optimal" and result.objective == pytest.approx(4 + 10 + 7.75)

@@ -161,3 +161,23 @@ def test_the_merchant_on_ten_measured_hours(data):
     assert result.status == "optimal" and result.objective == pytest.approx(916.733719, abs=1e-6)
     by_highs = Dispatch([107], hours).merchant_profit(result.favour.safe_plan.tolist())
     assert result.favour.safe_objective == pytest.approx(by_highs)
+
+
+def test_many_pairs_with_constraints_on_both_stages():
+    rng, m, n = np.random.default_rng(0), 40, 5
+    root, N, rows = rng.normal(size=(m, m)), rng.normal(size=(m, n)), rng.normal(size=(2, n + m))
+    P, side = root @ root.T / m + 0.1 * np.eye(m), rng.random(m)
+    x, y, w = rng.random(n), rng.random(m) * (side < 0.4), rng.random(m) * (side > 0.6)
+    planted, q = np.append(x, y), P @ y - w - N @ x
+    model = mpec(
+        P,
+        lambda x, d: list(N @ x + q),
+        lambda x, y, d: 1 + sum((v - aim) ** 2 for v, aim in zip(x + y, planted)),
+        [(None, None)] * n,
+    )
+    both = [*model.plan.x.values(), *model.plan.recourse.y.values()]
+    model.plan.recourse.joint = pyo.Constraint(
+        [0, 1], rule=lambda _, k: rows[k] @ both <= rows[k] @ planted
+    )
+    result = tsp.solve(model, starts=1)
+    assert (result.method, result.objective) == ("search", pytest.approx(1))

@@ -115,3 +115,19 @@ def test_curved_constraints_are_infeasible_only_with_a_proof(rows, status):
         m.plan.rows.add(row)
     result = tsp.solve(m, scenarios=pd.DataFrame({"d[0]": [1], "d[1]": [1]}))
     assert result.status == status and "plan.rows[" in result.message
+
+
+def with_a_ray(top):
+    """The first scenario has a ray, and the second needs x >= 3."""
+    m, b = block()
+    b.x, b.d, b.r = pyo.Var(bounds=(0, top)), tsp.RandomParam([0, 1]), tsp.Recourse()
+    b.r.y = pyo.Var([0, 1], bounds=lambda r, j: (0, (None, 1)[j]))
+    b.r.need = pyo.Constraint(expr=b.x + b.r.y[1] >= b.d[1])
+    b.cost = pyo.Objective(expr=b.x + b.d[0] * b.r.y[0])
+    return m
+
+
+@pytest.mark.parametrize(("top", "status"), [(9, "unbounded"), (2, "infeasible")])
+@pytest.mark.parametrize("method", ["auto", "extensive"])
+def test_a_ray_counts_only_if_some_plan_is_feasible(top, status, method):
+    assert tsp.solve(with_a_ray(top), method, table([[-1, 0], [1, 4]])).status == status

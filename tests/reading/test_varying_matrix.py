@@ -180,3 +180,25 @@ def test_a_capacity_without_an_upper_bound_keeps_the_flows_unique():
     m, scenarios = traffic(0, True)
     m.plan.x.setub(None)
     assert tsp.describe(m, scenarios).methods["reduced"].startswith("applies")
+
+
+def test_ties_appear_where_a_quadratic_term_vanishes():
+    m, b = block()
+    b.x, b.d, b.f = pyo.Var(bounds=(1, 2)), tsp.RandomParam([0]), tsp.Follower()
+    b.f.y = y = pyo.Var([0, 1], bounds=(0, None))
+    b.f.room = pyo.Constraint(expr=y[0] + y[1] <= b.x)
+    b.f.cost = pyo.Objective(expr=sum(b.d[0] / 2 * y[j] ** 2 - 2 * y[j] for j in y))
+    b.cost = pyo.Objective(expr=-3 * y[0] - y[1])
+    result = tsp.solve(m, scenarios=table([0, 2]))
+    assert result.status == "optimal" and result.objective == pytest.approx((-6 - 4) / 2)
+
+
+@pytest.mark.parametrize("outages", [[0, 1], [1, 1]])
+def test_a_coefficient_that_cancels(outages):
+    m, b = block()
+    b.x, b.d, b.r = pyo.Var(bounds=(0, 9)), tsp.RandomParam([0]), tsp.Recourse()
+    b.r.y = y = pyo.Var([0, 1], bounds=(0, None))
+    b.r.need = pyo.Constraint(expr=b.x + (1 - pyo.Expr_if(b.d[0] >= 0.1, 1, 0)) * y[0] + y[1] >= 3)
+    b.cost = pyo.Objective(expr=9 * b.x + y[0] + 5 * y[1])
+    result = tsp.solve(m, scenarios=table(outages))
+    assert result.objective == pytest.approx(np.where(outages, 15, 3).mean())

@@ -7,7 +7,7 @@ scheme for mathematical programs with complementarity constraints", SIAM J. Opti
 import itertools
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,6 @@ from pyomo_tsp.methods.extensive.ipopt_options import given_options
 from pyomo_tsp.methods.extensive.locate import find_ipopt
 from pyomo_tsp.methods.extensive.program import Bounds, End, Program, too_large
 from pyomo_tsp.methods.method import Method, objection_to_integers
-from pyomo_tsp.methods.search.method import Search
 from pyomo_tsp.methods.shared.feasibility import Uncompensated, compensating, nearest
 from pyomo_tsp.methods.shared.starts import (
     Start,
@@ -28,7 +27,7 @@ from pyomo_tsp.methods.shared.starts import (
     rescaled_start,
     start_count,
 )
-from pyomo_tsp.methods.shared.task import Outcome, Status, Task
+from pyomo_tsp.methods.shared.task import History, Outcome, Status, Task
 from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Termination, Unbounded
 from pyomo_tsp.problem.problem import Problem
@@ -96,6 +95,14 @@ class Extensive(Method):
             search.enumerate_patterns(first.z)
         search.confirm_best()
         return search.outcome()
+
+
+def offer_relaxed_optimum(task: Task, start: Start) -> None:
+    """Give the incumbent the plan that one run of relaxing and tightening ends on, if any."""
+    silent = replace(task, history=History(task.clock, task.problem.sense))
+    silent.region = task.region
+    with suppress(Uncompensated, DomainError):
+        _Search(silent, start, None, {}).relax_and_tighten(start.z, OVERLAPS)
 
 
 @dataclass
@@ -174,9 +181,6 @@ class _Search:
             text = f"This is the best plan found, and it is not shown to be optimal; {said}."
             return Outcome(Status.limit, text, best.z, value=best.value)
         if last.status == "infeasible":
-            # Ipopt's finding is local. The search may prove it, or find a plan after all.
-            with suppress(Uncompensated):
-                Search().run(self.task, starts=1)
             raise Uncompensated(
                 f"{self._blame(last)} That does not prove that no plan works; {said}."
             )

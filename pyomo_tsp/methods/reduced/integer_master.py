@@ -98,7 +98,7 @@ class IntegerMaster:
             solver.setOptionValue("objective_bound", (cutoff - offset) / self._unit)
             status = highs.run(solver)
             if reach is not np.inf:
-                self._reach = BOX * reach
+                self._reach = BOX * self._reach
             if status == highs.INFEASIBLE and reach is np.inf:
                 if np.isinf(cutoff):
                     raise Infeasible(no_whole_plan(region))

@@ -46,10 +46,11 @@ class Climb:
                 return point, idle > 0
             before = point
             try:
-                point = self._round(point, idle)
+                point = self._round(point, idle, limit)
             except DomainError:
                 break
-            idle = 0 if point.beats(before, GAIN) else idle + 1
+            # A round that the budget cut short shows nothing.
+            idle = 0 if point.beats(before, GAIN) else idle + (self.land.work <= limit)
             self._check_bounded(point.x)
         return point, True
 
@@ -70,12 +71,14 @@ class Climb:
                     break
         return point
 
-    def _round(self, point: Point, idle: int) -> Point:
+    def _round(self, point: Point, idle: int, limit: float) -> Point:
         land, before = self.land, point
         point, cell = self._polished(point)
         edges = cell.edges(self.rng)
         swept: list[Array] = []
         for d in [*edges, *cell.axes(self.rng, 1 + idle)]:
+            if land.work > limit:
+                break
             unit = d / cell.sizes / np.linalg.norm(d / cell.sizes)
             if any(abs(unit @ other) > 1 - SAME_LINE for other in swept):
                 continue

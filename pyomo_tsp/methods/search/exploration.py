@@ -25,8 +25,8 @@ LIGHT_PASS = 12_000
 GROWTH = 8
 # For all the starts, for each variable; for one climb on a subsample; and for the last climb.
 EXPLORING, CLIMBING, FINISHING = 1.5e6, 4e6, 4e7
-# On a subsample, more exploring would only fit its noise, so at most this many variables count.
-SUBSAMPLE_VARIABLES = 4
+# At most so many variables count for that; fewer on a subsample, where more would fit its noise.
+MOST_COUNTED, SUBSAMPLE_COUNTED = 8, 4
 # Starts: at least so many, and at most so many for each variable. They end once they have failed to
 # find a better plan so many times running, for each variable.
 FEWEST_STARTS, MOST_STARTS, FRUITLESS_STARTS = 4, 40, 5
@@ -56,6 +56,10 @@ class Exploration:
         self.rng = generator(task.seed, Purpose.STARTS, 1)
         self.whole = Landscape(task, self.tracer, task.source, self.sizes)
         self.movable = ~problem.first.integer
+
+    def start_from_incumbent(self) -> None:
+        if best := self.task.incumbent.best:
+            self.start = best.z[: len(self.start)]
 
     def best_plan(self, starts: int | None) -> tuple[Point, bool]:
         """The best plan on all the scenarios, and whether its last climb settled."""
@@ -100,7 +104,9 @@ class Exploration:
     def _from_starts(self, land: Landscape, starts: int | None) -> list[Point]:
         task, n = self.task, len(self.start)
         climb = Climb(land, self.rng, self.movable, WHOLE_LINE)
-        limit = land.work + EXPLORING * (n if land is self.whole else min(n, SUBSAMPLE_VARIABLES))
+        limit = land.work + EXPLORING * min(
+            n, MOST_COUNTED if land is self.whole else SUBSAMPLE_COUNTED
+        )
         plans = chain([self.start], scattered(task, self.start, self.sizes))
         ends: list[Point] = []
         fruitless = 0

@@ -38,6 +38,8 @@ TILED_PAIRS = 100_000
 REMOTE_PASS = 30_000
 # The work of a call to the oracle, in the units of `Problem.effort`.
 CALL_EFFORT = 400
+# And for each instruction of the model, which a call runs for few scenarios as slowly as for many.
+INSTRUCTION_EFFORT = 0.01
 
 
 class Point(NamedTuple):
@@ -64,10 +66,13 @@ class Landscape:
         )
         self.sweep = Sweep(task.oracle, source, task.clock, client)
         self._undecided = False
+        self._call_effort = (
+            CALL_EFFORT + INSTRUCTION_EFFORT * task.problem.function.n_instructions()
+        )
         self._pass_effort = source.count * task.problem.effort
 
     def spend(self, passes: float, calls: float = 1) -> None:
-        self.work += passes * self._pass_effort + calls * CALL_EFFORT
+        self.work += passes * self._pass_effort + calls * self._call_effort
 
     @property
     def is_exact(self) -> bool:

@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_tsp.errors import DomainError
+from pyomo_tsp.methods.extensive.method import offer_relaxed_optimum
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.methods.reduced.method import Reduced
 from pyomo_tsp.methods.search.climb import Climb
@@ -33,6 +34,9 @@ LINES_A_VARIABLE = 8
 # `auto` searches a kinked cost if a pass takes at most this effort: with one variable, where that
 # gives a proof, and with up to so many.
 EFFORT_FOR_PROOF, EFFORT_FOR_KINKS, MOST_VARIABLES = 1e6, 2000, 30
+# From this many variables times pairs on, lines alone are slow to find the best valley. With at
+# most so many pairs in all scenarios, Ipopt's relaxation of complementarity gives the first start.
+INTRICATE, RELAXED_PAIRS = 200, 1000
 # A continuous cost gets a last descent, to this gap and in so many passes.
 DESCENT_GAP, DESCENT_PASSES = 1e-8, 200
 
@@ -75,7 +79,8 @@ class Search(Method):
         if not (task.nonconvexity or Reduced().objection(problem)):
             return Reduced().run(task)
         start = first_start(task)
-        search = Exploration(task, start if problem.jumps else rescaled_start(task, start))
+        start = start if problem.jumps else rescaled_start(task, start)
+        search = Exploration(task, start)
         if problem.first.integer.any():
             return conclusion(search, *Lattice(search).best_plan(starts))
         point, bound, settled = search.whole.price(search.start), None, True
@@ -87,8 +92,16 @@ class Search(Method):
         elif not problem.n and search.whole.is_exact:
             bound = point.value if np.isfinite(point.value) else None
         if problem.n and not (bound is not None and task.meets(point.value, bound, point.size)):
+            if _is_intricate(task):
+                offer_relaxed_optimum(task, start)
+                search.start_from_incumbent()
             point, settled = search.best_plan(starts)
         return conclusion(search, point, settled, bound)
+
+
+def _is_intricate(task: Task) -> bool:
+    problem = task.problem
+    return problem.n * problem.m >= INTRICATE and task.source.count * problem.m <= RELAXED_PAIRS
 
 
 def conclusion(search: Exploration, point: Point, settled: bool, bound: float | None) -> Outcome:
@@ -137,5 +150,6 @@ def conclusion(search: Exploration, point: Point, settled: bool, bound: float | 
     else:
         text += ". It was still improving when its budget of work ran out: solve again to go on."
     doubtful = problem.form.selection is Selection.FACES or bool(problem.side_names)
+    doubtful = doubtful and not _is_intricate(task)
     status = Status.locally_optimal if settled else Status.limit
     return Outcome(status, text, z, multipliers, value, bound, doubtful)
