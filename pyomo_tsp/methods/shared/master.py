@@ -101,7 +101,7 @@ class Master:
         if len(self._norms) == len(region.linear):
             return
         values, slopes = (each[new] for each in region.linearise(self.origin))
-        slopes = slopes * self.sizes
+        slopes = slopes * self.sizes * region.can_move(self.origin)
         norms = np.abs(slopes).max(axis=1, initial=0)
         # In these units HiGHS's tolerance is below the region's own.
         norms = np.where(norms > 0, norms, 1) / STEEPEST

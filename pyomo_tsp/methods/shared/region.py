@@ -62,6 +62,10 @@ class Region:
         finally:
             self.lower, self.upper = before
 
+    def can_move(self, z: Array) -> Array:
+        """The slope of a variable that cannot, such as a big M, would only drown the others."""
+        return ~((self.lower == z) & (self.upper == z))
+
     def add(self, cuts: list[Cut]) -> None:
         if not cuts:
             return

@@ -70,7 +70,7 @@ def solve_step(
         keep = ~region.linear[owners] & region.convex & (owners < len(region.problem.first.linear))
         owners = np.append(owners[keep], np.arange(count))
         values = np.append(values[keep], at_point + jacobian @ (centre - point))
-        slopes = np.vstack([slopes[keep], jacobian])
+        slopes = np.vstack([slopes[keep], jacobian * region.can_move(centre)])
         low = np.append(region.lower - centre, region.row_lower[owners] - values)
         high = np.append(region.upper - centre, region.row_upper[owners] - values)
         pull = bend @ (centre - point)
