@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pyomo.environ as pyo
 import pytest
 from builders import TWO_DEMANDS, stocking
@@ -61,3 +64,13 @@ def test_the_dual_suffix_follows_the_last_solve():
     m.plan.cap.deactivate()
     tsp.solve(m, scenarios=TWO_DEMANDS)
     assert not m.dual
+
+
+def test_importing_registers_the_solvers_and_loads_none_of_their_libraries():
+    code = (
+        "import sys, pyomo_tsp, pyomo.opt\n"
+        "assert 'tsp.search' in pyomo.opt.SolverFactory\n"
+        "assert not {'numba', 'pandas', 'casadi'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
+    assert all(getattr(tsp, name) is not None for name in tsp.__all__)

@@ -29,8 +29,6 @@ def figures(shown: Any, priced: Any) -> dict[str, Figure]:
     found = {}
     if len(shown.x):
         found["plan"] = _bars(shown.x, "value")
-    if priced is not None and (sections := priced.sections()):
-        found["sections"] = _sections(sections, priced)
     if priced is not None and len(priced.unsolved) < priced.scenarios <= MOST_SORTED:
         found["costs"] = _costs(priced)
     if priced is not None and len(priced.compensations):
@@ -40,6 +38,8 @@ def figures(shown: Any, priced: Any) -> dict[str, Figure]:
         found["compensations"].axes[0].xaxis.set_major_formatter(PercentFormatter(1))
     if len(getattr(shown, "history", ())):
         found["convergence"] = _convergence(shown.history)
+    if priced is not None and (sections := priced.sections()):
+        found["sections"] = _sections(sections, priced)
     return found
 
 

@@ -43,7 +43,7 @@ class Presentable(ABC):
         storage.write_csv(table, path)
 
     def figures(self) -> dict[str, Any]:
-        """matplotlib figures by name: plan, sections, costs, compensations and convergence."""
+        """matplotlib figures by name: plan, costs, compensations, convergence and sections."""
         from pyomo_tsp.reporting.plots import figures
 
         return figures(self, self._priced())

@@ -117,7 +117,7 @@ def test_no_cell_becomes_a_formula(nasty, tmp_path):
 def test_figures(method):
     result = tsp.solve(one_product.create_model(), method, 50)
     figures = result.figures()
-    assert list(figures) == ["plan", "sections", "costs", "compensations", "convergence"]
+    assert list(figures) == ["plan", "costs", "compensations", "convergence", "sections"]
     assert figures["plan"].axes[0].patches[0].get_width() == result.x.iloc[0]
     assert sum(bar.get_height() for bar in figures["costs"].axes[0].patches) == pytest.approx(1)
     assert all(figure._repr_png_().startswith(b"\x89PNG") for figure in figures.values())

@@ -1,9 +1,11 @@
+import threading
+
 import numpy as np
 import pytest
 
 from pyomo_tsp.lcp import engine_for
 from pyomo_tsp.runtime.clock import Clock, Stopped
-from pyomo_tsp.runtime.preemption import preemptible
+from pyomo_tsp.runtime.preemption import abandonable, preemptible
 
 
 def test_python_code_that_watches_no_clock_is_stopped():
@@ -19,3 +21,11 @@ def test_the_dense_kernels_stop_at_the_alarm(cheapest):
     with pytest.raises(Stopped), clock.running():
         clock.alarm[0] = True
         engine.cheapest(q, q) if cheapest else engine.solve(q)
+
+
+def test_compiled_code_that_ends_late_is_left_behind():
+    release = threading.Event()
+    with pytest.raises(Stopped), Clock(0.01).running():
+        abandonable(release.wait)
+    release.set()
+    assert abandonable(lambda: 7) == 7

@@ -18,6 +18,8 @@ BINDING = 1e-8
 DAMPING = 1e-3
 # Steps on a model that is not convex.
 MODEL_STEPS = 8
+# The work of building a cell, besides a pass and half a call for each variable's rates.
+CELL_PASSES, CELL_CALLS = 2, 5
 # Normals count as independent above this.
 INDEPENDENT = 1e-7
 # A component of an edge below this share of the largest is rounding error.
@@ -39,7 +41,7 @@ class Cell:
         probe = land.source.subsample(task.hessian.usual_size).whole()
         curvature = task.hessian(z, probe, task.oracle.price(x, probe))[:n, :n]
         self._slope, self._curvature = walls.gradient * sizes, curvature * np.outer(sizes, sizes)
-        land.spend(2 + n, 5 + n / 2)
+        land.spend(CELL_PASSES + n, CELL_CALLS + n / 2)
 
         region, first = task.region, task.problem.first
         values, slopes = region.linearise(padded(region, x))

@@ -5,6 +5,7 @@ from itertools import chain, islice
 import numpy as np
 from scipy import linalg
 
+from pyomo_tsp.methods.search.cell import INDEPENDENT
 from pyomo_tsp.methods.search.exploration import LONGEST_LINE, WHOLE_LINE, Exploration
 from pyomo_tsp.methods.search.lattice import choices
 from pyomo_tsp.methods.search.segments import is_allowed, linear_limits, padded
@@ -56,7 +57,9 @@ def each_by_sweeps(task: Task) -> Array:
         # Optimal tolls and offers often move together, so some lines change two at once.
         pairs = np.eye(n) + search.rng.choice([-1, 1], n) * np.eye(n)[search.rng.permutation(n)]
         moves += [*np.eye(n), *pairs[: n * (n > 1)]]
-    moves = [u / largest(u) * search.sizes for u in moves @ free @ free.T if largest(u) > 1e-9]
+    moves = [
+        u / largest(u) * search.sizes for u in moves @ free @ free.T if largest(u) > INDEPENDENT
+    ]
     others = islice(scattered(task, search.start, search.sizes), (STARTS - 1) * (n > 1))
     starts = list(chain([search.start], map(search.allowed, others)))
     reach = WHOLE_LINE if n > 1 else LONGEST_LINE

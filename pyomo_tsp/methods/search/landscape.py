@@ -26,6 +26,8 @@ DUST = 1e-13
 LINE_GAP = 1e-8
 # If a breakpoint does not cost what its pieces say, rounding has put it on the wrong side.
 NUDGES = (1e-9, -1e-9, 1e-7, -1e-7)
+# It does if the two differ by at most this many times the gap.
+BORNE_OUT = 100
 # Without pieces, a line is priced at so many points, and then ever nearer to the best of them.
 GRID, ZOOM, ZOOMS = 33, 4, 12
 # Under CVaR, nodes of branch and bound on one line: to improve a plan, and to prove one.
@@ -34,6 +36,8 @@ FEW_NODES, MANY_NODES = 12, 600
 REFINEMENTS = 12
 # Several plans are priced in one call while their scenarios have this many pairs in all.
 TILED_PAIRS = 100_000
+# A piece takes a solve, its rates, and often a solve at its breakpoint.
+SOLVES_A_PIECE = 3
 # A pass over a subsample goes to the cluster from this effort on.
 REMOTE_PASS = 30_000
 # The work of a call to the oracle, in the units of `Problem.effort`.
@@ -163,7 +167,7 @@ class Landscape:
             for nudge in (0, *NUDGES):
                 there = self.price(self._moved(x, np.clip(found.t + nudge, low, high) * d))
                 best = there if there.beats(best) else best
-                if there.value <= found.value + 100 * gap:
+                if there.value <= found.value + BORNE_OUT * gap:
                     break
         if not self.tracer.quadratic and best is not start:
             best = self._zoomed(best, d, (high - low) / GRID**2)
@@ -186,7 +190,8 @@ class Landscape:
             first = part.scenario[-1] + 1
         pieces = Pieces.joined(parts)
         each = len(pieces.low) / self.source.count
-        self.spend(3 * each, 2 + 3 * np.log2(each))
+        # The stretches halve in each round.
+        self.spend(SOLVES_A_PIECE * each, SOLVES_A_PIECE * (1 + np.log2(each)))
         return pieces
 
     def _moved(self, x: Array, step: Array) -> Array:

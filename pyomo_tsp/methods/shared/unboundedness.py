@@ -10,6 +10,8 @@ from pyomo_tsp.oracle.risk import measure
 from pyomo_tsp.oracle.selection import Ties
 from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import SCENARIO, Termination, Unbounded
+from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.symbols import depends, pick, stack
 from pyomo_tsp.runtime.arrays import Array, largest
 
 # The objective must still fall at these multiples of the plan that ran far.
@@ -39,7 +41,8 @@ def is_confirmed(task: Task, sign: Unbounded) -> bool:
     if sign.row is None:
         return falls_without_end(task, sign.x)
     x, risk = usable_plan(task, sign.x), task.oracle.risk
-    if risk and risk.weight == 1 and task.source.probabilities[sign.row] <= risk.alpha:
+    rare = risk and risk.weight == 1 and task.source.probabilities[sign.row] <= risk.alpha
+    if rare and not _has_fixed_rays(task.problem):
         raise Termination(
             f"{sign.args[0]} Under CVaR alone scenario {SCENARIO} may not count, but it cannot be "
             f"priced. Bound the second stage.",
@@ -47,6 +50,12 @@ def is_confirmed(task: Task, sign: Unbounded) -> bool:
         )
     # A ray of classical recourse is the same for every plan.
     return (task.problem.classical and not task.problem.planned) or bool((x == sign.x).all())
+
+
+def _has_fixed_rays(problem: Problem) -> bool:
+    """Whether a ray of one scenario is a ray of all."""
+    costs = pick(problem.shortfall, problem.form.variables & ~problem.form.rows)
+    return problem.classical and not depends(stack([costs, problem.theta]), problem.symbols[2])
 
 
 def falls_without_end(task: Task, x: Array) -> bool:
