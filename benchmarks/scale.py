@@ -8,17 +8,30 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import pyomo_tsp as tsp
-from benchmarks.dispatch import one_year, rts_folder
+from benchmarks.dispatch import many_years, one_year, rts_folder
 from benchmarks.families import Planning
 from benchmarks.linear_recourse import telecom
-from benchmarks.measure import Row, at_most, in_new_process, require_agreement, seconds, timed
+from benchmarks.measure import (
+    Row,
+    at_least,
+    at_most,
+    in_new_process,
+    require_agreement,
+    seconds,
+    timed,
+)
 from benchmarks.peers import by_hand
 from models.wind_investment import create_model
+from pyomo_tsp.oracle.shares import Visit
+from pyomo_tsp.oracle.sweep import Sweep
+from pyomo_tsp.runtime.threads import thread_count
 
+CORES = 256
 PRELUDE = "import pyomo_tsp as tsp\nfrom benchmarks.families import Planning\n"
 
 
@@ -139,3 +152,34 @@ def cluster() -> Iterator[Row]:
             peer, local = timed(partial(solve, model, scenarios=scenarios))
             require_agreement(remote.objective, local.objective, 1e-12)
             yield at_most(1.3, f"two Dask workers against two threads, {what}", ours, peer)
+
+
+def cores() -> Iterator[Row]:
+    """What 256 cores would bring, from the parts of a local solve and the cost of Dask's tasks."""
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as workers,
+        Client(workers) as client,
+    ):
+        task = timed(lambda: client.gather(client.map(abs, range(CORES), pure=False)), 5)[0] / CORES
+    heavy, visit, passes = telecom(1000), Sweep.visit, []
+
+    def timing(sweep: Sweep, work: Visit) -> object:
+        took, found = timed(lambda: visit(sweep, work))
+        passes.append((took, sweep._cut.chunk_count))
+        return found
+
+    for what, model, scenarios in (
+        ("telecom, 1,000 scenarios", heavy.model(), heavy.table()),
+        ("merchant, ten years", create_model(rts_folder(), "merchant", [107]), many_years(10)),
+        ("10 million scenarios of 10 pairs", Planning.make(10, 10, 1).model(), 10_000_000),
+    ):
+        passes.clear()
+        with mock.patch.object(Sweep, "visit", timing):
+            local = timed(partial(tsp.solve, model, scenarios=scenarios))[0]
+        times, chunks = np.array(passes).T
+        serial, tasks = local - times.sum(), chunks.clip(max=4 * CORES)
+        spread = (thread_count() * times / chunks.clip(max=CORES) + tasks * task).sum()
+        parts = f"{len(times)} passes, {seconds(serial)} outside them, {seconds(task)} a task"
+        yield at_least(1, f"estimate for {CORES} cores, {what}: {parts}", serial + spread, local)

@@ -83,14 +83,6 @@ def symbols_used(expression: ca.SX, symbols: ca.SX) -> Array:
     return np.array(ca.which_depends(expression, symbols, 1, False), bool)
 
 
-def to_scipy(matrix: ca.DM) -> sparse.csr_array:
-    pattern = matrix.sparsity()
-    parts = np.array(matrix.nonzeros(), float), pattern.row(), pattern.colind()
-    packed = sparse.csc_array(parts, matrix.shape).tocsr()
-    packed.eliminate_zeros()
-    return packed
-
-
 def constant_hessian(expression: ca.SX, symbols: ca.SX) -> sparse.csr_array | None:
     """The Hessian of a smooth expression, if it depends on no symbol at all."""
     size = symbols.numel()

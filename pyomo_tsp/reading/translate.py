@@ -227,7 +227,7 @@ class Translator(StreamBasedExpressionVisitor):
     def _lifted(self, value: Any) -> Scalar:
         """An operand of a nonlinear operation."""
         if self._linear_only and isinstance(value, Affine) and value.coefficients:
-            raise NotLinear(
+            raise ModelError(
                 f"{self._owner} is not linear in the second-stage variable {self._name_in(value)}."
                 f"\nA second stage must be a linear complementarity problem; nonlinear terms may "
                 f"use first-stage variables and RandomParams only."
@@ -274,10 +274,6 @@ class Translator(StreamBasedExpressionVisitor):
 
     def _name_in(self, value: Affine) -> str:
         return self.names[min(value.coefficients)]
-
-
-class NotLinear(ModelError):
-    """The second stage enters an expression otherwise than linearly."""
 
 
 def _sum(values: Sequence[Any]) -> Any:

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_tsp.lcp.engine import NO_SOLUTION, SOLVED, UNDECIDED
-from pyomo_tsp.lcp.sparse.arguments import Batch, Scaled
 from pyomo_tsp.lcp.sparse.factors import (
     NONE,
     Factors,
@@ -26,6 +25,7 @@ from pyomo_tsp.lcp.sparse.factors import (
     solve_forward,
     update,
 )
+from pyomo_tsp.lcp.sparse.kernel_data import Batch, Scaled
 from pyomo_tsp.lcp.sparse.residuals import (
     DUST,
     MARGIN,

@@ -8,8 +8,8 @@ from scipy import sparse
 from pyomo_tsp.lcp.dense.solver import DenseEngine
 from pyomo_tsp.lcp.engine import SOLVED
 from pyomo_tsp.lcp.monotone import homotopy
-from pyomo_tsp.lcp.sparse.arguments import Batch
 from pyomo_tsp.lcp.sparse.factors import Factors, Packed, allocate
+from pyomo_tsp.lcp.sparse.kernel_data import Batch
 from pyomo_tsp.lcp.sparse.semidefinite import SemidefiniteEngine
 from pyomo_tsp.lcp.variation import Variation
 from pyomo_tsp.runtime.arrays import Array

@@ -23,7 +23,6 @@ from pyomo_tsp.lcp.simplex.pivots import (
     optimise,
     refactorise,
 )
-from pyomo_tsp.lcp.sparse.arguments import Batch, Scaled
 from pyomo_tsp.lcp.sparse.factors import (
     NONE,
     Factors,
@@ -35,6 +34,7 @@ from pyomo_tsp.lcp.sparse.factors import (
     solve_forward,
     update,
 )
+from pyomo_tsp.lcp.sparse.kernel_data import Batch, Scaled
 from pyomo_tsp.lcp.sparse.residuals import DUST, MARGIN, SMALL_PIVOT, TOLERANCE, holds
 from pyomo_tsp.lcp.variation import Patch, apply_patch, is_new
 from pyomo_tsp.runtime.arrays import Array

@@ -8,8 +8,8 @@ from scipy import sparse
 from pyomo_tsp.lcp.simplex import scenario_loop
 from pyomo_tsp.lcp.simplex.linear_program import LinearProgram, as_linear_program
 from pyomo_tsp.lcp.simplex.pivots import DUAL, State, new_state
-from pyomo_tsp.lcp.sparse.arguments import Batch
 from pyomo_tsp.lcp.sparse.factors import Factors, allocate
+from pyomo_tsp.lcp.sparse.kernel_data import Batch
 from pyomo_tsp.lcp.sparse.semidefinite import SemidefiniteEngine
 from pyomo_tsp.lcp.sparse.structure import find_sides
 from pyomo_tsp.lcp.variation import Variation

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.lcp.engine import NO_SOLUTION, SOLVED, UNDECIDED, Engine, Preference, Solutions
-from pyomo_tsp.lcp.sparse.arguments import Batch, Scaled
 from pyomo_tsp.lcp.sparse.factors import Packed
+from pyomo_tsp.lcp.sparse.kernel_data import Batch, Scaled
 from pyomo_tsp.lcp.sparse.residuals import ROUNDING, SMALL_PIVOT
 from pyomo_tsp.lcp.sparse.structure import classify_semidefinite, find_sides, find_units, rows_of
 from pyomo_tsp.lcp.sparse.ties import break_ties

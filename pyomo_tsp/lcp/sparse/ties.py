@@ -12,7 +12,7 @@ from scipy import linalg, sparse
 
 from pyomo_tsp.lcp.engine import NO_SOLUTION, SOLVED, UNBOUNDED, Preference
 from pyomo_tsp.lcp.polyhedron import minimise_along
-from pyomo_tsp.lcp.sparse.arguments import Batch
+from pyomo_tsp.lcp.sparse.kernel_data import Batch
 from pyomo_tsp.lcp.sparse.residuals import MARGIN, RELATIVE, SMALL_PIVOT
 from pyomo_tsp.lcp.sparse.structure import FLAT, symmetric_part
 from pyomo_tsp.runtime.arrays import Array
