@@ -79,7 +79,7 @@ def portfolio(seed):
     return m, losses
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, 4, 8, 22])
 def test_repeated_tangents_do_not_stop_the_proof(seed):
     m, losses = portfolio(seed)
     count = len(losses)

@@ -49,10 +49,10 @@ class Curvature:
         if self._many_kinks and (rise := move @ unexplained) > 0.1 * abs(move @ change):
             if self.learnt is None:
                 self.learnt = np.diag(rise / np.square(move / sizes).sum() / sizes**2)
-            self.learnt = _bfgs(self.learnt, move, unexplained)
+            self.learnt = _updated(self.learnt, move, unexplained, sizes)
         elif self.learnt is not None and move @ change < 0.2 * (move @ self.learnt @ move):
             # The plan has left the kinks behind, and a stale estimate would make it crawl.
-            self.learnt = _bfgs(self.learnt, move, 0.2 * self.learnt @ move)
+            self.learnt = _updated(self.learnt, move, 0.2 * self.learnt @ move, sizes)
         if self._task.problem.smooth and not (self._is_whole or self._task.oracle.risk):
             self._secants.append((move, change))
 
@@ -71,6 +71,11 @@ class Curvature:
         if corrected is not self._safe:
             corrected = positive_part(corrected, sizes)
         return corrected, self._certain if self._task.nonconvexity else corrected
+
+
+def _updated(matrix: Array, move: Array, change: Array, sizes: Array) -> Array:
+    """At a kink the estimate grows without limit, and the update's rounding makes it indefinite."""
+    return positive_part(_bfgs(matrix, move, change), sizes)
 
 
 def _bfgs(matrix: Array, move: Array, change: Array) -> Array:

@@ -150,9 +150,9 @@ class Descent:
         scale = cost_size(at.magnitude, np.sqrt(at.gradient_squares), certain, sizes)
         target = tolerance * scale + SIGNAL * NOISE * at.magnitude
         errors = bundle.errors(LOCALITY * scale / sizes**2 if self.task.nonconvexity else None)
-        least = Damping.floor(self._steepness(), newton.diagonal() * sizes**2)
         tail = self._curvature.of_kinks()
         while True:
+            least = Damping.floor(self._steepness(), (newton + tail).diagonal() * sizes**2)
             damping.value = max(damping.value, least)
             metric = newton + tail + np.diag(damping.value / sizes**2)
             step = solve_step(self.region, self.z, metric, bundle.gradients, errors, sizes)
