@@ -82,6 +82,8 @@ def create_model(
     two ends, reactance and limit, that may be built or not.
     """
     network = small_network() if folder is None else rts_gmlc(folder)
+    if unknown := [i for i in sites or () if i not in network.sites]:
+        raise ValueError(f"sites must be among the buses {list(network.sites)}; got {unknown}.")
     m = pyo.ConcreteModel("wind investment")
     m.sites = pyo.Set(initialize=list(network.sites if sites is None else sites))
     m.plan = b = tsp.TwoStageBlock()
