@@ -7,9 +7,9 @@ from benchmarks.families import Planning
 
 ALL = (
     speed.lcp, speed.reduced, speed.extensive, scale.accuracy, scale.growth, scale.memory,
-    scale.first_solve, scale.writing, scale.reading, scale.cluster, scale.cores, curves.plot, followers.planner,
-    followers.pricing, followers.recourse, leaders.merchant, leaders.random_leaders,
-    variety.integers, variety.varying,
+    scale.first_solve, scale.writing, scale.reading, scale.cluster, scale.cores, curves.plot,
+    followers.planner, followers.pricing, followers.recourse, leaders.merchant,
+    leaders.random_leaders, variety.integers, variety.varying,
 )  # fmt: skip
 
 

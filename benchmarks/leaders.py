@@ -15,6 +15,8 @@ from models import wind_investment as wind
 
 # Seconds for SCIP on each random problem. One that it does not prove is passed over.
 PATIENCE = 2
+# The profit of the best plan known for three buses, where HiGHS breaks the ties.
+THREE_BUSES = 564.473
 
 
 def merchant() -> Iterator[Row]:
@@ -28,7 +30,10 @@ def merchant() -> Iterator[Row]:
     yield at_least(1, f"merchant, 8,784 hours, {result.status}", ours, peer, "for 10")
     three = wind.create_model(rts_folder(), "merchant", [107, 208, 223])
     ours, result = timed(lambda: tsp.solve(three, scenarios=year))
-    yield at_most(1, f"three buses, 8,784 hours, {result.objective:.3f}", ours, 60)
+    yield at_most(1, f"three buses, 8,784 hours, {result.status}", ours, 60)
+    profit, known = result.objective, THREE_BUSES
+    met = profit >= known
+    yield Row("its profit", f"{profit:.3f}", f"{known}", f"{profit / known:.4f}x", "1x", met)
 
 
 def random_leaders(count: int = 200) -> Iterator[Row]:

@@ -13,6 +13,8 @@ from pyomo_tsp.scenarios.source import Chunk
 
 # Only the nearest walls are kept: so many, and so many more for each variable.
 NEAREST, NEAREST_A_VARIABLE = 60, 20
+# They are first looked for among this many times as many, which saves sorting the rest.
+SHORTLIST = 8
 # Walls that agree to this many digits are one.
 DIGITS = 9
 
@@ -32,14 +34,19 @@ class Walls(NamedTuple):
 def walls_of(
     tracer: Tracer, sizes: Array, oracle: Oracle, z: Array, chunk: Chunk, priced: Priced
 ) -> Walls:
-    """A `Job`. A side constraint that is broken is a wall at a negative distance."""
+    """A `Job`. A side constraint that is broken is a wall at a negative distance.
+
+    A variable of size zero is held.
+    """
     problem, at = oracle.problem, priced.response
-    x, changes = z[: problem.n], []
-    for d in np.diag(sizes):
-        rates = tracer.rates(oracle, x, d, chunk.values, at)
-        changes.append(rates.changes)
-    moving = np.any(changes, axis=0) & np.isin(at.status, (SOLVED, VIOLATED))[:, None]
-    normals, distances = np.array([each[moving] for each in changes]).T, rates.slacks[moving]
+    x = z[: problem.n]
+    changes = np.zeros((problem.n, len(chunk.rows), problem.m + len(problem.side_names)))
+    # The slacks come with the rates, so one variable is taken even if all are held.
+    for k in np.flatnonzero(sizes) if sizes.any() else [0]:
+        rates = tracer.rates(oracle, x, np.diag(sizes)[k], chunk.values, at)
+        changes[k] = rates.changes
+    moving = changes.any(axis=0) & np.isin(at.status, (SOLVED, VIOLATED))[:, None]
+    normals, distances = changes[:, moving].T, rates.slacks[moving]
     equations = np.append(problem.lcp.free, problem.side_equalities)[moving.nonzero()[1]]
     normals = np.vstack([normals, -normals[equations]])
     distances, lengths = (
@@ -54,8 +61,14 @@ def walls_of(
 
 def _nearest(normals: Array, distances: Array, gradient: Array) -> Walls:
     """Of parallel walls, only the nearest can be met."""
-    order = np.argsort(distances, kind="stable")
-    marks = normals[order].round(DIGITS) @ np.random.default_rng(0).uniform(1, 2, len(gradient))
-    distinct = order[np.sort(np.unique(marks, return_index=True)[1])]
-    kept = distinct[: NEAREST + NEAREST_A_VARIABLE * len(gradient)]
+    most = NEAREST + NEAREST_A_VARIABLE * len(gradient)
+    weights = np.random.default_rng(0).uniform(1, 2, len(gradient))
+    for count in (SHORTLIST * most, len(distances)):
+        furthest = np.partition(distances, count)[count] if count < len(distances) else np.inf
+        near = np.flatnonzero(distances <= furthest)
+        order = near[np.argsort(distances[near], kind="stable")]
+        marks = normals[order].round(DIGITS) @ weights
+        kept = order[np.sort(np.unique(marks, return_index=True)[1])][:most]
+        if len(kept) == most or len(near) == len(distances):
+            break
     return Walls(normals[kept], distances[kept], gradient)

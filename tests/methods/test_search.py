@@ -12,6 +12,8 @@ import pyomo_tsp as tsp
 from benchmarks.dispatch import Dispatch
 from benchmarks.random_leaders import Leader
 from models import strategic_offer, tolls, wind_investment
+from pyomo_tsp.methods.search import exploration
+from pyomo_tsp.methods.search.profile import Profile
 
 DEMANDS = np.array([55.0, 70, 95, 110, 130, 145])
 
@@ -181,3 +183,27 @@ def test_many_pairs_with_constraints_on_both_stages():
     )
     result = tsp.solve(model, starts=1)
     assert (result.method, result.objective) == ("search", pytest.approx(1))
+
+
+def test_the_rival_on_a_line_is_a_deep_valley_and_not_the_best_one_s_side():
+    costs = np.array([3, 1, 9, 0.2, 0, 0.1, 0.5, 0.4, np.inf])
+    assert Profile(np.arange(9.0), costs).rival() == (1 - 8, 1)
+    assert Profile(np.arange(4.0), np.array([np.inf, 2, 0, 1])).rival()[0] == np.inf
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_heavy_passes_try_the_valleys_that_lines_pass_over(seed, monkeypatch):
+    """The cost is the lesser of two cones. An axis through the higher apex misses the lower one."""
+    monkeypatch.setattr(exploration, "LIGHT_PASS", 0)
+    # With |u| = 2 u₊ - u they are 2 |x₀ - 5| + |x₁ - 5| and 2 |x₀ - 7| + |x₁ - 6| - d, and y₄ is
+    # the positive part of their difference.
+    m = mpec(
+        np.vstack([np.eye(4, 5), [-4, -2, 4, 2, 1]]),
+        lambda x, d: [x[0] - 5, x[1] - 5, x[0] - 7, x[1] - 6, d[0] - 5],
+        lambda x, y, d: 4 * y[0] + 2 * y[1] - 2 * x[0] - x[1] + 15 - y[4],
+        [(0, 10)] * 2,
+        law="table",
+    )
+    m.plan.x.set_values({0: 5, 1: 5})
+    result = tsp.solve(m, "search", table([0.01]), starts=1, seed=seed)
+    assert result.objective == pytest.approx(-0.01) and list(result.x) == pytest.approx([7, 6])

@@ -37,11 +37,11 @@ class Cell:
         if risk:
             costs = np.nan_to_num(land.sweep.costs(x), posinf=0)
             z = np.append(x, measure(risk, costs, land.source.probabilities)[1])
-        walls = land.sweep.run(partial(walls_of, land.tracer, sizes), z)
+        walls = land.sweep.run(partial(walls_of, land.tracer, sizes * movable), z)
         probe = land.source.subsample(task.hessian.usual_size).whole()
         curvature = task.hessian(z, probe, task.oracle.price(x, probe))[:n, :n]
         self._slope, self._curvature = walls.gradient * sizes, curvature * np.outer(sizes, sizes)
-        land.spend(CELL_PASSES + n, CELL_CALLS + n / 2)
+        land.spend(CELL_PASSES + movable.sum(), CELL_CALLS + n / 2)
 
         region, first = task.region, task.problem.first
         values, slopes = region.linearise(padded(region, x))

@@ -1,7 +1,7 @@
 """A local search that no jump can fool: polish inside the cell, then sweep along its edges."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from pyomo_tsp.methods.shared.feasibility import compensating, nearest
 from pyomo_tsp.oracle.termination import Termination, Unbounded
 from pyomo_tsp.runtime.arrays import Array, largest
 
-# A round that gains less than this share of the cost's size has found nothing.
-GAIN = 1e-8
+# A round that gains less than this share of the cost's size has found nothing. A hasty climb
+# only ranks valleys, and needs fewer digits.
+GAIN, HASTY_GAIN = 1e-8, 1e-4
 # Newton steps within cells: to polish, and to mend broken side constraints.
 POLISHING_STEPS, MENDING_STEPS = 6, 12
 # How far past a wall the next cell is entered, as a share of the plan's size.
@@ -36,6 +37,10 @@ class Climb:
     reach: float
     # Rounds that may find nothing, running, before the plan counts as a local optimum.
     patience: int = 1
+    # A hasty climb only sweeps lines, and leaves no bound. Its end need not be a local optimum.
+    hasty: bool = False
+    # For each plan, the directions in which it is the best.
+    _swept: dict[bytes, list[Array]] = field(default_factory=dict)
 
     def __call__(self, point: Point, budget: float = np.inf) -> tuple[Point, bool]:
         """The best plan that was reached, and whether it was settled within the budget of work."""
@@ -46,11 +51,10 @@ class Climb:
                 return point, idle > 0
             before = point
             try:
-                point = self._round(point, idle, limit)
+                point, complete = self._round(point, idle, limit)
             except DomainError:
                 break
-            # A round that the budget cut short shows nothing.
-            idle = 0 if point.beats(before, GAIN) else idle + (self.land.work <= limit)
+            idle = 0 if self._gains(point, before) else idle + complete
             self._check_bounded(point.x)
         return point, True
 
@@ -71,26 +75,35 @@ class Climb:
                     break
         return point
 
-    def _round(self, point: Point, idle: int, limit: float) -> Point:
-        land, before = self.land, point
+    def _round(self, point: Point, idle: int, limit: float) -> tuple[Point, bool]:
+        """Also whether it swept all its lines. One that the budget cut short shows nothing."""
+        before = point
         point, cell = self._polished(point)
         edges = cell.edges(self.rng)
-        swept: list[Array] = []
         for d in [*edges, *cell.axes(self.rng, 1 + idle)]:
-            if land.work > limit:
-                break
-            unit = d / cell.sizes / np.linalg.norm(d / cell.sizes)
-            if any(abs(unit @ other) > 1 - SAME_LINE for other in swept):
-                continue
-            there = land.best_on_line(point, d, self.reach)
-            swept = [*swept, unit] if there is point else [unit]
-            point = there
-        if not point.beats(before, GAIN):
-            return self._across(point, edges)
+            if self.land.work > limit:
+                return point, False
+            point = self._along(point, d)
+        if not self._gains(point, before):
+            return point if self.hasty else self._across(point, edges), True
         # Zigzags along a ridge add up to its direction.
-        return land.best_on_line(point, point.x - before.x, self.reach)
+        return self._along(point, point.x - before.x), True
+
+    def _gains(self, point: Point, before: Point) -> bool:
+        return point.beats(before, HASTY_GAIN if self.hasty else GAIN)
+
+    def _along(self, point: Point, d: Array) -> Point:
+        unit = d / self.land.sizes / np.linalg.norm(d / self.land.sizes)
+        if all(abs(unit @ old) <= 1 - SAME_LINE for old in self._swept.get(point.x.tobytes(), ())):
+            point = self.land.best_on_line(point, d, self.reach)
+            self._swept.setdefault(point.x.tobytes(), []).append(unit)
+        return point
 
     def _polished(self, point: Point) -> tuple[Point, Cell]:
+        if self.hasty:
+            first = self.land.problem.first
+            inside = (point.x > first.lower) & (point.x < first.upper)
+            return point, Cell(self.land, point.x, self.movable & inside)
         for _ in range(POLISHING_STEPS):
             cell = Cell(self.land, point.x, self.movable)
             if (move := cell.best_move()) is None:

@@ -1,6 +1,7 @@
 """Climb from many seeded plans on a subsample, and carry the best up to all the scenarios."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain, islice
 
 import numpy as np
@@ -41,6 +42,9 @@ WHOLE_LINE, SCATTER = 10.0, 3.0
 LONGEST_LINE = 1e5
 # Rounds that the last climb may spend without a gain, if its passes are light.
 LAST_PATIENCE = 4
+# If they are heavy, hasty climbs get this share of its budget: from the plan, and from rivals that
+# lie apart from every plan that was tried, by this share of the lines' reach or as distinct plans.
+HASTY_SHARE, NEARBY = 0.7, 0.25
 # Two climbs whose ends differ by less than this share of the cost have found the same optimum.
 SAME_OPTIMUM = 1e-6
 # Bounds that are further apart than this many times a variable's natural size say nothing of it.
@@ -80,9 +84,31 @@ class Exploration:
     def finish(self, point: Point) -> tuple[Point, bool]:
         patience = LAST_PATIENCE if self._is_light(self.whole) else 1
         climb = Climb(self.whole, self.rng, self.movable, self.reach(self.whole), patience)
-        point, settled = climb(point, FINISHING)
+        limit = self.whole.work + FINISHING
+        if not self._is_light(self.whole):
+            point = self._among_rivals(climb, point)
+        point, settled = climb(point, max(limit - self.whole.work, (1 - HASTY_SHARE) * FINISHING))
         self.record(self.whole, point)
         return point, settled
+
+    def _among_rivals(self, climb: Climb, point: Point) -> Point:
+        """No subsample can rank nearby valleys, so those that lines pass over are tried here."""
+        land = self.whole
+        limit, land.rivals = land.work + HASTY_SHARE * FINISHING, []
+        best = replace(climb, hasty=True)(point, limit - land.work)[0]
+        seen, near = [best.x], min(NEARBY * climb.reach, DISTINCT)
+        while land.rivals and land.work < limit:
+            land.rivals.sort(key=lambda rival: rival.prospect)
+            prospect, x = land.rivals.pop(0)
+            if prospect >= best.value:
+                break
+            if (apart := min(largest((x - other) / self.sizes) for other in seen)) > near:
+                # Longer lines would lead straight back.
+                local = Climb(land, self.rng, self.movable, min(climb.reach, apart / 2), hasty=True)
+                end = local(land.price(x), limit - land.work)[0]
+                best, seen = end if end.beats(best) else best, [*seen, x, end.x]
+        land.rivals = None
+        return best
 
     def samples(self) -> Iterator[Source]:
         size = max(FEWEST_SCENARIOS, int(FIRST_PASS / self.task.problem.effort))

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.lcp import UNDECIDED
-from pyomo_tsp.methods.search.profile import FOCUS, Minimum, chords, least_mean, least_risk
+from pyomo_tsp.methods.search.profile import FOCUS, Minimum, chords, least_risk, mean_profile
 from pyomo_tsp.methods.search.segments import is_allowed, padded, segment
 from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.oracle.parametric import Lines, Tracer
@@ -57,8 +57,15 @@ class Point(NamedTuple):
         return self.value < other.value - share * self.size
 
 
+class Rival(NamedTuple):
+    """A valley that a line passed over for a better one, and the cost that it may lead to."""
+
+    prospect: float
+    x: Array
+
+
 class Landscape:
-    """`work` counts effort and not seconds, so that a seed gives one answer on any machine."""
+    """`work` counts effort and not seconds, so that the answer does not depend on the clock."""
 
     def __init__(self, task: Task, tracer: Tracer, source: Source, sizes: Array) -> None:
         self.task, self.tracer, self.source, self.sizes = task, tracer, source, sizes
@@ -69,6 +76,8 @@ class Landscape:
             else None
         )
         self.sweep = Sweep(task.oracle, source, task.clock, client)
+        # Where this is a list, each line that is swept for the expected cost adds to it.
+        self.rivals: list[Rival] | None = None
         self._undecided = False
         self._call_effort = (
             CALL_EFFORT + INSTRUCTION_EFFORT * task.problem.function.n_instructions()
@@ -162,6 +171,9 @@ class Landscape:
             if np.isclose(foci, found.t, rtol=0, atol=FOCUS[-1]).any():
                 break
             foci.append(found.t)
+        if self.rivals is not None and not self.task.oracle.risk and np.isfinite(found.value):
+            prospect, t = mean_profile(pieces, self.source.probabilities).rival()
+            self.rivals.append(Rival(prospect, self._moved(x, t * d)))
         best = start
         if found.value < start.value - NOISE * start.size:
             for nudge in (0, *NUDGES):
@@ -180,7 +192,7 @@ class Landscape:
         self.spend(0, nodes if risk else 1)
         if risk:
             return least_risk(pieces, weights, risk, gap, nodes)
-        return least_mean(pieces, weights)
+        return mean_profile(pieces, weights).least()
 
     def _pieces(self, x: Array, d: Array, low: float, high: float, proving: bool) -> Pieces:
         lines = Lines(x[None], d[None], np.array([low]), np.array([high]))

@@ -29,7 +29,32 @@ class Minimum(NamedTuple):
     bound: float
 
 
-def least_mean(pieces: Pieces, probabilities: Array) -> Minimum:
+class Profile(NamedTuple):
+    """The cost at the places along a line where it can be least, in their order."""
+
+    t: Array
+    cost: Array
+
+    def least(self) -> Minimum:
+        best = self.cost.argmin()
+        return Minimum(float(self.t[best]), self.cost[best], self.cost[best])
+
+    def rival(self) -> tuple[float, float]:
+        """The other valley with the lowest prospect: its cost less its depth. That, and its place.
+
+        Its depth is how far it lies below the highest point on the way to the best one. A cost
+        that varies so much along the line may well do so across it.
+        """
+        best, finite = self.cost.argmin(), np.isfinite(self.cost)
+        heights = np.where(finite, self.cost, self.cost[finite].max(initial=self.cost[best]))
+        rims = np.append(
+            np.maximum.accumulate(heights[best::-1])[:0:-1], np.maximum.accumulate(heights[best:])
+        )
+        prospects = np.where(finite & (rims > heights), 2 * heights - rims, np.inf)
+        return prospects.min(), self.t[prospects.argmin()]
+
+
+def mean_profile(pieces: Pieces, probabilities: Array) -> Profile:
     p, count = pieces, len(pieces.low)
     weights, blocked = np.append(probabilities, 1)[p.scenario], np.isinf(p.value)
     ends = np.column_stack([p.low, p.high]).ravel()
@@ -61,9 +86,11 @@ def least_mean(pieces: Pieces, probabilities: Array) -> Minimum:
 
     between, lows, highs = summed(first)[:, :-1], knots[:-1], knots[1:]
     vertices = -between[1] / np.where(between[2] > 0, 2 * between[2], np.inf)
-    inner = np.where((vertices > lows) & (vertices < highs), valued(between, vertices), np.inf)
-    best = (costs := np.append(at_knots, inner)).argmin()
-    return Minimum(float(np.append(knots, vertices)[best]), costs[best], costs[best])
+    inside = np.flatnonzero((vertices > lows) & (vertices < highs))
+    inner = valued(between[:, inside], vertices[inside])
+    return Profile(
+        np.insert(knots, inside + 1, vertices[inside]), np.insert(at_knots, inside + 1, inner)
+    )
 
 
 def least_risk(pieces: Pieces, probabilities: Array, risk: CVaR, gap: float, most: int) -> Minimum:
@@ -76,7 +103,7 @@ def least_risk(pieces: Pieces, probabilities: Array, risk: CVaR, gap: float, mos
         weights, own = risk.envelope(costs, probabilities), own.within(t, t)
         return weights @ costs + (own(t).min() if len(own.low) else 0), weights
 
-    start = least_mean(pieces, probabilities)
+    start = mean_profile(pieces, probabilities).least()
     if np.isinf(start.value):
         return start
     best = measured(pieces, start.t)[0], start.t
@@ -89,7 +116,7 @@ def least_risk(pieces: Pieces, probabilities: Array, risk: CVaR, gap: float, mos
         part, middle = pieces.within(low, high), float(np.sinh(np.arcsinh([low, high]).mean()))
         for ends in ((low, middle), (middle, high)):
             side = part.within(*ends)
-            found = least_mean(side, measured(side, float(np.clip(t, *ends)))[1])
+            found = mean_profile(side, measured(side, float(np.clip(t, *ends)))[1]).least()
             if np.isfinite(found.value):
                 best = min(best, (measured(side, found.t)[0], found.t))
                 heapq.heappush(nodes, (max(found.bound, bound), ends[0], ends[1], found.t))
