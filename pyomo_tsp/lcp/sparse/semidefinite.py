@@ -16,8 +16,9 @@ from pyomo_tsp.lcp.variation import NO_PATCH, Patch, Variation, places_in
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import check_alarm
 
-# A batch has about this many numbers in each array, so that it stays in the processor's cache.
-BATCH_VALUES = 150_000
+# A batch has about this many numbers in each array: few enough for the processor's cache, and
+# enough to outweigh the cost of a call.
+BATCH_VALUES = 300_000
 # With fewer scenarios than this, a batch would spend its time on finding its first basis.
 LEAST_BATCH = 32
 # A certificate may miss its signs by the pivots that were too small to take, times this.
