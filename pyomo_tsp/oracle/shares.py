@@ -25,7 +25,7 @@ SQUARES_A_MICROSECOND = 20_000
 # A chunk of heavy scenarios takes about this many, which is several times a task's overhead.
 CHUNK_MICROSECONDS = 12_000
 # Light scenarios are cut into this many chunks at least, if each then has so many pairs.
-FEWEST_CHUNKS, LEAST_PAIRS = 8, 20_000
+FEWEST_CHUNKS, LEAST_PAIRS = 8, 10_000
 # Drawn scenarios are cut anew only if they have at most this many values.
 RECUT_VALUES = 10_000_000
 # Drawn scenarios and their last bases are kept up to these sizes; the rest are made anew each pass.

@@ -144,6 +144,29 @@ def test_recourse_that_is_not_complete_matches_highs(seed, spelling):
     assert result.objective == pytest.approx(case.by_highs(), rel=1e-7, abs=1e-7)
 
 
+@pytest.fixture
+def subsamples_first(monkeypatch):
+    monkeypatch.setattr("pyomo_tsp.methods.reduced.method.ROUGH_MICROSECONDS", 0)
+
+
+def test_a_subsample_comes_first_and_leaves_the_optimum_as_it_is(subsamples_first):
+    case = transport(400, depots=8, towns=12, links=3)
+    result = tsp.solve(case.model(), scenarios=case.table())
+    assert list(result.history.scenarios.unique()) == [50, 400]
+    assert result.status == "optimal" and result.objective == pytest.approx(case.by_highs())
+    assert result.bound == pytest.approx(result.objective)
+
+
+@pytest.mark.parametrize("rare", [3, 130, 299])
+def test_a_scenario_that_the_subsample_lacks_still_bounds_the_plan(subsamples_first, rare):
+    """Every unit earns 1. One scenario in 300 has room for only 7 of them; the rest, for any."""
+    model = linear_recourse(
+        [[-1]], [1], lambda x, d: [d[0] * x[0] - 7], lambda x: -x[0], [(0, None)]
+    )
+    result = tsp.solve(model, scenarios=table(1.0 * (np.arange(300) == rare)))
+    assert result.status == "optimal" and result.objective == pytest.approx(-7)
+
+
 def test_a_part_that_costs_nothing():
     model = linear_recourse(
         np.eye(2), [3, 0], lambda x, d: [d[0] - x[0]] * 2, lambda x: x[0], [(0, 10)]

@@ -22,13 +22,22 @@ from pyomo_tsp.methods.shared.starts import (
     start_count,
 )
 from pyomo_tsp.methods.shared.task import Outcome, Status, Task
+from pyomo_tsp.oracle.shares import SQUARES_A_MICROSECOND
 from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.runtime.options import positive_number, whole_number
 
-# A subsample is solved first if the whole is at least eight times as large.
-SUBSAMPLES = (2048, 65_536)
+# Subsamples are solved first, roughly. The next has at least this many times their scenarios.
+SUBSAMPLE_RATIO = 8
+# Newton's method takes these, to this gap over their size and in at most so many passes.
+SUBSAMPLES, ROUGH_GAP, ROUGH_PASSES = (2048, 65_536), 0.01, 100
+# The L-shaped method's first passes are its dearest, since long steps change many bases. It makes
+# so many on each subsample down to this size, and more would only fit the subsample's noise.
+ROUGH_CUTTING_PASSES, FEWEST_FOR_CUTS = 20, 32
+# Those passes take about this long however few the scenarios, so they cannot shorten a solve that
+# is shorter. A solve makes about one pass for each first-stage variable, or more.
+ROUGH_MICROSECONDS = 250_000
 # The most passes that the bundle method, and cutting planes after it, get where either would do.
 BUNDLE_PASSES = 200
 
@@ -88,14 +97,13 @@ class Reduced(Method):
             )
 
         before: Any = None
-        for size in SUBSAMPLES:
-            if 8 * size <= task.source.count:
-                # What holds of a subsample alone decides nothing.
-                with suppress(Unbounded, Uncompensated, DomainError):
-                    part = Sweep(task.oracle, task.source.subsample(size), task.clock)
-                    descent = local_method(task)(task, part, *start, before)
-                    descent.run(0.01 / size, min(most, 100), report)
-                    start, before = Start(descent.z, start.sizes), descent
+        for size, passes in _rough_stages(task):
+            # What holds of a subsample alone decides nothing.
+            with suppress(Unbounded, Uncompensated, DomainError):
+                part = Sweep(task.oracle, task.source.subsample(size), task.clock)
+                descent = local_method(task)(task, part, *start, before)
+                descent.run(ROUGH_GAP / size, min(most, passes), report)
+                start, before = Start(descent.z, start.sizes), descent
         try:
             descent = local_method(task)(task, sweep, *start, before)
         except DomainError:
@@ -119,3 +127,16 @@ class Reduced(Method):
             f"{descent.obstacle or 'Raise max_iterations or tolerance.'}"
         )
         return Outcome(Status.limit, text, descent.z, value=descent.at.value, bound=descent.bound)
+
+
+def _rough_stages(task: Task) -> list[tuple[int, int]]:
+    """The size of each subsample, and the most passes over it."""
+    size, problem = task.source.count, task.problem
+    if local_method(task) is not LShaped:
+        return [(each, ROUGH_PASSES) for each in SUBSAMPLES if each * SUBSAMPLE_RATIO <= size]
+    per_scenario = problem.n * problem.m**2 / SQUARES_A_MICROSECOND
+    stages: list[tuple[int, int]] = []
+    while size >= FEWEST_FOR_CUTS * SUBSAMPLE_RATIO and size * per_scenario >= ROUGH_MICROSECONDS:
+        size //= SUBSAMPLE_RATIO
+        stages.insert(0, (size, ROUGH_CUTTING_PASSES))
+    return stages
