@@ -25,10 +25,15 @@ def data():
     return Path(folder)
 
 
-@pytest.fixture(scope="session")
-def pounce():
-    """A port of Ipopt, standing in for the executable."""
-    found = shutil.which("pounce", path=sysconfig.get_path("scripts")) or shutil.which("pounce")
-    if not found:
-        pytest.skip("pounce-solver is not installed")
-    return found
+def ipopt_executables():
+    """Those that PYOMO_TSP_IPOPT lists, or else `pounce`, a port of Ipopt that pip can install."""
+    if listed := os.environ.get("PYOMO_TSP_IPOPT"):
+        return [os.path.abspath(path) for path in listed.split(os.pathsep)]
+    return [shutil.which("pounce", path=sysconfig.get_path("scripts")) or shutil.which("pounce")]
+
+
+@pytest.fixture(scope="session", params=ipopt_executables())
+def executable(request):
+    if not request.param:
+        pytest.skip("set PYOMO_TSP_IPOPT to an Ipopt executable, or install pounce-solver")
+    return request.param

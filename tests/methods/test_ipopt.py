@@ -34,18 +34,19 @@ def script(path, text):
         (farmer.create_model, farmer.scenarios(), None),
     ],
 )
-def test_an_executable_agrees_with_the_embedded_ipopt(pounce, make, scenarios, risk):
+def test_an_executable_agrees_with_the_embedded_ipopt(executable, make, scenarios, risk):
     inside, outside = (
-        tsp.solve(make(), "extensive", scenarios, ipopt=i, risk=risk) for i in ("embedded", pounce)
+        tsp.solve(make(), "extensive", scenarios, ipopt=i, risk=risk)
+        for i in ("embedded", executable)
     )
     assert inside.status.solved and outside.status == inside.status
     assert outside.objective == pytest.approx(inside.objective, rel=1e-7)
     assert outside.duals.tolist() == pytest.approx(inside.duals.tolist(), rel=1e-3, abs=1e-6)
 
 
-def test_the_idaes_folder_is_searched_after_a_broken_executable(pounce, no_ipopt):
+def test_the_idaes_folder_is_searched_after_a_broken_executable(executable, no_ipopt):
     script(no_ipopt / "ipopt", "echo 'libgfortran.so.5: cannot open' >&2; exit 127")
-    script(no_ipopt / "bin" / "ipopt", f'echo "$@" >> {no_ipopt}/calls; exec {pounce} "$@"')
+    script(no_ipopt / "bin" / "ipopt", f'echo "$@" >> {no_ipopt}/calls; exec {executable} "$@"')
     result = tsp.solve(one_product.create_model(), "extensive", 20)
     assert result.status == "optimal" and "libgfortran" in result.warnings[0]
     assert "-AMPL" in (no_ipopt / "calls").read_text()
@@ -95,13 +96,15 @@ def test_too_large_a_form_is_refused_at_once():
 
 
 @pytest.fixture(params=["embedded", "executable"])
-def ipopt(request, pounce, tmp_path, monkeypatch):
+def ipopt(request, executable, tmp_path, monkeypatch):
     """Like Ipopt 3.13, this executable takes few keywords on its command line."""
     monkeypatch.chdir(tmp_path)
     if request.param == "embedded":
         return "embedded"
     check = "for w; do case $w in option_file_name=*) ;; *=*) echo keyword; exit 1;; esac; done"
-    return script(tmp_path / "old", f'{check}\ncp ipopt.opt {tmp_path}/seen\nexec {pounce} "$@"')
+    return script(
+        tmp_path / "old", f'{check}\ncp ipopt.opt {tmp_path}/seen\nexec {executable} "$@"'
+    )
 
 
 def solved(ipopt, **options):
@@ -148,9 +151,9 @@ def test_option_and_output_files_lie_in_the_working_folder(ipopt):
         lambda x, d: pyo.Expr_if(x >= 190, pyo.log(d - 100) * x, 0),
     ],
 )
-def test_an_executable_with_untaken_branches_and_overflows(pounce, term):
+def test_an_executable_with_untaken_branches_and_overflows(executable, term):
     found = []
-    for each in ("embedded", pounce):
+    for each in ("embedded", executable):
         m = mpec([[10]], lambda x, d: [d[0] - x[0]], lambda x: x[0], [(0, 180)], law="table")
         m.plan.cost.expr += term(m.plan.x[0], m.plan.d[0])
         found.append(tsp.solve(m, "extensive", table([70, 92, 140]), ipopt=each))
@@ -158,14 +161,14 @@ def test_an_executable_with_untaken_branches_and_overflows(pounce, term):
     assert found[1].objective == pytest.approx(found[0].objective, rel=1e-7)
 
 
-def test_a_shared_subexpression_is_written_once(pounce, tmp_path):
+def test_a_shared_subexpression_is_written_once(executable, tmp_path):
     m = mpec([[10]], lambda x, d: [d[0] - x[0]], lambda x: x[0], [(0, 180)], law="table")
     m.plan.stock = pyo.Expression(range(31))
     m.plan.stock[0] = m.plan.x[0] / m.plan.d[0]
     for t in range(30):
         m.plan.stock[t + 1] = m.plan.stock[t] * (1.1 - 0.1 * m.plan.stock[t])
     m.plan.cost.expr += m.plan.stock[30]
-    spy = script(tmp_path / "spy", f'[ -f "$1" ] && cp "$1" {tmp_path}/nl\nexec {pounce} "$@"')
+    spy = script(tmp_path / "spy", f'[ -f "$1" ] && cp "$1" {tmp_path}/nl\nexec {executable} "$@"')
     inside, outside = (
         tsp.solve(m, "extensive", table([90, 120]), ipopt=i) for i in ("embedded", spy)
     )

@@ -7,7 +7,7 @@ import pyomo_tsp as tsp
 from models import farmer, power_procurement
 
 
-def test_extensive_form_is_plain_pyomo(pounce):
+def test_extensive_form_is_plain_pyomo(executable):
     m = power_procurement.create_model()
     scenarios = tsp.sample(m, 3).assign(scenario=["x", "y", "z"], probability=[0.5, 0.3, 0.2])
     flat = tsp.extensive_form(m, scenarios)
@@ -26,13 +26,13 @@ def test_extensive_form_is_plain_pyomo(pounce):
     assert pyo.value(flat.expected_cost) == pytest.approx(result.objective, rel=1e-12)
 
 
-def test_the_transformation_solves_as_pyomo_mpec_would(pounce):
+def test_the_transformation_solves_as_pyomo_mpec_would(executable):
     m = stocking([[2, 1], [0, 2]], [1, 1], upper=10)
     scenarios = table([[3, 2], [5, 6], [4, 1]])
     expected = tsp.solve(m, scenarios=scenarios).objective
     pyo.TransformationFactory("tsp.extensive_form").apply_to(m, scenarios=scenarios)
     pyo.TransformationFactory("mpec.simple_nonlinear").apply_to(m, mpec_bound=1e-8)
-    pyo.SolverFactory("ipopt", executable=pounce).solve(m)
+    pyo.SolverFactory("ipopt", executable=executable).solve(m)
     assert pyo.value(m.expected_cost) == pytest.approx(expected, rel=1e-5)
 
 
