@@ -2,9 +2,9 @@
 
 import ctypes
 import threading
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
 from typing import TypeVar
 
 from pyomo_tsp.runtime.clock import Stopped, running_clock
@@ -30,29 +30,26 @@ def abandonable(work: Callable[[], Output]) -> Output:
     return future.result()
 
 
-@contextmanager
-def preemptible() -> Iterator[None]:
+def preemptible(work: Callable[[], Output]) -> Output:
     """For a library's long Python code, which watches no clock. Its work is lost if time is up."""
-    clock, done = running_clock(), threading.Event()
-    thread, throw = (
-        ctypes.c_ulong(threading.get_ident()),
-        ctypes.pythonapi.PyThreadState_SetAsyncExc,
-    )
+    clock, working = running_clock(), True
+    throw = ctypes.pythonapi.PyThreadState_SetAsyncExc
+    thread, exception = ctypes.c_ulong(threading.get_ident()), ctypes.py_object(_Preempted)
 
     def watch() -> None:
-        while not done.wait(POLL):
-            if not clock.remaining:
-                throw(thread, ctypes.py_object(_Preempted))
-                return
+        # Python drops an exception that lands in a finaliser, so once may not be enough.
+        while working:
+            time.sleep(POLL)
+            if not clock.remaining and working:
+                throw(thread, exception)
 
-    watcher = threading.Thread(target=watch, daemon=True)
     try:
         try:
-            watcher.start()
-            yield
+            threading.Thread(target=watch, daemon=True).start()
+            return work()
         finally:
-            done.set()
-            watcher.join()
+            # An assignment, unlike a call, cannot itself be preempted.
+            working = False
     except _Preempted:
         raise Stopped(clock.reason) from None
 

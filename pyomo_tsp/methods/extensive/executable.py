@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import casadi as ca
 import numpy as np
@@ -36,33 +36,18 @@ class Executable:
     def __init__(self, program: Program, given: dict[str, Any], path: Path) -> None:
         self.name, self._program, self._given, self._path = str(path), program, given, path
         self._options = ORDERING | default_options(program.problem) | given
-        shared, local = program.z.numel(), program.u.numel()
         self._cost = Tape([program.z, program.u, program.omega], [ca.densify(program.cost)])
         first = Tape([program.z], [program.rows])
         each = Tape([program.z, program.u, program.omega], [program.cost, program.block])
-        with preemptible():
-            self._model = model = pyo.ConcreteModel()
-            model.x, model.shared = pyo.Var(pyo.Any, dense=False), pyo.Expression(pyo.Any)
-            x = [model.x[k] for k in range(shared + program.count * local)]
-            block, costs = Expressions(each, model.shared), []
-            self._rows = Expressions(first, model.shared)(x)
-            for s, omega in enumerate(program.table.values.tolist()):
-                cost, *rows = block(x, x[shared + s * local : shared + (s + 1) * local], omega)
-                costs.append(float(program.weights[s]) * cost)
-                self._rows += rows
-            model.cost = pyo.Objective(expr=pyo.quicksum(costs))
-            model.rows = pyo.Constraint(pyo.Any)
+        self._model, self._rows = preemptible(lambda: _pyomo_model(program, first, each))
 
     def solve(self, start: Array, bounds: Bounds) -> End:
         point, multipliers = start.clip(bounds.lower, bounds.upper), np.zeros(len(self._rows))
         with tempfile.TemporaryDirectory(prefix="pyomo_tsp-") as folder:
             problem = Path(folder, "extensive.nl")
             try:
-                with problem.open("w", newline="") as stream, preemptible():
-                    self._set(point, bounds)
-                    written = NLWriter().write(
-                        self._model, stream, linear_presolve=False, scale_model=False
-                    )
+                with problem.open("w", newline="") as stream:
+                    written = preemptible(lambda: self._write(stream, point, bounds))
             except InfeasibleConstraintException:
                 return End("infeasible", "a constant row is violated", point, np.nan, multipliers)
             if not written.variables:
@@ -78,7 +63,7 @@ class Executable:
         status = _STATUSES.get(answer.solve_code // 100, "failed")
         return End(status, " ".join(answer.message.split()), point, objective, multipliers)
 
-    def _set(self, point: Array, bounds: Bounds) -> None:
+    def _write(self, stream: TextIO, point: Array, bounds: Bounds) -> Any:
         model = self._model
         for var, value, *ends in zip(model.x.values(), *(a.tolist() for a in (point, *bounds[:2]))):
             var.bounds, var.value, var.fixed = ends, value, ends[0] == ends[1]
@@ -86,6 +71,7 @@ class Executable:
         for k, (row, low, high) in enumerate(zip(self._rows, *(a.tolist() for a in bounds[2:]))):
             if not isinstance(row, float) and (low > -np.inf or high < np.inf):
                 model.rows[k] = (row, low) if low == high else (low, row, high)
+        return NLWriter().write(model, stream, linear_presolve=False, scale_model=False)
 
     def _objective(self, point: Array) -> float:
         program, shared = self._program, self._program.z.numel()
@@ -136,6 +122,23 @@ class Executable:
                 process.kill()
                 process.wait()
         return process.returncode, log.read_text(errors="replace")
+
+
+def _pyomo_model(program: Program, first: Tape, each: Tape) -> tuple[Any, list[Any]]:
+    """The model, and the bodies of its rows, which become constraints once they have bounds."""
+    shared, local = program.z.numel(), program.u.numel()
+    model = pyo.ConcreteModel()
+    model.x, model.shared = pyo.Var(pyo.Any, dense=False), pyo.Expression(pyo.Any)
+    x = [model.x[k] for k in range(shared + program.count * local)]
+    block, costs = Expressions(each, model.shared), []
+    bodies = Expressions(first, model.shared)(x)
+    for s, omega in enumerate(program.table.values.tolist()):
+        cost, *rows = block(x, x[shared + s * local : shared + (s + 1) * local], omega)
+        costs.append(float(program.weights[s]) * cost)
+        bodies += rows
+    model.cost = pyo.Objective(expr=pyo.quicksum(costs))
+    model.rows = pyo.Constraint(pyo.Any)
+    return model, bodies
 
 
 def _quoted(value: Any) -> str:
