@@ -147,7 +147,8 @@ def cluster() -> Iterator[Row]:
             ("merchant, 8,784 hours", merchant, one_year()),
             ("telecom, 300 scenarios", heavy.model(), heavy.table()),
         ):
-            solve(model, scenarios=10 if model is planning else scenarios[:2], client=client)
+            # Untimed, and large enough that both workers load the kernels.
+            solve(model, scenarios=100_000 if model is planning else scenarios[:100], client=client)
             ours, remote = timed(partial(solve, model, scenarios=scenarios, client=client))
             peer, local = timed(partial(solve, model, scenarios=scenarios))
             require_agreement(remote.objective, local.objective, 1e-12)
