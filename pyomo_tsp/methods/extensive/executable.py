@@ -26,10 +26,10 @@ from pyomo_tsp.runtime.preemption import POLL, preemptible
 
 # By the hundreds of AMPL's solve code.
 _STATUSES = {0: "solved", 1: "solved", 2: "infeasible", 3: "diverged", 4: "limit"}
-
-
 # These belong to Ipopt's AMPL interface, which reads no option file.
 _KEYWORDS = {"halt_on_ampl_error", "wantsol", "outlev", "maxit"}
+# Lines of the log that an error quotes: enough for Ipopt's account of a bad option.
+_QUOTED_LINES = 6
 
 
 class Executable:
@@ -91,7 +91,7 @@ class Executable:
         for name in ORDERING.keys() - self._given.keys():
             if name in log and self._options.pop(name, None) is not None:
                 return self._answer(problem)
-        said = " ".join(log.split())[-300:]
+        said = _last_words(log)
         if self._given and re.search("option|keyword", log, re.I):
             raise OptionError(f"{self.name} rejected ipopt_options={self._given}: {said}")
         raise Termination(
@@ -139,6 +139,12 @@ def _pyomo_model(program: Program, first: Tape, each: Tape) -> tuple[Any, list[A
     model.cost = pyo.Objective(expr=pyo.quicksum(costs))
     model.rows = pyo.Constraint(pyo.Any)
     return model, bodies
+
+
+def _last_words(log: str) -> str:
+    """The end of the log, without the lines that point into Ipopt's source."""
+    lines = [line for line in log.splitlines() if line.strip() and ".cpp" not in line]
+    return " ".join(" ".join(lines[-_QUOTED_LINES:]).split())
 
 
 def _quoted(value: Any) -> str:
