@@ -8,8 +8,10 @@ import pickle
 import threading
 import uuid
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
+from itertools import cycle
 from typing import Any
 
 from pyomo_tsp.errors import OptionError
@@ -50,13 +52,13 @@ class Workers:
     ) -> Iterator[Any]:
         """Yield work(shared, item) in order. Work that `builds` expressions takes turns."""
         frozen = [self._freeze((work, item)) for item in items]
-        futures = self._submit(_apply, frozen, shared=self._shared, builds=builds)
+        futures = self._deal(_apply, frozen, shared=self._shared, builds=builds)
         return self._results(futures, running_clock().check)
 
     def hold(self, make: Callable[..., Any], parts: Sequence[Any]) -> list[Any]:
         """One make(shared, *part) for each part."""
         frozen = [self._freeze((make, part)) for part in parts]
-        return self._submit(_Holder, frozen, shared=self._shared)
+        return self._deal(_Holder, frozen, shared=self._shared)
 
     def call(
         self, held: list[Any], method: str, arguments: Sequence[Any], check: Check
@@ -64,6 +66,22 @@ class Workers:
         """Of each object, with its own arguments, in order."""
         frozen = [pickle.dumps((method, each)) for each in arguments]
         return self._results(self._submit(_call, frozen, held), check)
+
+    def _deal(self, function: Callable[..., Any], items: list[bytes], **common: Any) -> list[Any]:
+        """To the workers' threads in turn. Dask would queue them all where `shared` lies."""
+        threads = self._client.nthreads()
+        seats = sorted((k, worker) for worker, count in threads.items() for k in range(count))
+        if not seats:
+            return self._submit(function, items, **common)
+        hands: dict[str, list[int]] = defaultdict(list)
+        for place, (_, worker) in zip(range(len(items)), cycle(seats)):
+            hands[worker].append(place)
+        futures: dict[int, Any] = {}
+        for worker, places in hands.items():
+            hand = [items[place] for place in places]
+            dealt = self._submit(function, hand, workers=worker, allow_other_workers=True, **common)
+            futures.update(zip(places, dealt))
+        return [futures[place] for place in range(len(items))]
 
     def _submit(self, function: Callable[..., Any], *columns: Any, **common: Any) -> list[Any]:
         with warnings.catch_warnings():

@@ -1,13 +1,14 @@
 import json
 import os
 import signal
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from builders import mpec, stocking, table
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, wait
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -54,6 +55,17 @@ def test_the_answer_is_the_local_one(client, make, as_table, risk):
     )
     remote, local = (tsp.evaluate(m, scenarios, risk=risk, client=c) for c in (client, None))
     assert remote.interval == pytest.approx(local.interval, rel=1e-12)
+
+
+def test_work_is_dealt_evenly_and_comes_back_in_order(client):
+    """One task a thread, so that none waits and is stolen."""
+    workers = Workers(client, 10)
+    found = list(workers.map(lambda shared, item: (shared + item, os.getpid()), range(4)))
+    assert [value for value, _ in found] == list(range(10, 14))
+    assert list(Counter(pid for _, pid in found).values()) == [2, 2]
+    held = workers.hold(lambda shared: [], [()] * 4)
+    wait(held)
+    assert list(Counter(where[0] for where in client.who_has(held).values()).values()) == [2, 2]
 
 
 def test_a_workers_error_names_the_scenario(client):
