@@ -4,6 +4,7 @@ import signal
 from collections import Counter
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,6 +25,8 @@ from pyomo_tsp.runtime.cluster import Workers
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with (
+        # By default a worker is closed for good if it is absent 15 s after any earlier kill.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1 hour"}),
         LocalCluster(n_workers=2, threads_per_worker=2, **options) as cluster,
         Client(cluster) as connected,
     ):
@@ -95,7 +98,10 @@ def killing(client, monkeypatch):
             os.kill(client.run(os.getpid, workers=[holder])[holder], signal.SIGKILL)
         return results(self, futures, check)
 
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=60)
+    # A worker that is killed before its nanny has seen it start is not replaced.
+    for nanny in client.cluster.workers.values():
+        client.sync(nanny.process.running.wait, callback_timeout=60)
     monkeypatch.setattr(Workers, "_results", killing_once)
     yield
     assert len(rounds) >= 3
