@@ -5,6 +5,7 @@ depends on the number of shares, threads or workers.
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -89,8 +90,10 @@ class Share:
 
     def run_from(self, visit: Visit, seed: Array | None, bases: Bases) -> tuple[Any, Bases]:
         """With bases that the caller keeps, so that they outlive a worker."""
-        self._bases = bases
-        return self.run(visit, seed), self._bases
+        # After a worker's death, Dask may run an earlier pass again beside this one.
+        own = copy(self)
+        own._bases = bases
+        return own.run(visit, seed), bases
 
     def _is_kept(self, number: int, share: float) -> bool:
         """Those that are kept lie evenly among all the chunks."""

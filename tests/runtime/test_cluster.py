@@ -3,6 +3,7 @@ import os
 import signal
 from collections import Counter
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask
 import numpy as np
@@ -17,8 +18,10 @@ from scipy import stats
 import pyomo_tsp as tsp
 from models import power_procurement, production_planning, wind_investment
 from pyomo_tsp.cli import main
-from pyomo_tsp.oracle.shares import branches, tree_sum
+from pyomo_tsp.oracle.shares import Share, branches, tree_sum
+from pyomo_tsp.reading.reader import read
 from pyomo_tsp.runtime.cluster import Workers
+from pyomo_tsp.scenarios.draws import Draws
 
 
 @pytest.fixture(scope="module")
@@ -138,6 +141,23 @@ def test_an_assessment_is_the_local_one(client, killing, model):
     remote, local = (tsp.assess(m, 60, replications=3, client=c) for c in (client, None))
     for name in ("gap", "vss", "evpi"):
         assert getattr(remote, name) == pytest.approx(getattr(local, name), rel=1e-12)
+
+
+def test_a_pass_that_is_run_again_leaves_the_next_one_its_bases():
+    oracle = SimpleNamespace(problem=read(wind_investment.create_model()).problem)
+    source = Draws(oracle.problem.layout, 4, 0, "mc")
+    share, size = Share(oracle, source, range(1), 0, 4), (4, oracle.problem.m)
+
+    def earlier(oracle, chunk, guess):
+        return 0, np.zeros(size, bool)
+
+    def later(oracle, chunk, guess):
+        share.run_from(earlier, None, stale)
+        return 0, np.ones(size, bool)
+
+    stale = {}
+    bases = share.run_from(later, None, {})[1]
+    assert bases[0, 0].all() and not stale[0, 0].any()
 
 
 @given(chunks=st.integers(1, 300), fewest=st.integers(1, 600))
