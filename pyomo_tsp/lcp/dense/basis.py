@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_tsp.lcp.variation import Patch, apply_patch, is_new
 from pyomo_tsp.runtime.arrays import Array
-from pyomo_tsp.runtime.kernels import kernel
+from pyomo_tsp.runtime.kernels import kernel, routine
 
 ZERO_PIVOT = 1e-11
 FEASIBILITY = 1e-10
@@ -67,7 +67,7 @@ def solve_principal_rows(
         solve_principal(P, active[s], right[s], solution[s])
 
 
-@kernel
+@routine
 def check(P: Array, q: Array, y: Array, wrong: Array) -> bool:
     """Whether y solves the LCP. Clears rounding error from y, and marks its wrong signs."""
     m = len(q)

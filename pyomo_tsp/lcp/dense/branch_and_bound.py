@@ -23,7 +23,7 @@ from pyomo_tsp.lcp.dense.tableau import (
 from pyomo_tsp.lcp.engine import NO_SOLUTION, SOLVED, UNBOUNDED, UNDECIDED
 from pyomo_tsp.lcp.variation import Patch, apply_patch, is_new
 from pyomo_tsp.runtime.arrays import Array
-from pyomo_tsp.runtime.kernels import kernel
+from pyomo_tsp.runtime.kernels import kernel, routine
 
 MAX_SIZE = 64
 MAX_NODES = 2_000_000
@@ -128,7 +128,7 @@ def _holds(P: Array, q: Array, values: Array, wrong: Array) -> bool:
     return check(P, q, y, wrong)
 
 
-@kernel
+@routine
 def _copy(T: Array, names: Array, to_T: Array, to_names: Array) -> None:
     for r in range(len(T)):
         for c in range(len(T)):
@@ -137,7 +137,7 @@ def _copy(T: Array, names: Array, to_T: Array, to_names: Array) -> None:
         to_names[k] = names[k]
 
 
-@kernel
+@routine
 def _most_violated(names: Array, values: Array) -> tuple[int, float]:
     """The open pair with the largest y_i w_i, or -1, and the largest min(y_i, w_i)."""
     m = len(values) // 2
@@ -150,7 +150,7 @@ def _most_violated(names: Array, values: Array) -> tuple[int, float]:
     return pair, overlap
 
 
-@kernel
+@routine
 def _record(names: Array, values: Array, record: Array) -> None:
     """Write y, the basis and the face side by side."""
     m = len(values) // 2

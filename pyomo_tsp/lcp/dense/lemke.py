@@ -10,7 +10,7 @@ from pyomo_tsp.lcp.dense.tableau import ZERO, exchange, prove_empty
 from pyomo_tsp.lcp.engine import NO_SOLUTION, SOLVED, UNDECIDED
 from pyomo_tsp.lcp.variation import Patch, apply_patch, is_new
 from pyomo_tsp.runtime.arrays import Array
-from pyomo_tsp.runtime.kernels import kernel
+from pyomo_tsp.runtime.kernels import kernel, routine
 
 
 @kernel
@@ -72,7 +72,7 @@ def _follow_path(P: Array, q: Array, active: Array, alarm: Array) -> None:
             active[variable] = True
 
 
-@kernel
+@routine
 def _position(names: Array, name: int) -> int:
     for k in range(len(names)):
         if names[k] == name:
@@ -80,7 +80,7 @@ def _position(names: Array, name: int) -> int:
     return -1
 
 
-@kernel
+@routine
 def _blocking_row(T: Array, basic: Array, nonbasic: Array, column: int) -> int:
     """The ratio test, with ties broken as if q were perturbed by (ε, ε², ...)."""
     m = len(T)
@@ -99,7 +99,7 @@ def _blocking_row(T: Array, basic: Array, nonbasic: Array, column: int) -> int:
     return best
 
 
-@kernel
+@routine
 def _precedes(T: Array, basic: Array, nonbasic: Array, column: int, r: int, other: int) -> bool:
     m = len(T)
     for w in range(m, 2 * m):

@@ -188,8 +188,9 @@ class DenseEngine(Engine):
         row = row.astype(int)
         faces = Faces(row, y * restore[row], active > 0, zeros > 0)
 
-        highest = np.zeros_like(q)
-        np.maximum.at(highest, row, y)
+        highest, firsts = np.zeros_like(q), np.flatnonzero(np.diff(row, prepend=-1))
+        peaks = np.maximum.reduceat(y, firsts) if list_all else y
+        highest[row[firsts]] = peaks.clip(0)
         rows, finer = self._units.finer(q, highest, units)
         if len(rows):
             again, status[rows] = self.take(rows)._search(q[rows], cost[rows], list_all, finer)

@@ -10,14 +10,14 @@ import numpy as np
 
 from pyomo_tsp.lcp.dense.basis import FEASIBILITY
 from pyomo_tsp.runtime.arrays import Array
-from pyomo_tsp.runtime.kernels import kernel
+from pyomo_tsp.runtime.kernels import kernel, routine
 
 ZERO = 1e-10
 # How a walk ends: the row is zero, can fall no further, falls without end, or is cycling.
 REACHED, STUCK, ENDLESS, LOST = range(4)
 
 
-@kernel
+@routine
 def fill(P: Array, q: Array, cost: Array, T: Array, names: Array) -> None:
     """The tableau at y = 0. q must have had its units removed."""
     m = len(q)
@@ -30,7 +30,7 @@ def fill(P: Array, q: Array, cost: Array, T: Array, names: Array) -> None:
     names[2 * m :] = 0
 
 
-@kernel
+@routine
 def exchange(T: Array, row: int, column: int) -> None:
     """Swap the roles of a basic and a nonbasic variable."""
     inverse = 1 / T[row, column]
@@ -45,14 +45,14 @@ def exchange(T: Array, row: int, column: int) -> None:
                 T[r, c] += factor * T[row, c]
 
 
-@kernel
+@routine
 def _pivot(T: Array, names: Array, row: int, column: int) -> None:
     m = len(T) - 1
     exchange(T, row, column)
     names[row], names[m + column] = names[m + column], names[row]
 
 
-@kernel
+@routine
 def walk(T: Array, names: Array, target: int, sign: float) -> int:
     """Lower sign * (row `target`), keeping feasible rows so. All but the cost stop at zero."""
     m = len(T) - 1
@@ -90,7 +90,7 @@ def walk(T: Array, names: Array, target: int, sign: float) -> int:
     return LOST
 
 
-@kernel
+@routine
 def _pivot_out(T: Array, names: Array, row: int) -> int:
     """Make a basic variable that is zero nonbasic, unless it is zero whatever happens."""
     m = len(T) - 1
@@ -104,7 +104,7 @@ def _pivot_out(T: Array, names: Array, row: int) -> int:
     return REACHED
 
 
-@kernel
+@routine
 def fix_at_zero(T: Array, names: Array, variable: int) -> int:
     """Restrict the polyhedron to a face. STUCK means that the face is empty."""
     m = len(T) - 1
@@ -117,7 +117,7 @@ def fix_at_zero(T: Array, names: Array, variable: int) -> int:
     return end
 
 
-@kernel
+@routine
 def find_vertex(T: Array, names: Array, certificate: Array, alarm: Array) -> int:
     """Phase one. On STUCK, `certificate` is a v >= 0 with Pᵀv <= 0 and v·q > 0."""
     m = len(T) - 1
