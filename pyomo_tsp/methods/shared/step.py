@@ -116,7 +116,7 @@ def quadratic_program(
     kept, weights = _distinct(gradients, errors), np.zeros(len(errors))
     size = largest(errors) + largest(gradients**2 / metric.diagonal())
     for share in (0, *SEPARATIONS):
-        apart = share * size * np.linspace(0, 1, len(kept))
+        apart = share * size * np.linspace(0, 1, len(kept)) if share else 0.0
         firmer = metric + share * np.diag(metric.diagonal())
         if found := _by_daqp(firmer, gradients[kept], errors[kept] + apart, rows, low, high):
             weights[kept] = found[1]
@@ -128,8 +128,9 @@ def _distinct(gradients: Array, errors: Array) -> Array:
     if len(errors) == 1:
         return np.zeros(1, int)
     order, peaks = np.argsort(errors, kind="stable"), np.abs(gradients).max(axis=0)
-    marks = (gradients[order] / np.where(peaks > 0, peaks, 1)).round(SAME_DIGITS) + 0.0
-    return np.sort(order[np.unique(marks, axis=0, return_index=True)[1]])
+    marks = (gradients / np.where(peaks > 0, peaks, 1)).round(SAME_DIGITS) + 0.0
+    highest = {marks[j].tobytes(): j for j in order[::-1].tolist()}
+    return np.sort(list(highest.values()))
 
 
 def _by_daqp(
@@ -152,10 +153,10 @@ def _by_daqp(
         # The maximum is one more variable, t. DAQP needs curvature in it, and a little does no
         # more than scale all the multipliers by one factor, which is divided out below.
         bound = 4 * max(1.0, f @ np.linalg.solve(H, f), errors.min() / reach**2)
-        H, f = np.pad(H, (0, 1)), np.append(np.zeros(n), np.sqrt(bound))
-        H[n, n] = 1
-        cuts = np.hstack([gradients / reach, np.full((k, 1), -np.sqrt(bound))])
-        A = np.vstack([np.pad(A, ((0, 0), (0, 1))), cuts])
+        wider_H, wider_A = np.eye(n + 1), np.zeros((len(A) + k, n + 1))
+        wider_H[:n, :n], wider_A[:-k, :n] = H, A
+        wider_A[-k:, :n], wider_A[-k:, n] = gradients / reach, -np.sqrt(bound)
+        H, A, f = wider_H, wider_A, np.append(np.zeros(n), np.sqrt(bound))
         low, high = np.append(low, [-np.inf] * k), np.append(high, errors / reach**2)
 
     low, high = low.clip(-1e30, 1e30), high.clip(-1e30, 1e30)
