@@ -17,6 +17,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """An LP goes first, so that one worker compiles the largest kernel and the rest load it."""
+    items.sort(key=lambda item: item.originalname != "test_farmer")
+
+
 @pytest.fixture(scope="session")
 def data():
     folder = os.environ.get("PYOMO_TSP_DATA")
