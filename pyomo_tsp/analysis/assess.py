@@ -18,7 +18,8 @@ from pyomo_tsp.methods.choice import automatic_choice
 from pyomo_tsp.methods.driver import optimise, optimise_with_fallback
 from pyomo_tsp.methods.search.foresight import can_sweep_apart
 from pyomo_tsp.methods.search.method import Search
-from pyomo_tsp.methods.shared.task import History, Outcome, Status, Task
+from pyomo_tsp.methods.shared.task import History, Task
+from pyomo_tsp.methods.shared.verdict import Outcome, Status
 from pyomo_tsp.oracle.domain import naming_scenarios
 from pyomo_tsp.oracle.hessian import Hessian
 from pyomo_tsp.oracle.oracle import Oracle

@@ -10,13 +10,15 @@ import pandas as pd
 from pyomo.opt import TerminationCondition
 from scipy import special
 
-from pyomo_tsp.analysis.evaluate import Evaluation
+from pyomo_tsp.analysis.evaluate import LOCAL_TIES, Evaluation
 from pyomo_tsp.analysis.favour import Favour, find_favour
 from pyomo_tsp.analysis.result import Result
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.method import Method
+from pyomo_tsp.methods.shared.gap import relative_gap
 from pyomo_tsp.methods.shared.incumbent import Incumbent
-from pyomo_tsp.methods.shared.task import Outcome, Status, Task
+from pyomo_tsp.methods.shared.task import Task
+from pyomo_tsp.methods.shared.verdict import Outcome, Status
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Unbounded
@@ -54,11 +56,14 @@ def conclude(
             'method may stop at the first step; method="search" looks across jumps.'
         )
 
-    favour, bound = None, None
+    favour = bound = gap = None
     if evaluate and problem.jumps:
         favour = _favour(reading, task, x)
     if evaluate and outcome.bound is not None:
         bound = problem.sense * min(outcome.bound, problem.sense * objective) + 0.0
+        gap = relative_gap(objective, bound, outcome.floor)
+    if evaluate and outcome.status != Status.optimal and not task.oracle.selector.convex:
+        task.warnings.append(LOCAL_TIES)
     duals = pd.Series(dtype=float, name="dual")
     if evaluate and outcome.multipliers is not None:
         rows = problem.first.row_names
@@ -69,7 +74,7 @@ def conclude(
         problem.name, outcome.status, outcome.message, method.name, objective + 0.0, plan, interval,
         duals, missed, task.history.table(), task.warnings, task.source.count, problem.sense < 0,
         risk, task.seed, options, task.clock.elapsed, _termination(task, outcome), evaluate,
-        bound, favour,
+        bound, favour, gap,
     )  # fmt: skip
 
 
@@ -103,7 +108,7 @@ def _price(task: Task, price: Any, outcome: Outcome) -> Evaluation | None:
         if clock.remaining:
             raise
         priced = None
-    if priced is not None and not priced.unsolved:
+    if priced is not None and not (priced.unsolved or priced.undecided):
         return priced
     outcome.z, outcome.status = None, Status.limit
     cause = "The run ended early." if clock.remaining else clock.reason
@@ -136,13 +141,15 @@ def _chance_of_no_compensation(task: Task, outcome: Outcome) -> float:
     count = task.problem.affordable(CHECKING_DRAWS // (50 if task.problem.jumps else 1))
     fresh = Draws(source.layout, count, source.seed, "mc", Purpose.CHECKING)
     try:
-        missed = (
-            Sweep(task.oracle, fresh, task.clock, task.client, once=True).sums(outcome.z).unsolved
-        )
+        sums = Sweep(task.oracle, fresh, task.clock, task.client, once=True).sums(outcome.z)
     except (Stopped, DomainError) as reason:
         task.warnings.append(f"The plan was not checked on fresh scenarios: {reason}")
         return math.nan
-    if missed or task.region.cuts:
+    if sums.undecided:
+        task.warnings.append(
+            f"{sums.undecided:,} of {count:,} fresh scenarios could not be decided."
+        )
+    if (missed := sums.unsolved - sums.undecided) or task.region.cuts:
         bound = special.betaincinv(missed + 1, count - missed, 0.95) if missed < count else 1.0
         task.warnings.append(
             f"The estimated probability that the plan cannot be compensated is "

@@ -35,6 +35,10 @@ DEFAULT_SCENARIOS = 100_000
 # Stratified points are not independent, so their interval comes from this many separate designs.
 REPLICATES = 32
 LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+LOCAL_TIES = (
+    "Where a second stage has several solutions, the objective may not be that of the best one: "
+    "the cost or a side constraint is not proved convex over them, so they were searched locally."
+)
 
 
 class Evaluation(Presentable):
@@ -44,7 +48,7 @@ class Evaluation(Presentable):
     ----------
     mean : float
         The objective: the mean cost or, with `risk`, the blend of mean and CVaR. It is infinite
-        if some scenario has no compensation.
+        if some scenario has no compensation, and else NaN if one is undecided.
     interval : (float, float)
         A 95% interval for `mean`. It has no width for a table that gives probabilities.
     expected : float
@@ -55,6 +59,8 @@ class Evaluation(Presentable):
         For each second-stage variable: how often it is not zero, its mean, and its mean then.
     unsolved : list
         The labels of the scenarios with no compensation; `uncompensated` is their probability.
+    undecided : list
+        The labels of those for which neither a compensation nor a proof of none was found.
     """
 
     kind = "evaluation"
@@ -169,7 +175,8 @@ class Evaluation(Presentable):
             half = half_width(
                 source.count, square - shift**2, cube - 3 * shift * square + 2 * shift**3
             )
-        self.mean = problem.sense * (math.inf if totals.unsolved else reference + shift)
+        known = math.nan if totals.undecided else reference + shift
+        self.mean = problem.sense * (math.inf if totals.unsolved else known)
         self.interval = (
             (self.mean, self.mean) if totals.unsolved else (self.mean - half, self.mean + half)
         )
@@ -185,16 +192,22 @@ class Evaluation(Presentable):
             problem.recourse_names,
         )
 
-        rows = np.concatenate(totals.unsolved) if totals.unsolved else np.zeros(0, int)
-        self.unsolved, self.uncompensated = source.labels(rows).tolist(), totals.missed
+        self.unsolved, self.undecided = (
+            source.labels(np.concatenate([np.zeros(0, int), *rows])).tolist()
+            for rows in (totals.unsolved, totals.undecided)
+        )
+        self.uncompensated = totals.missed
         if self.unsolved:
-            undecided = f" For {totals.undecided:,} the search gave up undecided." * bool(
-                totals.undecided
-            )
             cause = f" In scenario {self.unsolved[0]}, {totals.causes[0]}." * bool(totals.causes[0])
             self.warnings.append(
-                f"The plan cannot be compensated in {len(rows):,} of {source.count:,} scenarios "
-                f"(probability {totals.missed:.3g}): {listing(self.unsolved, 5)}.{cause}{undecided}"
+                f"The plan cannot be compensated in {len(self.unsolved):,} of {source.count:,} "
+                f"scenarios (probability {totals.missed:.3g}): {listing(self.unsolved, 5)}.{cause}"
+            )
+        if self.undecided:
+            self.warnings.append(
+                f"The second stage is undecided in {len(self.undecided):,} of {source.count:,} "
+                f"scenarios: {listing(self.undecided, 5)}. Neither a solution nor a proof of none "
+                f"was found. Coefficients of very different sizes are the usual cause."
             )
 
     def __str__(self) -> str:
@@ -208,7 +221,11 @@ class Evaluation(Presentable):
 
     def _content(self) -> dict[str, Any]:
         return {
-            "status": "uncompensated" if self.unsolved else "evaluated",
+            "status": "uncompensated"
+            if self.unsolved
+            else "undecided"
+            if self.undecided
+            else "evaluated",
             "objective": self.mean,
             "mean": self.mean,
             "interval": self.interval,
@@ -219,6 +236,7 @@ class Evaluation(Presentable):
             "compensations": self.compensations.to_dict("index"),
             "uncompensated": self.uncompensated,
             "unsolved": self.unsolved[:1000],
+            "undecided": self.undecided[:1000],
             "scenarios": self.scenarios,
             "risk": self.risk,
             "warnings": self.warnings,
@@ -264,12 +282,13 @@ def evaluate(
         REPLICATES,
     )
     try:
-        priced = Evaluation(Oracle(problem), source, x, reading.plan(x), risk, client)
+        priced = Evaluation(oracle := Oracle(problem), source, x, reading.plan(x), risk, client)
     except Unbounded as reason:
         raise ModelError(
             f"{problem.objective_name} is unbounded at this plan. {reason.message(source)}"
         ) from None
     priced.warnings += notes + other_risk(plan, risk) + breaches(problem, x)
+    priced.warnings += [LOCAL_TIES] * (not oracle.selector.convex)
     priced.settings = {
         "seed": seed,
         "options": summary(scenarios, source),

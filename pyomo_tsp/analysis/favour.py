@@ -9,9 +9,10 @@ import pandas as pd
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.search.cell import Cell
 from pyomo_tsp.methods.search.exploration import Exploration
-from pyomo_tsp.methods.shared.scaling import first_guess
+from pyomo_tsp.methods.shared.gap import meets
+from pyomo_tsp.methods.shared.scaling import usual_sizes
 from pyomo_tsp.methods.shared.starts import Start
-from pyomo_tsp.methods.shared.task import PROOF_GAP, Task
+from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.risk import measure
 from pyomo_tsp.oracle.selection import Ties
@@ -20,6 +21,7 @@ from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.reading.reader import Reading
 from pyomo_tsp.reporting.text import number
 from pyomo_tsp.runtime.arrays import Array, largest
+from pyomo_tsp.tolerances import PROOF_GAP
 
 # Steps off the breakpoint, as shares of the plan's size. The first is far above any tolerance.
 STEPS = (1e-6, 1e-4)
@@ -61,10 +63,10 @@ def find_favour(reading: Reading, task: Task, x: Array) -> Favour | None:
         except (Unbounded, DomainError):
             return np.inf
 
-    search = Exploration(task, Start(x, first_guess(task, x)))
+    search = Exploration(task, Start(x, usual_sizes(task, x)))
     land, worst = search.whole, at_worst(x)
     own = land.price(x)
-    if task.meets(worst, own.value, own.size) and np.isfinite(worst):
+    if meets(task, x, own.value, worst):
         return None
     directions, safe = [], None
     with suppress(DomainError):

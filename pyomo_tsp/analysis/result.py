@@ -13,7 +13,7 @@ from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCo
 from pyomo_tsp.analysis.evaluate import Evaluation
 from pyomo_tsp.analysis.favour import Favour
 from pyomo_tsp.errors import TspError
-from pyomo_tsp.methods.shared.task import Status
+from pyomo_tsp.methods.shared.verdict import Status
 from pyomo_tsp.oracle.risk import CVaR
 from pyomo_tsp.reporting import text
 from pyomo_tsp.reporting.presentation import Presentable
@@ -38,6 +38,7 @@ class Result(Presentable):
     status, message : how the solve ended, and why
     objective : the true cost of `x` on the scenarios, from exact LCP solves
     bound : no plan is better than this on these scenarios; None if no bound is proved
+    gap : the distance from `objective` to `bound`, as a share of the objective; or None
     favour : None, unless the objective rests on ties in the second stage being broken its way
     x : the plan, indexed by Pyomo names
     interval : for SQG, a 95% interval for the plan's cost; otherwise None
@@ -70,6 +71,7 @@ class Result(Presentable):
     _evaluate: Callable[[], Evaluation] | None = field(default=None)
     bound: float | None = None
     favour: Favour | None = None
+    gap: float | None = None
 
     @property
     def shadow_prices(self) -> pd.Series:
@@ -145,6 +147,6 @@ class Result(Presentable):
     def _content(self) -> dict[str, Any]:
         names = (
             "status message method objective interval x duals uncompensated scenarios maximise "
-            "risk warnings seed options seconds bound favour"
+            "risk warnings seed options seconds bound gap favour"
         )
         return {name: getattr(self, name) for name in names.split()}

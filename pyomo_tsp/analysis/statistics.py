@@ -27,7 +27,7 @@ class Statistics:
     active: Array
     sizes: Array
     missed: float
-    undecided: int
+    undecided: list[Array]
     unsolved: list[Array]
     # Why the first of those has no solution, where a follower is to blame.
     causes: list[str]
@@ -55,12 +55,13 @@ class Accumulator:
         owners = chunk.rows * self.replicates // self.count
         (v,) = self.recourse(x, response.y, chunk.values)
         causes = []
+        undecided = response.status == UNDECIDED
+        unsolved = ~(response.solved | undecided)
         if not response.solved.all():
             v = np.where(response.solved[:, None], v, 0)
+        if unsolved.any():
             found = response.certificates
-            causes = [
-                "" if found is None else oracle.problem.cause(found[response.solved.argmin()])
-            ]
+            causes = ["" if found is None else oracle.problem.cause(found[unsolved.argmax()])]
         return Statistics(
             moments=np.array([weights.sum(), *(weights @ loss**k for k in (1, 2, 3))]),
             cost=float(weights @ cost),
@@ -73,8 +74,8 @@ class Accumulator:
             ),
             active=weights @ (v != 0),
             sizes=weights @ v,
-            missed=float(chunk.weights @ ~response.solved),
-            undecided=int((response.status == UNDECIDED).sum()),
-            unsolved=[] if response.solved.all() else [chunk.rows[~response.solved]],
+            missed=float(chunk.weights @ unsolved),
+            undecided=[chunk.rows[undecided]] * bool(undecided.any()),
+            unsolved=[chunk.rows[unsolved]] * bool(unsolved.any()),
             causes=causes,
         )

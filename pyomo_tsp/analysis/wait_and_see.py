@@ -18,7 +18,8 @@ from pyomo_tsp.methods.search.foresight import (
     each_by_sweeps,
 )
 from pyomo_tsp.methods.shared.linear_equivalent import LinearEquivalent
-from pyomo_tsp.methods.shared.task import Status, Task
+from pyomo_tsp.methods.shared.task import Task
+from pyomo_tsp.methods.shared.verdict import Status
 from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.cluster import spread

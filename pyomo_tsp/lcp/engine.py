@@ -6,10 +6,11 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from pyomo_tsp.lcp.classes import MatrixClass
 from pyomo_tsp.lcp.variation import Variation
-from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.arrays import Array, typical
 
 # What is known of a scenario. UNBOUNDED has solutions, and ever cheaper ones.
 # VIOLATED has one too, which breaks a side constraint of the caller's.
@@ -33,11 +34,22 @@ class Solutions(NamedTuple):
             self.certificates[rows] = 0 if part.certificates is None else part.certificates
 
 
+def forcing_size(q: Array, free: Array) -> float:
+    """The usual size of the entries that y = 0 violates, or else the least that is not zero.
+
+    The others may all be bounds that stand for no limit.
+    """
+    forcing, sizes = (q > 0) | (free & (q != 0)), np.abs(q[q != 0])
+    return typical(q[forcing]) if forcing.any() or not len(sizes) else float(sizes.min())
+
+
 class Preference(Protocol):
     """What makes one solution better than another. `rows` are scenarios, and y has one each."""
 
     # Whether the cost is linear over a scenario's solutions, with no side constraint on y.
     linear: bool
+    # Whether the cost and the side constraints are convex in y, so that a local search is exact.
+    convex: bool
     # The coordinates that the cost or a side constraint depends on.
     watched: Array
     equalities: Array
@@ -99,6 +111,18 @@ class Engine(ABC):
     @abstractmethod
     def equilibrated(self) -> tuple[Any, Array, Array]:
         """(R P C, R, C), whose entries are near one."""
+
+    def usual_sizes(self, q: Array) -> tuple[Array, Array]:
+        """For each row and for each y, a size that no far bound can move, given a usual q."""
+        P, rows, columns = self.equilibrated
+        links, m = sparse.csr_array(P), self.size
+        # Rows that share no column have units of their own: an LP's quantities, and its prices.
+        graph = sparse.block_array([[None, links], [links.T, None]])
+        count, groups = connected_components(graph, directed=False)
+        sizes, scaled, order = np.ones(count), q * rows, np.argsort(groups[:m], kind="stable")
+        for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+            sizes[groups[members[0]]] = forcing_size(scaled[members], self.free[members])
+        return sizes[groups[:m]] / rows, sizes[groups[m:]] * columns
 
     def at(self, theta: Array) -> Self:
         engine = copy.copy(self)

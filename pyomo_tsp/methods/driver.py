@@ -10,19 +10,23 @@ from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.choice import METHODS
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.methods.search.segments import is_allowed
+from pyomo_tsp.methods.shared.evidence import Evidence, Passed
 from pyomo_tsp.methods.shared.feasibility import Uncompensated
+from pyomo_tsp.methods.shared.gap import allowed_gap
 from pyomo_tsp.methods.shared.relaxation import why_no_plan
-from pyomo_tsp.methods.shared.task import Outcome, Status, Task
+from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.methods.shared.unboundedness import falls_without_end, is_confirmed, usable_plan
+from pyomo_tsp.methods.shared.verdict import Outcome, Status, grant
 from pyomo_tsp.oracle.risk import measure
 from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Infeasible, Termination, Unbounded
 from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.runtime.clock import GRACE, Clock, Stopped
 from pyomo_tsp.scenarios.source import Source
+from pyomo_tsp.tolerances import PROOF_GAP
 
-# Costs that differ by less than this share are the same optimum: to exact methods, and to SQG.
-SAME_COST, SAME_SAMPLED_COST = 1e-6, 1e-3
+# To SQG, costs that differ by less than this share are the same optimum.
+SAME_SAMPLED_COST = 1e-3
 # A method starts again at most so often, after signs of an unbounded objective that do not hold.
 RESTARTS = 3
 # A plan beyond this, without a bound on that side, is checked for running away.
@@ -32,44 +36,47 @@ HASTY_PASS = 20_000
 
 
 def optimise(task: Task, method: Method, options: dict[str, Any]) -> Outcome:
+    return grant(task, _gather(task, method, options))
+
+
+def _gather(task: Task, method: Method, options: dict[str, Any]) -> Evidence:
     compares = method.keeps_incumbent(options)
     try:
         if compares and task.incumbent.best is None:
             _offer_start(task)
-        outcome = _run(task, method, options)
-        return _no_worse(task, outcome) if compares else outcome
+        found = _run(task, method, options)
+        return _no_worse(task, found) if compares else found
     except Termination as finding:
-        outcome = Outcome(Status(finding.status), finding.message(task.source))
         if isinstance(finding, Uncompensated) and (reason := _proof_of_none(task)):
-            return Outcome(Status.infeasible, reason)
+            return Evidence(finding=Infeasible(reason))
         found_none = isinstance(finding, Infeasible | Uncompensated)
-        return _no_worse(task, outcome) if found_none else outcome
+        return (
+            _no_worse(task, Evidence(finding=finding)) if found_none else Evidence(finding=finding)
+        )
     except Stopped as reason:
         return _cut_short(task, str(reason))
 
 
-def _run(task: Task, method: Method, options: dict[str, Any]) -> Outcome:
+def _run(task: Task, method: Method, options: dict[str, Any]) -> Evidence:
     """A plan that has run far may only have far to go. The method then goes on from there."""
     for _ in range(RESTARTS):
         try:
-            outcome = method.run(task, **options)
+            found = method.run(task, **options)
         except Unbounded as sign:
             if is_confirmed(task, sign):
                 raise
             task.start = sign.x if sign.row is None else usable_plan(task, sign.x)
             continue
-        _require_end(task, outcome)
-        return outcome
-    return Outcome(
-        Status.failed, "The objective seemed unbounded, and that could not be confirmed."
-    )
+        _require_end(task, found)
+        return found
+    return Evidence(note="The objective seemed unbounded, and that could not be confirmed.")
 
 
-def _require_end(task: Task, outcome: Outcome) -> None:
+def _require_end(task: Task, found: Evidence) -> None:
     """Rounding can stall a plan that runs away, before a method sees that it does."""
-    if outcome.z is None or outcome.status == Status.optimal or not task.clock.remaining:
+    if found.z is None or np.isfinite(found.bound or np.nan) or not task.clock.remaining:
         return
-    first, x = task.problem.first, outcome.z[: task.problem.n]
+    first, x = task.problem.first, found.z[: task.problem.n]
     reach = np.abs(x) * np.isinf(np.where(x > 0, first.upper, first.lower))
     if largest(reach) > RUNAWAY and falls_without_end(task, x):
         raise Unbounded.along(first.names, x, reach)
@@ -95,16 +102,17 @@ def optimise_with_fallback(
         usable = fallback is not method and options.keys() <= set(fallback.options)
         usable = usable and not fallback.objection(task.problem)
         if usable and fallback.is_fallback(task.problem, task.source.count):
+            task.incumbent.bound = outcome.bound
             other = optimise(task, fallback, options)
             if other.status != Status.failed and (undecided or _is_better(other, outcome)):
-                return fallback, replace(other, bound=other.bound or outcome.bound)
+                return fallback, other
     return method, outcome
 
 
 def _is_better(one: Outcome, other: Outcome) -> bool:
     if one.value is None or other.value is None:
         return one.status == Status.unbounded
-    return one.value < other.value - SAME_COST * abs(other.value)
+    return one.value < other.value - PROOF_GAP * abs(other.value)
 
 
 def _price(task: Task, sweep: Sweep, x: Array) -> tuple[Array, float]:
@@ -113,7 +121,7 @@ def _price(task: Task, sweep: Sweep, x: Array) -> tuple[Array, float]:
     with suppress(DomainError):
         if risk:
             value, level = measure(risk, sweep.costs(x), sweep.source.probabilities)
-            return np.append(x, level), value
+            return np.append(x, level), np.inf if np.isnan(value) else value
         value, unsolved = sweep.mean(x)
         return x, np.inf if unsolved else value
     return x, np.inf
@@ -133,30 +141,30 @@ def _offer_start(task: Task) -> None:
         _offer(task, x, task.clock)
 
 
-def _no_worse(task: Task, outcome: Outcome) -> Outcome:
-    """The outcome, with the incumbent's plan if that is the better one."""
-    best, value = task.incumbent.best, outcome.value
+def _no_worse(task: Task, found: Evidence) -> Evidence:
+    """The evidence, with the incumbent's plan if that is the better one."""
+    best, value = task.incumbent.best, found.value
     if best is None:
-        return outcome
-    if outcome.z is None:
+        return found
+    if found.z is None:
         text = "This plan is feasible, and the method found no better one."
-        return Outcome(Status.limit, text, best.z, value=best.value)
+        return Evidence(best.z, best.value, note=text)
     if value is None or (task.oracle.risk and best.value < value):
-        value = _offer(task, outcome.z[: task.problem.n], task.clock)
+        value = _offer(task, found.z[: task.problem.n], task.clock)
     if not best.value < value:
-        return outcome
-    same = SAME_SAMPLED_COST if outcome.status == Status.converged else SAME_COST
-    outcome = replace(outcome, z=best.z, value=best.value)
-    if value - best.value <= same * abs(best.value) or outcome.status == Status.optimal:
-        return outcome
+        return found if found.value is None else replace(found, value=value)
+    found, loss = replace(found, z=best.z, value=best.value), value - best.value
+    share = SAME_SAMPLED_COST if found.passed is Passed.STATISTICAL else 0
+    if loss <= allowed_gap(task, best.z, best.value, loss, share):
+        return found
     text = (
         f"This plan was priced earlier. The method went on to one that is worse by "
-        f"{value - best.value:.3g}, so this one has passed no test of optimality."
+        f"{loss:.3g}, so this one has passed no test of optimality."
     )
-    return Outcome(Status.limit, text, best.z, value=best.value, bound=outcome.bound)
+    return Evidence(best.z, best.value, found.bound, note=text)
 
 
-def _cut_short(task: Task, reason: str) -> Outcome:
+def _cut_short(task: Task, reason: str) -> Evidence:
     incumbent, n = task.incumbent, task.problem.n
     z, best = incumbent.suggestion, incumbent.best
     z = z if z is not None and task.problem.is_whole(z) else None
@@ -172,10 +180,10 @@ def _cut_short(task: Task, reason: str) -> Outcome:
             best = incumbent.best
     text = f"{reason} This is the best plan so far."
     if best is not None:
-        return Outcome(Status.limit, text, best.z, value=best.value, bound=incumbent.bound)
+        return Evidence(best.z, best.value, note=text)
     if z is None:
-        return Outcome(Status.limit, f"{reason} No feasible plan had been found.")
-    return Outcome(Status.limit, text, z, bound=incumbent.bound)
+        return Evidence(note=f"{reason} No feasible plan had been found.", cut_short=True)
+    return Evidence(z, note=text)
 
 
 def _seems_better(task: Task, x: Array, other: Array) -> bool:

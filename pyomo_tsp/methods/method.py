@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pyomo_tsp.errors import listing
-from pyomo_tsp.methods.shared.task import Outcome
+from pyomo_tsp.methods.shared.evidence import Evidence
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.scenarios.source import Source
 
@@ -22,7 +22,7 @@ class Method(ABC):
     # Whether it uses `Task.client`.
     spreads = True
     # `run(task, *, ...)`, whose keywords are the method's options.
-    run: Callable[..., Outcome]
+    run: Callable[..., Evidence]
 
     @property
     def options(self) -> list[str]:

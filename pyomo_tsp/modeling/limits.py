@@ -1,6 +1,5 @@
 """Tell a bound from the absence of one."""
 
-import math
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types
@@ -9,19 +8,20 @@ from pyomo.core.expr import identify_mutable_parameters
 
 from pyomo_tsp.errors import ModelError
 from pyomo_tsp.modeling.random_param import RandomParam
+from pyomo_tsp.tolerances import NO_LIMIT
 
 
 def is_absent(bound: Any) -> bool:
-    """None, or infinite: as a number, a Param, or an expression of Params that are not random."""
+    """None, or NO_LIMIT and more: a number, or an expression of Params that are not random."""
     if bound is None or bound.__class__ in native_numeric_types:
-        return bound is None or math.isinf(bound)
+        return bound is None or abs(bound) >= NO_LIMIT
     if not hasattr(bound, "is_potentially_variable") or bound.is_potentially_variable():
         return False
     params = list(identify_mutable_parameters(bound))
     if any(isinstance(param.parent_component(), RandomParam) for param in params):
         return False
-    infinite = any(param(exception=False) in (math.inf, -math.inf) for param in params)
-    return infinite and value(bound, exception=False) in (math.inf, -math.inf)
+    far = any(abs(param(exception=False) or 0) >= NO_LIMIT for param in params)
+    return far and abs(value(bound, exception=False) or 0) >= NO_LIMIT
 
 
 def bounded(constraint: Any) -> tuple[Any, Any, Any]:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from pyomo_tsp.oracle.oracle import Oracle, Priced
 from pyomo_tsp.problem.tape import Tape
-from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.arrays import Array, rms
 from pyomo_tsp.scenarios.source import Chunk
 
 
@@ -55,6 +55,12 @@ class Hessian:
         """
         tape, places = self._jacobian
         return tape(x, np.zeros(tape.sizes[1]) if y is None else y, omega)[0], places
+
+    def slope_sizes(self, x: Array, omega: Array) -> sparse.coo_array:
+        """The root mean square of ∂q/∂x over the scenarios."""
+        slopes, places = self.shortfall_slopes(x, omega)
+        sizes, problem = rms(np.nan_to_num(slopes, posinf=0, neginf=0)), self._oracle.problem
+        return sparse.coo_array((sizes, places), (problem.m, problem.n))
 
     def shortfall_jacobians(self, x: Array, omega: Array, y: Array | None = None) -> Array:
         """∂q/∂x for each scenario, with zeros where it is not finite."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, UNBOUNDED, VIOLATED, Engine, Solutions
+from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, UNBOUNDED, UNDECIDED, VIOLATED, Engine, Solutions
 from pyomo_tsp.oracle.domain import require_within, undefined
 from pyomo_tsp.oracle.risk import CVaR
 from pyomo_tsp.oracle.selection import Selector, Ties, rows_of
@@ -16,9 +16,8 @@ from pyomo_tsp.problem.symbols import depends
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.source import Chunk
+from pyomo_tsp.tolerances import EDGE
 
-# A plan on the edge of what can be compensated may miss it by this share of its terms in q.
-EDGE = 1e-9
 # At a corner several equations are missed at once, and each certificate shows one.
 EASINGS = 6
 
@@ -44,6 +43,12 @@ class Priced(NamedTuple):
     response: Response
     cost: Array
     gradient: Array
+
+    @property
+    def costs(self) -> Array:
+        """Infinite where there is no compensation, and NaN where that could not be decided."""
+        status = self.response.status
+        return np.where(status == SOLVED, self.cost, np.where(status == UNDECIDED, np.nan, np.inf))
 
 
 class Oracle:
@@ -91,7 +96,7 @@ class Oracle:
         (q,) = self.shortfall(x, omega)
         self._require_finite(q, x, np.broadcast_to(0.0, q.shape), chunk)
         if self._ties is Ties.ANY and self.problem.classical:
-            q[:, self.problem.form.variables & ~self.problem.form.rows] = 0
+            q[:, self.problem.form.prices] = 0
         if self.problem.jumps:
             moving = q[:, self._moving]
             q[:, self._moving] = np.where(np.abs(moving) <= self._margins(x, omega), 0, moving)
@@ -102,6 +107,7 @@ class Oracle:
         found = self.selector.solve(lcp, x, q, omega, guess)
         if (found.status != SOLVED).any():
             self._ease(lcp, x, q, omega, found)
+            self._excuse_weightless(lcp, x, q, chunk, found)
             self._require_bounded(x, found, chunk)
         return Response(q, *found)
 
@@ -137,6 +143,16 @@ class Oracle:
             again = self.selector.solve(lcp.take(rows), rows_of(x, rows), eased, omega[rows], guess)
             found.put(rows, again)
 
+    def _excuse_weightless(
+        self, lcp: Engine, x: Array, q: Array, chunk: Chunk, found: Solutions
+    ) -> None:
+        """A scenario of probability zero needs a compensation, but not a least costly one."""
+        problem = self.problem
+        endless = found.status == (NO_SOLUTION if problem.classical else UNBOUNDED)
+        if len(rows := np.flatnonzero(endless & (chunk.weights == 0))):
+            costless = q[rows] * ~(problem.form.prices & problem.classical)
+            found.put(rows, lcp.take(rows).solve(costless))
+
     def _require_bounded(self, x: Array, found: Solutions, chunk: Chunk) -> None:
         problem = self.problem
         if (endless := found.status == UNBOUNDED).any():
@@ -166,7 +182,7 @@ class Oracle:
         response = self.respond(x, chunk, guess)
         if not slopes:
             cost = self._price(x, response.y, chunk.values, np.zeros(self.problem.m))[0]
-            cost[~response.solved] = 0
+            cost[~response.solved | ((chunk.weights == 0) & ~np.isfinite(cost[:, 0]))] = 0
             self._require_finite(cost, x, response.y, chunk)
             return Priced(response, cost[:, 0], np.empty((len(cost), 0)))
         return self.with_adjoint(x, chunk, response, self.adjoint(x, chunk.values, response))
@@ -176,6 +192,7 @@ class Oracle:
         if not response.solved.all():
             cost[~response.solved], gradient[~response.solved] = 0, 0
         if not np.isfinite(cost.base).all():  # type: ignore[arg-type]
+            cost[chunk.weights == 0], gradient[chunk.weights == 0] = 0, 0
             self._require_finite(cost, x, response.y, chunk)
             # A root has an infinite slope at a bound of zero. The slope just inside stands for it.
             first = self.problem.first

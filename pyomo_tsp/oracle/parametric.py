@@ -163,7 +163,7 @@ class _Trace:
         x, chunk = self._at(s, t)
         priced = self._oracle.price(x, chunk, guess, slopes=False)
         own = self._tracer.own(x, x)[0][:, 0] if self._tracer.own else 0
-        return np.where(priced.response.solved, priced.cost - own, np.inf)
+        return priced.costs - own
 
     def _round(self, stretches: _Stretches) -> tuple[Pieces, Array, Array]:
         """A piece inside each stretch, what ends it on either side, and its basis."""
@@ -273,5 +273,8 @@ class _Trace:
             part = slice(begin, begin + self._most)
             guess = np.unpackbits(bases[rows[part]], axis=1, count=problem.m).view(bool)
             costs = self._costs(s[rows[part]], t[part], guess)
-            found.append(Pieces.of_points(s[rows[part]], t[part], costs))
+            points = Pieces.of_points(
+                s[rows[part]], t[part], np.nan_to_num(costs, nan=np.inf, posinf=np.inf)
+            )
+            found.append(points._replace(sure=~np.isnan(costs)))
         return found

@@ -71,9 +71,9 @@ def check_risk(risk: Any) -> CVaR | None:
 
 
 def measure(risk: CVaR | None, costs: Array, weights: Array) -> tuple[float, list[float]]:
-    """The objective, and the level if there is one. An infinite cost makes it infinite."""
-    if np.isposinf(costs).any():
-        return np.inf, [0.0] * bool(risk)
+    """The objective, and the level if there is one. It is infinite, or else NaN, if a cost is."""
+    if not (costs < np.inf).all():
+        return np.inf if np.isposinf(costs).any() else np.nan, [0.0] * bool(risk)
     if risk is None:
         return float(weights @ costs), []
     level = risk.level(costs, weights)

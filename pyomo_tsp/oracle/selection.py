@@ -7,13 +7,15 @@ import casadi as ca
 import numpy as np
 
 from pyomo_tsp.lcp import SOLVED, VIOLATED, Engine, Solutions
+from pyomo_tsp.problem.convexity import are_convex_in_recourse
 from pyomo_tsp.problem.cost_form import Selection
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.tolerances import SIDE_FEASIBILITY
 
-# Relative to the terms of the side constraint. Ipopt meets its constraints a good deal closer.
-SIDE_TOLERANCE = 1e-7
+# A solution's entries are exact to about this share of the largest, in equilibrated units.
+DUST = 1e-12
 
 
 def rows_of(x: Array, rows: Any) -> Array:
@@ -32,12 +34,20 @@ class Ties(Enum):
 class Selector:
     def __init__(self, problem: Problem, ties: Ties) -> None:
         self.problem, cost = problem, ties.value * problem.cost
+        # Whether the best of several solutions is found for certain.
+        self.convex = True
         if not (problem.jumps or problem.side_names):
             return
         x, y, omega = symbols = problem.symbols
+        self.convex = problem.form.selection is not Selection.FACES or are_convex_in_recourse(
+            problem, cost
+        )
         everything = ca.vertcat(x, y, omega)
         terms = ca.mtimes(ca.fabs(ca.jacobian(problem.side, everything)), ca.fabs(everything))
         self.values = Tape(symbols, [cost, problem.side, ca.densify(terms)])
+        units = problem.lcp.equilibrated[2]
+        usual = ca.mtimes(ca.fabs(ca.jacobian(problem.side, y)), units) * ca.norm_inf(y / units)
+        self._usual = Tape(symbols, [ca.densify(usual)])
         slopes = ca.jacobian(ca.vertcat(cost, problem.side), y)
         self.slopes = Tape(symbols, [ca.densify(slopes.T)])
 
@@ -58,7 +68,9 @@ class Selector:
         """For each scenario, which side constraints fail."""
         _, slack, terms = self.values(x, y, omega)
         slack = np.where(self.problem.side_equalities, -np.abs(slack), slack)
-        return ~(slack >= -SIDE_TOLERANCE * np.maximum(terms, 1e-3 * terms.max(initial=0)) - 1e-12)
+        # Terms that are all zero but for rounding are judged by the solution's other entries.
+        dust = DUST * self._usual(x, y, omega)[0]
+        return ~(slack >= -SIDE_FEASIBILITY * terms - np.nan_to_num(dust, posinf=0))
 
 
 class _Objective:
@@ -67,6 +79,7 @@ class _Objective:
     def __init__(self, selector: Selector, x: Array, omega: Array) -> None:
         self._selector, self._x, self._omega = selector, x, omega
         self.linear = selector.problem.form.selection is Selection.LINEAR
+        self.convex = selector.convex
         assert selector.problem.form.watched is not None
         self.watched = selector.problem.form.watched
         self.equalities = selector.problem.side_equalities

@@ -55,8 +55,7 @@ class Sums:
 
 
 def costs_of(oracle: Oracle, x: Array, chunk: Chunk, priced: Priced) -> list[Array]:
-    """Each scenario's cost, infinite where it has no compensation."""
-    return [np.where(priced.response.solved, priced.cost, np.inf)]
+    return [priced.costs]
 
 
 def mean_of(oracle: Oracle, x: Array, chunk: Chunk, priced: Priced) -> Array:

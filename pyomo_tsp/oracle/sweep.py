@@ -72,7 +72,7 @@ class Sweep:
         return float(value), int(unsolved)
 
     def costs(self, x: Array) -> Array:
-        """Of each scenario; infinite where it has no compensation."""
+        """Of each scenario; infinite where it has no compensation, NaN if that is undecided."""
         return np.concatenate(self.run(costs_of, x, slopes=False))
 
     def visit(self, visit: Visit) -> Any:

@@ -44,6 +44,22 @@ def region_nonconvexity(problem: Problem) -> str:
     return ""
 
 
+def are_convex_in_recourse(problem: Problem, cost: ca.SX) -> bool:
+    """Whether, with the plan held, this cost and the side constraints are proved convex in y."""
+    (_, y, omega), first = problem.symbols, problem.first
+    inputs = [
+        list(map(rules.fixed, first.lower.tolist(), first.upper.tolist())),
+        [rules.variable(-np.inf if free else 0, np.inf) for free in problem.lcp.free],
+        [rules.fixed(-np.inf, np.inf)] * omega.numel(),
+    ]
+    parts = stack([cost, -problem.side, pick(problem.side, problem.side_equalities)])
+    own, *side = (each.convex for each in Tape(problem.symbols, [parts]).interpret(inputs, rules))
+    if not own and problem.roughness == Roughness.SMOOTH:
+        hessian = constant_hessian(cost, y)
+        own = hessian is not None and structure.is_semidefinite(hessian)
+    return own and all(side)
+
+
 def rows_out_of_reach(problem: Problem) -> list[int]:
     """First-stage constraints that interval arithmetic shows no plan within the bounds to meet."""
     first = problem.first
@@ -64,7 +80,7 @@ def _nonconvexity(problem: Problem, ranges: Array) -> str:
         return "the plan multiplies a second-stage variable in a constraint or a quadratic term"
     if not form.exact:
         return "the expected cost of the second stage can be nonconvex for this P and this cost"
-    planned = depends(pick(problem.shortfall, form.variables & ~form.rows), x)
+    planned = depends(pick(problem.shortfall, form.prices), x)
     if planned and not _is_jointly_convex(problem):
         return "the plan enters the objective of the second-stage program"
     proved = are_convex(pick(problem.shortfall, form.rows), problem, ranges)

@@ -63,6 +63,11 @@ class CostForm:
     # The coordinates that can differ between solutions, and that the choice depends on.
     watched: Array | None = None
 
+    @property
+    def prices(self) -> Array:
+        """The coordinates whose q is the cost of a variable, negated."""
+        return self.variables & ~self.rows
+
 
 @dataclass
 class Analysis:

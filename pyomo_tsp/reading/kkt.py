@@ -7,6 +7,7 @@ With f its objective as minimised, each constraint gets a multiplier λ, and eac
 λ is the change in f for each unit added to the bound, so `dual` is λ, negated when maximising.
 """
 
+import math
 from collections import defaultdict
 from typing import Any
 
@@ -55,7 +56,17 @@ def kkt_pairs(level: LowerLevel, translator: Translator) -> list[Pair]:
 
     for var, j, slope in zip(variables, own, slopes):
         name, margin = translator.names[j], slope.plus(Affine(prices[j], 0.0))
-        pair = _between(name, var.lower, Affine({j: 1.0}, 0.0), var.upper, margin, translator)
+        alone, (low, high) = Affine({j: 1.0}, 0.0), _ends(name, var.lower, var.upper, translator)
+        if _reach(low, -1) > 0 and _reach(high, 1) > 0:
+            # Measured from a far bound, a value near zero would lose its digits. So it stays free.
+            for end, sign, word in ((low, 1.0, "lower"), (high, -1.0, "upper")):
+                if end:
+                    k = translator.add_variable(f"{name} ({word} bound)")
+                    room, rent = alone.minus(end).times(sign), Affine({k: 1.0}, 0.0)
+                    pairs.append(Pair(name, room, rent, None, k, (infeasible, infeasible)))
+                    margin = margin.minus(rent.times(sign))
+            low = high = None
+        pair = _between(name, low, alone, high, margin)
         pair.variable, pair.faults = j, (unbounded, infeasible)
         pairs.append(pair)
     return pairs
@@ -70,22 +81,30 @@ def _slackness(
     if constraint.equality:
         balance = row.minus(translator.affine(upper, name))
         return Pair(name, balance, multiplier, 0.0), row.coefficients
-    if is_absent(lower) and is_absent(upper):
+    low, high = _ends(name, lower, upper, translator)
+    if not (low or high):
         return Pair(name, multiplier, multiplier, 0.0), {}
-    return _between(name, lower, row, upper, multiplier, translator), row.coefficients
+    return _between(name, low, row, high, multiplier), row.coefficients
+
+
+def _ends(name: str, lower: Any, upper: Any, translator: Translator) -> list[Affine | None]:
+    return [None if is_absent(end) else translator.affine(end, name) for end in (lower, upper)]
+
+
+def _reach(end: Affine | None, sign: int) -> float:
+    """How far beyond zero a bound lies. One that varies is data, and so counts as near."""
+    return math.inf if end is None else sign * end.rest if end.rest.__class__ is float else 0.0
 
 
 def _between(
-    name: str, lower: Any, body: Affine, upper: Any, partner: Affine, translator: Translator
+    name: str, low: Affine | None, body: Affine, high: Affine | None, partner: Affine
 ) -> Pair:
-    """lower <= body <= upper ⊥ partner. With neither bound, that is the equation partner = 0."""
-    low, high = (None if is_absent(end) else translator.affine(end, name) for end in (lower, upper))
-    if low and high:
-        # A width that is the number zero would stand for an equation.
-        return Pair(name, body.minus(low), partner, symbolic(high.minus(low).rest))
-    if high:
-        return Pair(name, high.minus(body), partner.times(-1.0))
-    return Pair(name, body.minus(low), partner) if low else Pair(name, partner, body, 0.0)
+    """low <= body <= high ⊥ partner, from the nearer bound. With neither, that is partner = 0."""
+    # A width that is the number zero would stand for an equation.
+    width = symbolic(high.minus(low).rest) if low and high else None
+    if high and abs(_reach(high, 1)) < abs(_reach(low, -1)):
+        return Pair(name, high.minus(body), partner.times(-1.0), width)
+    return Pair(name, body.minus(low), partner, width) if low else Pair(name, partner, body, 0.0)
 
 
 def _gradient(

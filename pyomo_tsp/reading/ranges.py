@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_tsp.modeling.limits import is_absent
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.draws import Draws
@@ -40,5 +41,5 @@ def ranges_in_play(stages: Stages, in_play: InPlay | None) -> Array:
 def _bounds(var: Any) -> tuple[float, float]:
     with suppress(ValueError):
         low, high = var.bounds
-        return -np.inf if low is None else low, np.inf if high is None else high
+        return -np.inf if is_absent(low) else low, np.inf if is_absent(high) else high
     return -np.inf, np.inf

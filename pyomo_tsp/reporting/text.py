@@ -53,6 +53,8 @@ def result_facts(result: Any) -> Facts:
         facts += objective_facts(result.objective, result.interval, result.maximise, result.risk)
     if result.bound is not None:
         facts.append(("bound", f"{number(result.bound)}  (no plan is better on these scenarios)"))
+    if result.gap is not None:
+        facts.append(("gap", f"{result.gap:.2g}"))
     return facts
 
 
@@ -61,8 +63,10 @@ def evaluation_facts(priced: Any) -> Facts:
     facts += objective_facts(priced.mean, priced.interval, priced.maximise, priced.risk)
     if priced.unsolved:
         facts.append(("uncompensated", f"probability {priced.uncompensated:.3g}"))
-    if priced.unsolved or priced.risk:
-        facts.append(("mean" + " of the rest" * bool(priced.unsolved), number(priced.expected)))
+    if priced.undecided:
+        facts.append(("undecided", f"{len(priced.undecided):,} scenarios"))
+    if (partial := bool(priced.unsolved or priced.undecided)) or priced.risk:
+        facts.append(("mean" + " of the rest" * partial, number(priced.expected)))
     return facts
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Array = NDArray[Any]
 
@@ -12,6 +13,13 @@ Array = NDArray[Any]
 def largest(values: Array) -> float:
     """The largest magnitude, and zero for an empty array."""
     return float(np.abs(values).max(initial=0.0))
+
+
+def row_peaks(rows: sparse.csr_array) -> Array:
+    """The largest magnitude in each row."""
+    peaks, filled = np.zeros(rows.shape[0]), np.diff(rows.indptr) > 0
+    peaks[filled] = np.maximum.reduceat(np.abs(rows.data), rows.indptr[:-1][filled])
+    return peaks
 
 
 def rms(rows: Array, weights: Array | None = None) -> Array:

@@ -1,17 +1,22 @@
-"""Hand arrays to HiGHS. Its `threads` option is left alone: users' own solves share that pool."""
+"""Hand arrays to HiGHS. Its `threads` option is left alone: users' own solves share that pool.
+
+HiGHS's tolerances are absolute, so callers scale what they hand over.
+"""
+
+from enum import Enum
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
 from scipy import sparse
 
-from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.arrays import Array, row_peaks
 from pyomo_tsp.runtime.clock import alarm, check_alarm
 
-Solver = highspy.Highs
-OPTIMAL = highspy.HighsModelStatus.kOptimal
-INFEASIBLE = highspy.HighsModelStatus.kInfeasible
-BASIC = highspy.HighsBasisStatus.kBasic
 TOLERANCE = 1e-9
+# HiGHS refuses all the rows of a call for one entry of 1e15, and errs well before. A row with an
+# entry above this is scaled down.
+LARGEST_ENTRY = 1e9
 _OPTIONS = {
     "output_flag": False,
     "primal_feasibility_tolerance": TOLERANCE,
@@ -22,36 +27,88 @@ _OPTIONS = {
 }
 
 
-def linear_program(
-    costs: Array, lower: Array, upper: Array, rows: sparse.csr_array | Array, row_lower: Array,
-    row_upper: Array,
-) -> highspy.Highs:  # fmt: skip
-    solver = highspy.Highs()
-    for name, value in _OPTIONS.items():
-        solver.setOptionValue(name, value)
-    solver.addVars(len(costs), lower, upper)
-    solver.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
-    add_rows(solver, rows, row_lower, row_upper)
-    ringing = alarm()
-    for callback in (solver.cbSimplexInterrupt, solver.cbIpmInterrupt, solver.cbMipInterrupt):
-        callback.subscribe(lambda event: event.interrupt() if ringing[0] else None)
-    return solver
+class End(Enum):
+    OPTIMAL = highspy.HighsModelStatus.kOptimal
+    INFEASIBLE = highspy.HighsModelStatus.kInfeasible
+    UNBOUNDED = highspy.HighsModelStatus.kUnbounded
+    # Any other status, or a call that HiGHS refused.
+    FAILED = None
+
+    @classmethod
+    def _missing_(cls, value: object) -> "End":
+        return cls.FAILED
 
 
-def add_rows(
-    solver: highspy.Highs, rows: sparse.csr_array | Array, lower: Array, upper: Array
-) -> None:
-    packed = sparse.csr_array(rows)
-    solver.addRows(len(lower), lower, upper, packed.nnz, packed.indptr, packed.indices, packed.data)
+class Solution(NamedTuple):
+    x: Array
+    reduced_costs: Array
+    duals: Array
+    objective: float
 
 
-def require_whole(solver: highspy.Highs, integer: Array) -> None:
-    """Of the first columns, those that `integer` marks."""
-    if len(columns := np.flatnonzero(integer)):
-        solver.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8))
+class Highs:
+    """min costs·x  with  lower <= x <= upper, and rows. The basis outlasts a change."""
 
+    def __init__(self, costs: Array, lower: Array, upper: Array, **options: Any) -> None:
+        self.solver, self._refused, self._scales = highspy.Highs(), False, np.zeros(0)
+        self.set_options(**_OPTIONS | options)
+        self._read(self.solver.addVars(len(costs), lower, upper))
+        self.set_costs(np.arange(len(costs)), costs)
+        ringing, solver = alarm(), self.solver
+        for callback in (solver.cbSimplexInterrupt, solver.cbIpmInterrupt, solver.cbMipInterrupt):
+            callback.subscribe(lambda event: event.interrupt() if ringing[0] else None)
 
-def run(solver: highspy.Highs) -> highspy.HighsModelStatus:
-    solver.run()
-    check_alarm()
-    return solver.getModelStatus()
+    def set_options(self, **options: Any) -> None:
+        """One that this version of HiGHS lacks is passed over."""
+        for name, value in options.items():
+            self.solver.setOptionValue(name, value)
+
+    def set_costs(self, columns: Array, costs: Array) -> None:
+        self._refused |= not np.isfinite(costs).all()
+        self._read(self.solver.changeColsCost(len(columns), columns.astype(np.int32), costs))
+
+    def set_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
+        self._read(self.solver.changeColsBounds(len(columns), columns, lower, upper))
+
+    def set_whole(self, integer: Array) -> None:
+        """Of the first columns, those that `integer` marks."""
+        if len(columns := np.flatnonzero(integer)):
+            kinds = np.ones(len(columns), np.uint8)
+            self._read(self.solver.changeColsIntegrality(len(columns), columns, kinds))
+
+    def add_rows(self, rows: sparse.csr_array | Array, lower: Array, upper: Array) -> None:
+        rows = sparse.csr_array(rows)
+        if not np.isfinite(rows.data).all():
+            self._refused = True
+            return
+        scales = 1 / np.maximum(row_peaks(rows) / LARGEST_ENTRY, 1)
+        self._scales = np.append(self._scales, scales)
+        entries = rows.indptr, rows.indices, rows.data * scales.repeat(np.diff(rows.indptr))
+        ends = lower * scales, upper * scales
+        self._read(self.solver.addRows(len(lower), *ends, rows.nnz, *entries))
+
+    def delete_rows(self, rows: Array) -> None:
+        self._read(self.solver.deleteRows(len(rows), rows))
+        self._scales = np.delete(self._scales, rows)
+
+    def solve(self) -> End:
+        if self._refused:
+            return End.FAILED
+        failed = self.solver.run() == highspy.HighsStatus.kError
+        check_alarm()
+        return End.FAILED if failed else End(self.solver.getModelStatus())
+
+    def solution(self) -> Solution:
+        found = self.solver.getSolution()
+        x, reduced, duals = map(np.array, (found.col_value, found.col_dual, found.row_dual))
+        return Solution(x, reduced, duals * self._scales, self.solver.getObjectiveValue())
+
+    def basis(self) -> tuple[Array, Array] | None:
+        """Which columns and which rows are basic."""
+        basis, basic = self.solver.getBasis(), highspy.HighsBasisStatus.kBasic
+        if self._refused or not basis.valid:
+            return None
+        return np.array(basis.col_status) == basic, np.array(basis.row_status) == basic
+
+    def _read(self, status: highspy.HighsStatus) -> None:
+        self._refused |= status == highspy.HighsStatus.kError

@@ -11,6 +11,8 @@ from pyomo_tsp.runtime.kernels import kernel, routine
 
 ZERO_PIVOT = 1e-11
 FEASIBILITY = 1e-10
+# A row may also be missed by this share of its own terms, whatever those of other rows are.
+CANCELLED = 1e-12
 
 
 @kernel
@@ -77,16 +79,17 @@ def check(P: Array, q: Array, y: Array, wrong: Array) -> bool:
         # Only a far bound is above one, and it counts only where it binds.
         if y[i] > 1e-8 * abs(q[i]):
             q_size = max(q_size, abs(q[i]))
-    tolerance = FEASIBILITY * q_size + 1e-14 * m * y_size
     for i in range(m):
-        wrong[i] = y[i] < -tolerance
+        wrong[i] = y[i] < -FEASIBILITY * q_size - 1e-14 * m * y_size
         if y[i] <= 1e-15 and not wrong[i]:
             y[i] = 0.0
     solved = True
     for i in range(m):
-        w = -q[i]
+        w, terms = -q[i], 0.0
         for j in range(m):
             w += P[i, j] * y[j]
+            terms += abs(P[i, j] * y[j])
+        tolerance = FEASIBILITY * q_size + CANCELLED * terms
         # The factor allows for the entries of y that were cleared above.
         wrong[i] |= w < -4 * tolerance
         if wrong[i] or not (min(w, y[i]) <= 4 * tolerance and np.isfinite(w)):

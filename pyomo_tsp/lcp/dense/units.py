@@ -11,13 +11,14 @@ from pyomo_tsp.runtime.arrays import Array
 
 # A unit this many times the entries that decide the solution is too coarse to check it by.
 COARSE = 1024
+# A factor can pass from all rows to all columns. This settles it.
+RIDGE = 1e-8
 
 
 def equilibrate(P: Array) -> tuple[Array, Array, Array]:
     """(R P C, R, C), such that each row and column has its largest entry near one."""
     diagonal = np.abs(P.diagonal())
-    rows = 1 / np.sqrt(diagonal) if diagonal.all() else np.ones(len(P))
-    columns = rows.copy()
+    rows, columns = [1 / np.sqrt(diagonal)] * 2 if diagonal.all() else _geometric(P)
     for _ in range(30):
         scaled = np.abs(P) * np.outer(rows, columns)
         peaks = np.array([scaled.max(axis=1), scaled.max(axis=0)])
@@ -30,6 +31,19 @@ def equilibrate(P: Array) -> tuple[Array, Array, Array]:
             scale[~filled] = np.median(scale[filled])
     rows, columns = np.exp2(np.round(np.log2([rows, columns])))
     return P * np.outer(rows, columns), rows, columns
+
+
+def _geometric(P: Array) -> Array:
+    """The factors that bring the logarithms of the entries nearest to zero, by least squares.
+
+    Unlike the largest entries, they undo any change of units: Curtis and Reid's scaling.
+    """
+    filled = 1.0 * (P != 0)
+    logs = np.log2(np.abs(P), where=P != 0, out=np.zeros(P.shape))
+    links = np.block([[0 * filled, filled], [filled.T, 0 * filled]])
+    normal = links + np.diag(links.sum(axis=1) + RIDGE)
+    totals = np.append(logs.sum(axis=1), logs.sum(axis=0))
+    return np.exp2(-np.linalg.solve(normal, totals)).reshape(2, -1)
 
 
 def power_above(values: Array) -> Array:

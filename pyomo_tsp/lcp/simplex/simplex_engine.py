@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pyomo_tsp.lcp.engine import forcing_size
 from pyomo_tsp.lcp.simplex import scenario_loop
 from pyomo_tsp.lcp.simplex.linear_program import LinearProgram, as_linear_program
 from pyomo_tsp.lcp.simplex.pivots import DUAL, State, new_state
@@ -13,9 +14,9 @@ from pyomo_tsp.lcp.sparse.kernel_data import Batch
 from pyomo_tsp.lcp.sparse.semidefinite import SemidefiniteEngine
 from pyomo_tsp.lcp.sparse.structure import find_sides
 from pyomo_tsp.lcp.variation import Variation
-from pyomo_tsp.runtime import highs
 from pyomo_tsp.runtime.arrays import Array, typical
 from pyomo_tsp.runtime.clock import alarm
+from pyomo_tsp.runtime.highs import Highs
 
 # From this many rows on, HiGHS finds a first basis sooner than the kernel does from its slacks.
 LARGE = 2000
@@ -82,19 +83,17 @@ class SimplexEngine(SemidefiniteEngine):
         lp, q = self._lp, q * self.units
         needs, costs = q[lp.multipliers], -q[lp.variables]
         # HiGHS's tolerances are absolute.
-        needs, costs = (each / typical(each) for each in (needs, costs))
+        needs, costs = needs / forcing_size(needs, lp.equations), costs / typical(costs)
         rows = sparse.csr_array(self.equilibrated_of(0))[lp.multipliers][:, lp.variables]
         tops = np.full(len(costs), np.inf)
-        solver = highs.linear_program(
-            costs, lp.floors, tops, rows, needs, np.where(lp.equations, needs, np.inf)
-        )
-        highs.run(solver)
-        if not solver.getBasis().valid:
-            solver.setOptionValue("presolve", "off")
-            highs.run(solver)
-        if not (basis := solver.getBasis()).valid:
+        solver = Highs(costs, lp.floors, tops)
+        solver.add_rows(rows, needs, np.where(lp.equations, needs, np.inf))
+        solver.solve()
+        if solver.basis() is None:
+            solver.set_options(presolve="off")
+            solver.solve()
+        if (basis := solver.basis()) is None:
             return None
         active = np.empty(self.size, bool)
-        active[lp.variables] = [status == highs.BASIC for status in basis.col_status]
-        active[lp.multipliers] = [status != highs.BASIC for status in basis.row_status]
+        active[lp.variables], active[lp.multipliers] = basis[0], ~basis[1]
         return active

@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_tsp.lcp.engine import NO_SOLUTION, SOLVED, UNDECIDED, Engine, Preference, Solutions
+from pyomo_tsp.lcp.engine import (
+    NO_SOLUTION,
+    SOLVED,
+    UNDECIDED,
+    Engine,
+    Preference,
+    Solutions,
+    forcing_size,
+)
 from pyomo_tsp.lcp.sparse.factors import Packed
 from pyomo_tsp.lcp.sparse.kernel_data import Batch, Scaled
 from pyomo_tsp.lcp.sparse.residuals import ROUNDING, SMALL_PIVOT
@@ -23,6 +31,8 @@ BATCH_VALUES = 300_000
 LEAST_BATCH = 32
 # A certificate may miss its signs by the pivots that were too small to take, times this.
 CERTIFICATE_MARGIN = 100
+# A bound is far at this many times the usual size, and is drawn in to so many.
+FAR, DRAWN_IN = 1e5, 1e3
 
 
 class SemidefiniteEngine(Engine):
@@ -81,12 +91,31 @@ class SemidefiniteEngine(Engine):
 
     def run(self, q: Array, guess: Array | None, watch: Array | None = None) -> Batch:
         batch = self._attempt(q, guess, np.zeros(0) if watch is None else watch)
+        self._leave_far_bounds(batch)
         for s in np.flatnonzero(batch.status == UNDECIDED):
             if (basis := (one := self.take([s]))._basis_from_elsewhere(q[s])) is not None:
-                again = one._attempt(q[[s]], basis[None], batch.watch)
-                for name in ("y", "active", "status", "tied", "tolerances"):
-                    getattr(batch, name)[s] = getattr(again, name)[0]
+                _put(batch, [s], one._attempt(q[[s]], basis[None], batch.watch), [0])
         return batch
+
+    def _leave_far_bounds(self, batch: Batch) -> None:
+        """A vertex on a far bound that has no price drowns the other values in rounding error.
+
+        The solution with such bounds drawn in is as good, provided that they still have no price.
+        """
+        if not len(batch.q):
+            return
+        first, usual = batch.q[0] * self.units, np.empty(self.size)
+        for group in (self.scaled.groups == 0, self.scaled.groups != 0):
+            usual[group] = forcing_size(first[group], self.free[group])
+        if not len(far := np.flatnonzero((first < -FAR * usual) & ~self.free)):
+            return
+        idle = (batch.active[:, far] & (batch.y[:, far] == 0)).any(axis=1)
+        if len(rows := np.flatnonzero(idle | (batch.status == UNDECIDED))):
+            q = batch.q[rows]
+            q[:, far] = q[:, far].clip(-DRAWN_IN * usual[far] / self.units[far])
+            again = self.take(rows)._attempt(q, batch.active[rows], batch.watch)
+            kept = (again.status == SOLVED) & ~again.y[:, far].any(axis=1)
+            _put(batch, rows[kept], again, kept)
 
     def _attempt(self, q: Array, guess: Array | None, watch: Array) -> Batch:
         count, active = len(q), np.zeros(q.shape, bool)
@@ -114,6 +143,11 @@ class SemidefiniteEngine(Engine):
         signs = np.where(self.free, np.abs(slopes), slopes) <= CERTIFICATE_MARGIN * SMALL_PIVOT
         v *= self.units
         return v, signs.all(axis=1) & (np.einsum("si,si->s", v, q) > 0)
+
+
+def _put(batch: Batch, rows: Any, other: Batch, which: Any) -> None:
+    for name in ("y", "active", "status", "tied", "tolerances"):
+        getattr(batch, name)[rows] = getattr(other, name)[which]
 
 
 def _solutions(batch: Batch) -> Solutions:

@@ -22,6 +22,12 @@ if TYPE_CHECKING:
 
 # The largest entry of εg, in tolerances. The first sees the most of g, and the last is the surest.
 PERTURBATIONS = (1e7, 1e5, 1e3, 30)
+# A slope this many times below the steepest is hidden by it. The steep ones are then capped at
+# MILDER times the largest that is hidden, which keeps them prohibitive.
+HIDDEN, MILDER = 1e3, 30
+# A cost that is not linear is minimised locally, from the corners that raise or lower the sum of
+# the watched coordinates, and from those that raise each of up to so many.
+MOST_CORNERS = 8
 
 
 def break_ties(engine: "SemidefiniteEngine", batch: Batch, preference: Preference) -> None:
@@ -32,10 +38,12 @@ def break_ties(engine: "SemidefiniteEngine", batch: Batch, preference: Preferenc
         batch.y[rows], batch.active[rows], endless = _least(engine, batch, rows, slopes)
         batch.status[rows[endless]] = UNBOUNDED
         return
-    # The cost is minimised locally, so it is started from two far corners as well.
-    across = np.tile(batch.watch / engine.units, (len(rows), 1))
+    across, watched = batch.watch / engine.units, np.flatnonzero(batch.watch)
+    aims = [across, -across]
+    if not preference.convex and len(watched) <= MOST_CORNERS:
+        aims += [-across * (np.arange(engine.size) == j) for j in watched]
     corners = [(batch.y[rows], batch.active[rows])]
-    corners += [_least(engine, batch, rows, sign * across)[:2] for sign in (1, -1)]
+    corners += [_least(engine, batch, rows, np.tile(aim, (len(rows), 1)))[:2] for aim in aims]
     for k, s in enumerate(rows.tolist()):
         ends = []
         for y, active in {y[k].tobytes(): (y[k], active[k]) for y, active in corners}.values():
@@ -53,18 +61,43 @@ def _least(
     q, y, active = batch.q[rows], batch.y[rows], batch.active[rows]
     # In an LP the best prices and the best quantities are found apart, each at its own scale.
     groups, sizes = engine.scaled.groups, np.abs(slopes) * engine.units
-    peaks = np.array([(sizes * (groups == group)).max(axis=1) for group in (0, 1)]).T
-    nudges = slopes * (batch.tolerances[rows] / np.where(peaks > 0, peaks, 1))[:, groups]
-    pending, endless = np.arange(len(rows)), np.zeros(len(rows), bool)
+    caps, endless = _peaks(sizes, groups), np.zeros(len(rows), bool)
+    left = np.arange(len(rows))
+    while len(left):
+        scale = np.where(caps[left] > 0, caps[left], 1)[:, groups]
+        nudges = (slopes[left] / scale).clip(-1 / engine.units, 1 / engine.units)
+        nudges *= batch.tolerances[rows[left]][:, groups]
+        part = engine.take(rows[left])
+        found, basis, ray = _perturbed(part, q[left], y[left], active[left], nudges)
+        # Capped slopes are only a guide, so the true ones decide.
+        true = (sizes[left] <= scale).all(axis=1)
+        kept = true | (np.einsum("si,si->s", slopes[left], y[left] - found) > 0)
+        y[left[kept]], active[left[kept]] = found[kept], basis[kept]
+        endless[left] = ray & true
+        hidden = _peaks(sizes[left] * (HIDDEN * sizes[left] < scale), groups)
+        caps[left] = np.where(hidden > 0, MILDER * hidden, caps[left])
+        left = left[hidden.any(axis=1) & ~endless[left]]
+    return y, active, endless
+
+
+def _peaks(sizes: Array, groups: Array) -> Array:
+    return np.array([(sizes * (groups == group)).max(axis=1) for group in (0, 1)]).T
+
+
+def _perturbed(
+    engine: "SemidefiniteEngine", q: Array, y: Array, active: Array, nudges: Array
+) -> tuple[Array, Array, Array]:
+    """As `_least`, for slopes of at most one tolerance."""
+    pending, endless = np.arange(len(q)), np.zeros(len(q), bool)
     for size in PERTURBATIONS:
-        part = engine.take(rows[pending])
+        part = engine.take(pending)
         nudged = part.run(q[pending] - size * nudges[pending], active[pending])
         solved, terms = nudged.status == SOLVED, nudged.y * q[pending]
         # A certificate with v·q = 0 is a direction in which the true solutions go on for ever.
         level = terms.sum(axis=1) >= -RELATIVE * np.abs(terms).sum(axis=1)
         endless[pending] = (nudged.status == NO_SOLUTION) & level
         back = part.run(q[pending], np.where(solved[:, None], nudged.active, active[pending]))
-        gain = np.einsum("si,si->s", slopes[pending], y[pending] - back.y)
+        gain = np.einsum("si,si->s", nudges[pending], y[pending] - back.y)
         kept = (back.pivots == 0) & ((back.active == nudged.active) | engine.free).all(axis=1)
         proved = solved & (back.status == SOLVED) & kept
         better = (back.status == SOLVED) & (proved | (gain > 0))

@@ -18,20 +18,24 @@ from pyomo_tsp.methods.extensive.ipopt_options import given_options
 from pyomo_tsp.methods.extensive.locate import find_ipopt
 from pyomo_tsp.methods.extensive.program import Bounds, End, Program, too_large
 from pyomo_tsp.methods.method import Method, objection_to_integers
+from pyomo_tsp.methods.shared.evidence import Evidence, Passed
 from pyomo_tsp.methods.shared.feasibility import Uncompensated, compensating, nearest
+from pyomo_tsp.methods.shared.settle import settle
 from pyomo_tsp.methods.shared.starts import (
     Start,
     first_start,
+    local_method,
     multistart,
     other_starts,
     rescaled_start,
     start_count,
 )
-from pyomo_tsp.methods.shared.task import History, Outcome, Status, Task
+from pyomo_tsp.methods.shared.task import History, Task
 from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Termination, Unbounded
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.tolerances import PROOF_GAP
 
 # Bounds on y·w, in units where both are near one.
 OVERLAPS = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9, 1e-11)
@@ -45,6 +49,8 @@ ENUMERATED_PAIRS = 8
 FEW_PAIRS = 400
 # Up to this many, Ipopt is a quick second opinion.
 FALLBACK_PAIRS = 5000
+# The most passes over the scenarios that turn Ipopt's optimum of a convex program into a bound.
+BOUNDING_PASSES = 2000
 
 
 class Extensive(Method):
@@ -74,7 +80,7 @@ class Extensive(Method):
         ipopt: Any = "auto",
         ipopt_options: Mapping[str, Any] | None = None,
         starts: int | None = None,
-    ) -> Outcome:
+    ) -> Evidence:
         problem = task.problem
         given = given_options(ipopt_options, task.warnings)
         executable, count = find_ipopt(ipopt, task.warnings), start_count(task, starts)
@@ -84,7 +90,7 @@ class Extensive(Method):
 
         if search.program.convex_form:
             search.solve_convex((local_optima or [first])[0].z)
-            return search.outcome()
+            return search.evidence()
         # Descent in x alone is reliable only where y is a continuous, unconstrained response.
         reliable = bool(local_optima) and not (problem.jumps or problem.side_names)
         pairs = task.source.count * problem.m
@@ -94,7 +100,7 @@ class Extensive(Method):
         if extra and pairs <= ENUMERATED_PAIRS:
             search.enumerate_patterns(first.z)
         search.confirm_best()
-        return search.outcome()
+        return search.evidence()
 
 
 def offer_relaxed_optimum(task: Task, start: Start) -> None:
@@ -170,22 +176,28 @@ class _Search:
             if self.best and not (self.best.proof or stopped):
                 self.relax_and_tighten(self.best.z, overlaps)
 
-    def outcome(self) -> Outcome:
-        best, last = self.best, self.last
+    def evidence(self) -> Evidence:
+        best, last, task = self.best, self.last, self.task
         assert last
         said = f"{self.ipopt.name} said: {last.message}"
         if best and best.proof:
-            gap = abs(best.value - self.program.value(best.proof.objective))
-            return self.task.optimum(best.z, self.program.multipliers(best.proof), best.value, gap)
+            multipliers = self.program.multipliers(best.proof)
+            if task.nonconvexity:
+                return Evidence(
+                    best.z, best.value, None, Passed.LOCAL, task.local_note, multipliers
+                )
+            # Ipopt's tolerances hold near its point only. Tangents from there give a true bound.
+            descent = local_method(task)(task, self.sweep, best.z, self.sizes)
+            return settle(descent, PROOF_GAP / 10, BOUNDING_PASSES, lambda _: None)
         if best:
             text = f"This is the best plan found, and it is not shown to be optimal; {said}."
-            return Outcome(Status.limit, text, best.z, value=best.value)
+            return Evidence(best.z, best.value, note=text)
         if last.status == "infeasible":
             raise Uncompensated(
                 f"{self._blame(last)} That does not prove that no plan works; {said}."
             )
-        status = Status.limit if last.status == "limit" else Status.failed
-        return Outcome(status, f"No plan was found. {self._blame(last)} Also, {said}.")
+        text = f"No plan was found. {self._blame(last)} Also, {said}."
+        return Evidence(note=text, cut_short=last.status == "limit")
 
     def _solve(self, point: Array, bounds: Bounds) -> End:
         self.task.clock.check()

@@ -77,10 +77,13 @@ def too_large(problem: Problem, count: int) -> str:
 
 
 class Program:
-    def __init__(self, task: Task, table: Table, start: Start) -> None:
-        self.task, self.table, self.sizes = task, table, start.sizes
+    def __init__(self, task: Task, table: Table, start: Start, cost: ca.SX | None = None) -> None:
+        """With a `cost` that holds only at solutions, the form is complementary in any case."""
         self.problem = problem = task.problem
-        self.convex_form, self.count = problem.form.exact, table.count
+        start = Start(start.z, np.where(task.region.integer, 1, start.sizes))
+        self.task, self.table, self.sizes = task, table, start.sizes
+        self.convex_form, self.count = problem.form.exact and cost is None, table.count
+        self._branching = cost is not None
         self._free, self._negated = np.zeros((2, 0), int)
         self._variables = np.ones(problem.m, bool)
         if self.convex_form:
@@ -102,7 +105,7 @@ class Program:
         ]
         slack = problem.slack / self._q_sizes
         parts = [
-            problem.relaxed_cost / self.scale,
+            (problem.relaxed_cost if cost is None else cost) / self.scale,
             slack,
             problem.side / self._side_sizes,
             problem.rows / self.row_sizes,
@@ -188,16 +191,22 @@ class Program:
         probe = self.table.subsample(256).whole()
         x, sizes = start.z[: problem.n], start.sizes[: problem.n]
         priced = task.oracle.price(x, probe)
-        slopes = rms(task.hessian.shortfall_jacobians(x, probe.values[:8]))
-        _, rows, columns = problem.lcp.equilibrated
-        self._q_sizes = _positive(
-            np.maximum(rms(priced.response.q, probe.weights), 0.1 * slopes @ sizes), 1 / rows
-        )
+        slopes, q = task.hessian.slope_sizes(x, probe.values[:8]), priced.response.q
+        own = rms(q, probe.weights)
+        rows, columns = problem.lcp.usual_sizes(np.copysign(own, q.max(axis=0)))
+        self._q_sizes = np.maximum(own, 0.1 * slopes @ (sizes * ~problem.first.integer))
+        self._q_sizes = np.where(self._q_sizes > 0, self._q_sizes, rows)
+        if self._branching:
+            # Divided by a far bound, a row's entries would be lost, and a proof needs them.
+            self._q_sizes = self._q_sizes.clip(max=PROHIBITIVE * (rows + slopes @ np.abs(x)))
         # No y is much smaller than the size at which it matters to some row.
         reach = abs(sparse.csr_array(problem.lcp.P)).multiply(1 / self._q_sizes[:, None])
         reach = reach.max(axis=0).toarray().ravel()
         felt = 1 / np.where(reach > 0, reach, np.inf)
-        self._y_sizes = _positive(np.maximum(rms(priced.response.y, probe.weights), felt), columns)
+        self._y_sizes = np.maximum(
+            rms(priced.response.y, probe.weights), felt.clip(max=PROHIBITIVE * columns)
+        )
+        self._y_sizes = np.where(self._y_sizes > 0, self._y_sizes, columns)
         curvature = task.hessian(start.z, probe, priced)[: problem.n, : problem.n]
         magnitude = float(probe.weights @ np.abs(priced.cost))
 
@@ -252,9 +261,3 @@ def _opposites(task: Task, table: Table, start: Start) -> Array:
         (q,) = task.oracle.shortfall(x, table.values)
         pairs = pairs[:, (q[:, pairs[0]] == -q[:, pairs[1]]).all(axis=0)]
     return pairs
-
-
-def _positive(sizes: Array, units: Array) -> Array:
-    """Zeros replaced by the size that the others suggest, given each one's unit."""
-    known = sizes > 0
-    return np.where(known, sizes, units * (np.median((sizes / units)[known]) if known.any() else 1))

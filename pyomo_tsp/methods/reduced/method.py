@@ -11,8 +11,10 @@ from pyomo_tsp.errors import DomainError, ModelError
 from pyomo_tsp.methods.method import Method, objection_to_side_constraints
 from pyomo_tsp.methods.reduced.outer_approximation import OuterApproximation
 from pyomo_tsp.methods.shared.descent import Descent
+from pyomo_tsp.methods.shared.evidence import Evidence
 from pyomo_tsp.methods.shared.feasibility import Uncompensated
 from pyomo_tsp.methods.shared.l_shaped import LShaped
+from pyomo_tsp.methods.shared.settle import settle
 from pyomo_tsp.methods.shared.starts import (
     Start,
     first_start,
@@ -21,7 +23,7 @@ from pyomo_tsp.methods.shared.starts import (
     rescaled_start,
     start_count,
 )
-from pyomo_tsp.methods.shared.task import Outcome, Status, Task
+from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.oracle.shares import SQUARES_A_MICROSECOND
 from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Unbounded
@@ -38,8 +40,6 @@ ROUGH_CUTTING_PASSES, FEWEST_FOR_CUTS = 20, 32
 # Those passes take about this long however few the scenarios, so they cannot shorten a solve that
 # is shorter. A solve makes about one pass for each first-stage variable, or more.
 ROUGH_MICROSECONDS = 250_000
-# The most passes that the bundle method, and cutting planes after it, get where either would do.
-BUNDLE_PASSES = 200
 
 
 class Reduced(Method):
@@ -67,7 +67,7 @@ class Reduced(Method):
         tolerance: float = 1e-8,
         max_iterations: int = 2000,
         starts: int | None = None,
-    ) -> Outcome:
+    ) -> Evidence:
         tolerance = positive_number("tolerance", tolerance)
         most = whole_number("max_iterations", max_iterations)
         count = start_count(task, starts)
@@ -89,7 +89,7 @@ class Reduced(Method):
         def report(descent: Descent | LShaped) -> None:
             if descent.sweep is sweep:
                 task.incumbent.offer(descent.z, descent.at.value)
-                task.incumbent.bound = descent.bound
+                task.incumbent.bound = None if task.nonconvexity else descent.bound
             else:
                 task.incumbent.suggest(descent.z)
             task.history.record(
@@ -109,24 +109,7 @@ class Reduced(Method):
         except DomainError:
             descent = local_method(task)(task, sweep, *first)
 
-        # Cutting planes need no metric, and end in finitely many steps on a piecewise linear cost.
-        by_cuts = isinstance(descent, Descent) and not task.nonconvexity
-        by_cuts = by_cuts and not task.problem.smooth and bool(task.region.linear.all())
-        passes, done = most, len(task.history.rows)
-        if by_cuts and task.problem.piecewise_linear:
-            passes = min(most, BUNDLE_PASSES)
-        proved = descent.run(tolerance, passes, report)
-        if by_cuts and not proved and (left := most - len(task.history.rows) + done) > 0:
-            with suppress(DomainError):
-                cuts = LShaped(task, sweep, descent.z, descent.sizes, descent)
-                proved, descent = cuts.run(tolerance, min(left, BUNDLE_PASSES), report), cuts
-        if proved:
-            return task.optimum(descent.z, descent.multipliers, descent.at.value, descent.gap)
-        text = (
-            f"Optimality was not proved: a better plan may gain about {descent.gap:.3g}. "
-            f"{descent.obstacle or 'Raise max_iterations or tolerance.'}"
-        )
-        return Outcome(Status.limit, text, descent.z, value=descent.at.value, bound=descent.bound)
+        return settle(descent, tolerance, most, report)
 
 
 def _rough_stages(task: Task) -> list[tuple[int, int]]:

@@ -12,16 +12,19 @@ from typing import Any
 import numpy as np
 
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.methods.reduced.integer_master import IntegerMaster
-from pyomo_tsp.methods.shared.feasibility import nearest_whole
+from pyomo_tsp.methods.shared.evidence import Evidence, Passed
+from pyomo_tsp.methods.shared.farkas import Rows
+from pyomo_tsp.methods.shared.feasibility import nearest, nearest_whole, no_whole_plan, tangents
+from pyomo_tsp.methods.shared.gap import allowed_gap
 from pyomo_tsp.methods.shared.l_shaped import group_count
-from pyomo_tsp.methods.shared.scaling import cost_size
+from pyomo_tsp.methods.shared.master import Master
 from pyomo_tsp.methods.shared.starts import Start, local_method
-from pyomo_tsp.methods.shared.task import PROOF_GAP, PROVED, Outcome, Status, Task
+from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.oracle.sums import Sums
 from pyomo_tsp.oracle.sweep import Sweep
-from pyomo_tsp.oracle.termination import Termination
-from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.oracle.termination import Infeasible, Termination
+from pyomo_tsp.runtime.arrays import Array, typical
+from pyomo_tsp.tolerances import COST_NOISE
 
 # The relaxation need only show where the optimum lies.
 RELAXED_TOLERANCE = 1e-5
@@ -35,6 +38,8 @@ PASSES = 200
 MASTER_SHARE = 0.2
 # Cuts of the relaxation are kept if they lie within this many times the first gap of its optimum.
 KEPT_WITHIN = 1.0
+# The master's unit is at least this share of what the cost varies by, lest its cuts be too steep.
+LEAST_SCALE = 1e-4
 
 
 def merged(sums: Sums) -> Array:
@@ -67,16 +72,18 @@ class OuterApproximation:
         self._best: Any = None
         self._relaxed = relaxed = local_method(task)(task, self._sweep, *start)
         relaxed.run(RELAXED_TOLERANCE, PASSES)
-        at, self._sizes = relaxed.at, relaxed.sizes
-        flat = np.zeros((len(self._sizes),) * 2)
-        self._scale = cost_size(at.magnitude, np.sqrt(at.gradient_squares), flat, self._sizes)
-        bases = merged(at)[:, 0]
-        self._master = IntegerMaster(self.region, self._sizes, bases, self._scale / len(bases))
+        region, self._sizes = self.region, relaxed.sizes
+        # A relaxed optimum may have no slope and no cost, so the unit is not taken from it alone.
+        slopes = [np.abs(groups[:, 1:]).sum(axis=0) for _, groups in self._sweep.seen]
+        self._variation = typical(np.array(slopes) @ self._sizes)
+        origin = np.where(region.integer, relaxed.z.round(), relaxed.z)
+        sizes = np.where(region.integer, 1, np.maximum(self._sizes, relaxed.reach))
+        self._master = Master(region, origin, sizes, merged(relaxed.at)[:, 0], self._variation)
         self._learn(relaxed.z)
 
-    def run(self, most: int) -> Outcome:
-        task, relaxed, target = self.task, self._relaxed, self._tolerance * self._scale
-        bound, exact = -np.inf if relaxed.bound is None else relaxed.bound, False
+    def run(self, most: int) -> Evidence:
+        task, relaxed, master = self.task, self._relaxed, self._master
+        bound, exact = relaxed.bound, False
         plans = [nearest_whole(self.region, relaxed.z, self._sizes)]
         for iteration in range(most):
             learnt = [self._try(z) for z in plans]
@@ -84,27 +91,54 @@ class OuterApproximation:
             if self._best:
                 task.history.record(value, gap=max(value - bound, 0), scenarios=task.source.count)
                 if not iteration:
-                    self._master.keep_cuts_near(relaxed.z, KEPT_WITHIN * (value - relaxed.at.value))
+                    master.keep_cuts_near(relaxed.z, KEPT_WITHIN * (value - relaxed.at.value))
                     self._tried.clear()
+            scale, target = self._scale_and_target()
             if value - bound <= target or (exact and not any(learnt)):
                 break
-            left = min(value - max(bound, relaxed.at.value), self._scale)
+            left = min(value - max(bound, relaxed.at.value), scale)
             gap = max(MASTER_SHARE * left * any(learnt), target / 2)
-            exact = gap <= target / 2
-            found = self._master.solve(relaxed.z, value - target / 2, gap)
+            exact, master.unit = gap <= target / 2, scale / GROUPS
+            found = master.solve_whole(value - target / 2, gap)
             plans, bound = (found.plans, max(bound, found.bound)) if found else ([], bound)
-            task.incumbent.bound = bound if np.isfinite(bound) else None
-        return self._outcome(bound)
+            if bound == np.inf:
+                raise Infeasible(no_whole_plan(self.region))
+            task.incumbent.bound = bound
+        return self._evidence(bound)
+
+    def _scale_and_target(self) -> tuple[float, float]:
+        """The size of the cost at the best plan, and the gap that would be small enough."""
+        best = self._best or self._relaxed
+        size = min(best.at.magnitude, self._variation)
+        scale = max(size, LEAST_SCALE * self._variation)
+        target = self._tolerance * scale + COST_NOISE * best.at.magnitude
+        allowed = allowed_gap(self.task, best.z, best.at.value, target, self._tolerance)
+        return scale, min(target, allowed)
+
+    def _exclude(self, z: Array) -> bool:
+        """Rule out these whole values, if each is at an end of a range of two."""
+        region, integer = self.region, self.region.integer
+        if not (region.upper[integer] - region.lower[integer] <= 1).all():
+            return False
+        signs = np.where(z > region.lower, 1.0, -1.0) * integer
+        self._master.add_rows(Rows(signs[None], np.array([signs @ z - 1]), np.zeros(1, int)))
+        return True
 
     def _try(self, z: Array) -> bool:
         """Optimise the rest for these whole values. Whether that can have taught anything."""
         region, cuts = self.region, len(self.region.cuts)
-        self._master.add_tangents(z)
+        self._add_tangents(z)
         if (key := z[region.integer].tobytes()) in self._tried:
             # HiGHS's tolerance, times a big M, can make a choice look better than its cuts say.
-            return self._settled.pop(key, False) and self._master.exclude(z)
+            return self._settled.pop(key, False) and self._exclude(z)
         solved = False
         with region.holding(z), suppress(Termination, DomainError):
+            try:
+                z = nearest(region, z, self._sizes)
+            except Infeasible:
+                self._settled[key] = True
+                self._tried.add(key)
+                raise
             descent = local_method(self.task)(self.task, self._sweep, z, self._sizes)
             self._settled[key] = bool(region.integer.all()) or descent.run(self._tolerance, PASSES)
             z, solved = descent.z, True
@@ -123,18 +157,23 @@ class OuterApproximation:
     def _learn(self, z: Array) -> None:
         """The last tangents come first, since they make many earlier ones needless."""
         while self._sweep.seen:
-            self._master.add_cuts(*self._sweep.seen.pop())
-        self._master.add_tangents(z)
+            at, groups = self._sweep.seen.pop()
+            self._master.add_cuts(at, groups[:, 0], groups[:, 1:])
+        self._add_tangents(z)
 
-    def _outcome(self, bound: float) -> Outcome:
+    def _add_tangents(self, z: Array) -> None:
+        """Of the curved constraints."""
+        if not self.region.linear.all():
+            self._master.add_rows(tangents(self.region, z))
+
+    def _evidence(self, bound: float) -> Evidence:
         if (best := self._best) is None:
-            return Outcome(Status.failed, "No plan in whole numbers was found that can be used.")
-        value, proved = best.at.value, bound if np.isfinite(bound) else None
-        if value - bound > max(PROOF_GAP, self._tolerance) * self._scale:
-            text = "This is the best plan found, and no bound meets its objective."
-            return Outcome(Status.limit, text, best.z, value=value, bound=proved)
+            return Evidence(note="No plan in whole numbers was found that can be used.")
         # With the integers held, a constraint on them alone has no price.
         slopes = self.region.linearise(best.z)[1]
         priced = np.count_nonzero(slopes[:, ~self.region.integer], axis=1) > 0
         multipliers = best.multipliers * priced[: len(best.multipliers)]
-        return Outcome(Status.optimal, PROVED, best.z, multipliers, value, proved)
+        note = "This is the best plan found, and no bound meets its objective."
+        return Evidence(
+            best.z, best.at.value, bound, Passed.NONE, note, multipliers, self._tolerance
+        )

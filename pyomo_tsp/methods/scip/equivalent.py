@@ -6,18 +6,26 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyomo_tsp.methods.extensive.program import Program
 from pyomo_tsp.methods.scip.linearisation import cost_for_scip
+from pyomo_tsp.methods.shared.big_m import without_far_bounds
+from pyomo_tsp.methods.shared.starts import Start
 from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.tape import Tape, on_numbers
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.extras import require
-from pyomo_tsp.scenarios.source import Table
+from pyomo_tsp.tolerances import PROOF_GAP
 
-# A pair that is missed by this lowers the bound. It is the least that SCIP's LP solver follows.
-FEASIBILITY = 1e-7
-# SCIP stops at this relative gap, which is well within that of a proof.
-GAP = 1e-7
+_PARAMETERS = {
+    # A pair that is missed by this lowers the bound. It is the least that SCIP's LP solver follows.
+    "numerics/feastol": 1e-7,
+    "limits/gap": PROOF_GAP / 10,
+    # This presolve can cut off the optimum of a KKT system.
+    "constraints/SOS1/maxprerounds": 0,
+}
+# SCIP's tolerances are absolute below one, so usual values are handed over as this.
+MAGNIFIED = 16.0
 
 
 class _Algebra:
@@ -71,88 +79,75 @@ def takes_functions_of(problem: Problem) -> bool:
 
 
 class Equivalent:
-    def __init__(self, task: Task, table: Table) -> None:
+    """The scaled program, with its pairs in place of its row of overlaps."""
+
+    def __init__(self, task: Task, start: Start) -> None:
         self._scip = scip = require("pyscipopt", "global", 'method="global"')
-        self.task, self._table, problem = task, table, task.problem
+        table, problem = task.source.subsample(task.source.count), task.problem
+        self._program = program = Program(task, table, start, cost_for_scip(problem))
         self.model = model = scip.Model()
         model.hideOutput(not task.tee)
-        model.setParams({"numerics/feastol": FEASIBILITY, "limits/gap": GAP})
-        first, algebra, risk = problem.first, _Algebra(scip), task.oracle.risk
-        self.x = [self._variable(*ends) for ends in zip(first.lower, first.upper)]
-        for j in np.flatnonzero(first.integer):
-            model.chgVarType(self.x[j], "I")
-        rows = Tape(problem.symbols[:1], [problem.rows]).interpret([self.x], algebra)
-        for row in zip(rows, first.row_lower, first.row_upper):
-            self._require(*row)
+        model.setParams(_PARAMETERS)
+        bounds, shared, algebra = program.bounds(), program.z.numel(), _Algebra(scip)
+        whole = np.append(task.region.integer, np.zeros(len(bounds.lower) - shared, bool))
+        self._factors = np.where(whole, 1, MAGNIFIED)
+        ends = np.array(without_far_bounds(bounds.lower, bounds.upper)) * self._factors
+        self._columns = list(map(self._variable, *ends, whole))
+        values = [each / factor for each, factor in zip(self._columns, self._factors.tolist())]
+        limits = zip(bounds.row_lower, bounds.row_upper)
+        for row in Tape([program.z], [program.rows]).interpret([values], algebra):
+            self._require(row, *next(limits))
 
-        _, self._row_units, self._units = problem.lcp.equilibrated
-        slacks = problem.slack * self._row_units
-        parts = [cost_for_scip(problem), slacks, problem.side]
-        self._block = Tape(problem.symbols, [ca.densify(part) for part in parts])
-        self._level: Any = self._variable() if risk else None
-        self._scenarios: list[tuple[Any, ...]] = []
-        objective: Any = 0 if self._level is None or not risk else risk.weight * self._level
-        for omega, weight in zip(table.values.tolist(), table.weights.tolist()):
+        self._block = Tape(
+            [program.z, program.u, program.omega], [program.cost, program.block[:-1]]
+        )
+        self._costs, local = [], program.u.numel()
+        for s, omega in enumerate(table.values.tolist()):
             task.clock.check()
-            self._scenarios.append(added := self._add_scenario(omega, algebra))
-            cost, excess = added[2], added[3]
-            loss = (1 - risk.weight) * cost + risk.tail_weight * excess if risk else cost
-            objective += weight * loss
-        model.setObjective(objective)
+            own = slice(shared + s * local, shared + (s + 1) * local)
+            cost, *rows = self._block.interpret([values, values[own], omega], algebra)
+            for row in rows:
+                self._require(row, *next(limits))
+            next(limits)
+            pairs = self._columns[own]
+            for k in np.flatnonzero(~problem.lcp.free).tolist():
+                model.addConsSOS1([pairs[k], pairs[problem.m + k]])
+            self._costs.append(self._variable(-np.inf, np.inf))
+            self._require(self._costs[-1] / MAGNIFIED - cost, 0, np.inf)
+        model.setObjective(scip.quicksum(map(operator.mul, program.weights.tolist(), self._costs)))
 
-    def _variable(self, lower: float = -np.inf, upper: float = np.inf) -> Any:
-        ends = (float(end) if np.isfinite(end) else None for end in (lower, upper))
-        return self.model.addVar(**dict(zip(("lb", "ub"), ends)))
+    def _variable(self, lower: float, upper: float, whole: bool = False) -> Any:
+        lower, upper = (float(end) if np.isfinite(end) else None for end in (lower, upper))  # type: ignore[assignment]
+        return self.model.addVar(vtype="I" if whole else "C", lb=lower, ub=upper)
 
     def _require(self, row: Any, lower: float, upper: float) -> None:
-        row = self._scip.Expr() + row
+        row = self._scip.Expr() + MAGNIFIED * row
         if lower == upper:
-            self.model.addCons(row == float(lower))
+            self.model.addCons(row == MAGNIFIED * float(lower))
             return
         for sign, end in ((1, lower), (-1, upper)):
             if np.isfinite(end):
-                self.model.addCons(sign * row >= sign * float(end))
-
-    def _add_scenario(self, omega: list[float], algebra: _Algebra) -> tuple[Any, ...]:
-        """Its y, w, cost and excess over the level."""
-        problem, free = self.task.problem, self.task.problem.lcp.free.tolist()
-        y = [self._variable(-np.inf if each else 0) for each in free]
-        w = [self._variable(0, 0 if each else np.inf) for each in free]
-        unscaled = [unit * each for unit, each in zip(self._units.tolist(), y)]
-        value, *rows = self._block.interpret([self.x, unscaled, omega], algebra)
-        for own, slack, row, is_free in zip(y, w, rows, free):
-            self._require(row - slack, 0, 0)
-            if not is_free:
-                self.model.addConsSOS1([own, slack])
-        for row, equal in zip(rows[problem.m :], problem.side_equalities):
-            self._require(row, 0, 0 if equal else np.inf)
-        cost = self._variable()
-        excess: Any = None
-        self._require(cost - value, 0, np.inf)
-        if self._level is not None:
-            excess = self._variable(0)
-            self._require(excess + self._level - cost, 0, np.inf)
-        return y, w, cost, excess
+                self.model.addCons(sign * row >= sign * MAGNIFIED * float(end))
 
     def start_from(self, z: Array) -> None:
-        problem, model, solution = self.task.problem, self.model, self.model.createSol()
-        x, omega = z[: problem.n], self._table.values
-        at = self.task.oracle.respond(x, self._table.whole())
-        costs, slacks, _ = self._block(x, at.y, omega)
-        slacks = np.where((at.y != 0) | problem.lcp.free, 0, slacks.clip(0))
-        values = [*zip([*self.x, self._level], z)]
-        for (y, w, cost, excess), own, slack, value in zip(
-            self._scenarios, at.y, slacks, costs[:, 0]
-        ):
-            values += [*zip(y, own / self._units), *zip(w, slack), (cost, value)]
-            values += [] if excess is None else [(excess, max(value - z[-1], 0))]
-        for variable, value in values:
-            model.setSolVal(solution, variable, float(value))
+        program, model, solution = self._program, self.model, self.model.createSol()
+        point, shared, m = program.point(z), len(z), program.problem.m
+        local = point[shared:].reshape(program.count, -1)
+        local[:, m : 2 * m] *= (local[:, :m] == 0) & ~program.problem.lcp.free
+        costs = self._block(point[:shared], local, program.table.values)[0][:, 0]
+        values = np.append(point * self._factors, MAGNIFIED * costs)
+        for variable, value in zip(self._columns + self._costs, values.tolist()):
+            model.setSolVal(solution, variable, value)
         model.addSol(solution)
+
+    def cost(self, objective: float) -> float:
+        return self._program.value(objective / MAGNIFIED)
 
     def plan(self) -> Array | None:
         if not self.model.getNSols():
             return None
-        first, best = self.task.problem.first, self.model.getBestSol()
-        x = np.array([best[each] for each in self.x])
+        first, best = self._program.problem.first, self.model.getBestSol()
+        n = len(first.names)
+        point = np.array([best[each] for each in self._columns[:n]]) / self._factors[:n]
+        x = point * self._program.sizes[:n]
         return np.where(first.integer, x.round(), x).clip(first.lower, first.upper)

@@ -9,9 +9,11 @@ from pyomo_tsp.methods.method import Method
 from pyomo_tsp.methods.scip.equivalent import Equivalent, takes_functions_of
 from pyomo_tsp.methods.search.exploration import Exploration
 from pyomo_tsp.methods.search.method import Search
+from pyomo_tsp.methods.shared.evidence import Evidence
 from pyomo_tsp.methods.shared.feasibility import Uncompensated
+from pyomo_tsp.methods.shared.gap import meets
 from pyomo_tsp.methods.shared.starts import first_start
-from pyomo_tsp.methods.shared.task import PROVED, Outcome, Status, Task
+from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.oracle.termination import Infeasible
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.runtime.extras import require
@@ -52,14 +54,18 @@ class Global(Method):
             return "does not apply until the extra global is installed"
         return f"applies to at most {MAX_PAIRS // problem.m:,} scenarios, and proves a few dozen"
 
-    def run(self, task: Task, *, starts: int | None = None) -> Outcome:
+    def run(self, task: Task, *, starts: int | None = None) -> Evidence:
         require("pyscipopt", "global", 'method="global"')
-        equivalent, found = Equivalent(task, task.source.subsample(task.source.count)), None
+        found = Evidence()
         with suppress(Uncompensated):
             found = Search().run(task, starts=starts)
-        if found and found.status == Status.optimal:
-            return found
-        if found and found.z is not None:
+        if found.z is not None and found.value is not None:
+            if meets(task, found.z, found.value, found.bound):
+                return found
+            task.start = found.z[: task.problem.n]
+        start = first_start(task)
+        equivalent = Equivalent(task, start)
+        if found.z is not None:
             equivalent.start_from(found.z)
         model = equivalent.model
         model.setParam("limits/time", min(SCIP_SHARE * task.clock.remaining, SCIP_INFINITY))
@@ -68,25 +74,23 @@ class Global(Method):
             model.optimizeNogil()
         ending, bound = model.getStatus(), model.getDualbound()
         task.clock.interrupted |= ending == "userinterrupt"
-        if ending == "infeasible" and not found:
+        if ending == "infeasible" and found.z is None:
             raise Infeasible("SCIP proved that no allowed plan compensates every scenario.")
-        bound = bound if abs(bound) < SCIP_INFINITY and ending != "unknown" else None
-        best, x = task.incumbent.best, equivalent.plan()
-        if best and bound is not None and bound < best.value:
-            task.incumbent.bound = bound
-        search = Exploration(task, first_start(task))
-        if x is not None and not (best and task.meets(best.value, model.getPrimalbound(), 0)):
+        bound = (
+            equivalent.cost(bound) if abs(bound) < SCIP_INFINITY and ending != "unknown" else None
+        )
+        task.incumbent.bound, best, x = bound, task.incumbent.best, equivalent.plan()
+        if x is not None and not (
+            best and meets(task, *best, equivalent.cost(model.getPrimalbound()))
+        ):
             # SCIP's tolerance may leave its plan on the wrong side of a breakpoint.
+            search = Exploration(task, start)
             with task.region.holding(x):
                 search.finish(search.whole.price(x))
         if (best := task.incumbent.best) is None:
-            return Outcome(Status.failed, f"No plan was found. SCIP ended with: {ending}.")
-        size = search.whole.price(best.z[: task.problem.n]).size
-        if bound is not None and task.meets(best.value, bound, size):
-            return Outcome(Status.optimal, PROVED, best.z, value=best.value, bound=bound)
+            return Evidence(note=f"No plan was found. SCIP ended with: {ending}.")
         if ending == "timelimit":
             task.clock.expire()
         why = task.clock.reason if not task.clock.remaining else f"SCIP ended with: {ending}."
-        bound = bound if bound is not None and bound < best.value else None
         text = f"{why} This is the best plan found, and no bound meets its objective."
-        return Outcome(Status.limit, text, best.z, value=best.value, bound=bound)
+        return Evidence(best.z, best.value, found.bound, note=text)

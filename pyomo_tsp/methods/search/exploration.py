@@ -10,6 +10,7 @@ from pyomo_tsp.methods.search.climb import Climb
 from pyomo_tsp.methods.search.landscape import Landscape, Point
 from pyomo_tsp.methods.search.segments import padded
 from pyomo_tsp.methods.shared.feasibility import nearest
+from pyomo_tsp.methods.shared.scaling import LOOSE
 from pyomo_tsp.methods.shared.starts import Start, scattered
 from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.oracle.termination import Unbounded
@@ -38,8 +39,6 @@ CARRIED, DISTINCT = 3, 0.02
 # How far lines reach, in units of the plan's size: on the first subsample, and on one of N
 # scenarios times √N, since that is how a sample's optimum scatters.
 WHOLE_LINE, SCATTER = 10.0, 3.0
-# A line without an end is swept this many times the plan's size, and must then rise for ever.
-LONGEST_LINE = 1e5
 # Rounds that the last climb may spend without a gain, if its passes are light.
 LAST_PATIENCE = 4
 # If they are heavy, hasty climbs get this share of its budget: from the plan, and from rivals that
@@ -47,8 +46,6 @@ LAST_PATIENCE = 4
 HASTY_SHARE, NEARBY = 0.7, 0.25
 # Two climbs whose ends differ by less than this share of the cost have found the same optimum.
 SAME_OPTIMUM = 1e-6
-# Bounds that are further apart than this many times a variable's natural size say nothing of it.
-LOOSE_BOUNDS = 1e3
 
 
 class Exploration:
@@ -56,7 +53,7 @@ class Exploration:
         problem, self.task = task.problem, task
         self.tracer, self.start = task.tracer, start.z[: problem.n]
         width, natural = problem.first.upper - problem.first.lower, start.sizes[: problem.n]
-        self.sizes = np.where((width > 0) & (width < LOOSE_BOUNDS * natural), width, natural)
+        self.sizes = np.where((width > 0) & (width < LOOSE * natural), width, natural)
         self.rng = generator(task.seed, Purpose.STARTS, 1)
         self.whole = Landscape(task, self.tracer, task.source, self.sizes)
         self.movable = ~problem.first.integer

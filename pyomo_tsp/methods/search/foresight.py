@@ -5,8 +5,9 @@ from itertools import chain, islice
 import numpy as np
 from scipy import linalg
 
+from pyomo_tsp.methods.search.axis import LONGEST_LINE
 from pyomo_tsp.methods.search.cell import INDEPENDENT
-from pyomo_tsp.methods.search.exploration import LONGEST_LINE, WHOLE_LINE, Exploration
+from pyomo_tsp.methods.search.exploration import WHOLE_LINE, Exploration
 from pyomo_tsp.methods.search.lattice import choices
 from pyomo_tsp.methods.search.segments import is_allowed, linear_limits, padded
 from pyomo_tsp.methods.shared.starts import first_start, scattered
@@ -40,7 +41,7 @@ def each_by_enumeration(task: Task) -> Array:
     least = np.full(task.source.count, np.inf)
     for x in () if plans is None else plans:
         if is_allowed(task.region, x, np.abs(x)):
-            least = np.minimum(least, sweep.costs(x))
+            least = np.fmin(least, sweep.costs(x))
     return np.where(np.isfinite(least), least, np.nan)
 
 

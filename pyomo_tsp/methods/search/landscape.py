@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.lcp import UNDECIDED
 from pyomo_tsp.methods.search.profile import FOCUS, Minimum, chords, least_risk, mean_profile
-from pyomo_tsp.methods.search.segments import is_allowed, padded, segment
+from pyomo_tsp.methods.search.segments import is_allowed, segment
 from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.oracle.parametric import Lines, Tracer
 from pyomo_tsp.oracle.pieces import Pieces
@@ -17,6 +16,7 @@ from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.problem.cost_form import Selection
 from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.scenarios.source import Chunk, Source
+from pyomo_tsp.tolerances import FLAT_SLOPE
 
 # A gain below this share of the cost's size is rounding error.
 NOISE = 1e-11
@@ -101,10 +101,7 @@ class Landscape:
         x = np.where((np.abs(x) < DUST * self.sizes) & (first.lower < 0) & (first.upper > 0), 0, x)
         try:
             allowed = is_allowed(self.task.region, x, self.sizes)
-            point = self._point(x, self.sweep.costs(x)) if allowed else Point(np.inf, 0, x)
-            if allowed and np.isinf(point.value) and self.problem.first.integer.all():
-                self._undecided |= bool(self.sweep.sums(padded(self.task.region, x)).undecided)
-            return point
+            return self._point(x, self.sweep.costs(x)) if allowed else Point(np.inf, 0, x)
         except DomainError:
             return Point(np.inf, 0, x)
 
@@ -124,8 +121,7 @@ class Landscape:
             except DomainError:
                 found += [self.price(x) for x in part]
                 continue
-            costs = np.where(priced.response.solved, priced.cost, np.inf).reshape(len(part), count)
-            self._undecided |= bool((priced.response.status == UNDECIDED).any())
+            costs = priced.costs.reshape(len(part), count)
             for x, row in zip(part, costs):
                 allowed = is_allowed(self.task.region, x, self.sizes)
                 found.append(self._point(x, row) if allowed else Point(np.inf, 0, x))
@@ -134,6 +130,7 @@ class Landscape:
     def _point(self, x: Array, costs: Array) -> Point:
         weights = self.source.probabilities
         value, level = measure(self.task.oracle.risk, costs, weights)
+        self._undecided |= bool(np.isnan(value))
         if not np.isfinite(value):
             return Point(np.inf, 0, x)
         if self.source is self.task.source:
@@ -142,23 +139,23 @@ class Landscape:
 
     def best_on_line(self, start: Point, direction: Array, reach: float) -> Point:
         """Within `reach` times the plan's size. It is `start` unless another plan beats that."""
-        return self.sweep_line(start, direction, reach, proving=False)[0]
+        return self.sweep_line(start, direction, (-reach, reach), proving=False)[0]
 
     def sweep_line(
-        self, start: Point, direction: Array, reach: float, proving: bool = True
-    ) -> tuple[Point, float | None]:
-        """Also a bound for the whole line, where its pieces prove one."""
+        self, start: Point, direction: Array, span: tuple[float, float], proving: bool = True
+    ) -> tuple[Point, float | None, dict[int, Array]]:
+        """Also a bound for the span if its pieces prove one, and by side the ends left open."""
         x, region = start.x, self.task.region
         d = direction / largest(direction / self.sizes_at(x))
-        low, high, cut_short = segment(region, x, d, reach, self.sizes)
+        low, high, cut_short = segment(region, x, d, span, self.sizes)
         if not low < high:
-            return start, start.value if self.is_exact and region.convex else None
+            return start, start.value if self.is_exact and region.convex else None, {}
         try:
             pieces = self._pieces(x, d, low, high, proving) if self.tracer.traceable else None
         except DomainError:
             pieces = None
         if pieces is None:
-            return self._by_points(start, d, low, high), None
+            return self._by_points(start, d, low, high), None, {}
 
         finite = np.abs(pieces.value[np.isfinite(pieces.value)])
         gap = LINE_GAP * (start.size or (np.median(finite) if len(finite) else 0) or 1)
@@ -184,8 +181,28 @@ class Landscape:
         if not self.tracer.quadratic and best is not start:
             best = self._zoomed(best, d, (high - low) / GRID**2)
         proved = proving and self.tracer.exact and pieces.sure.all() and region.convex
-        proved = proved and all(_rises_beyond(pieces, side) for side in (0, 1) if cut_short[side])
-        return best, found.bound if proved else None
+        open_ends = {
+            side: self._moved(x, t * d)
+            for side, t, cut in zip((-1, 1), (low, high), cut_short)
+            if proved and cut and not self._rises_beyond(pieces, t, side)
+        }
+        return best, found.bound if proved else None, open_ends
+
+    def _rises_beyond(self, pieces: Pieces, end: float, side: int) -> bool:
+        """Whether no plan past this end of the line can be better than the end itself."""
+        ends = pieces.high if side > 0 else pieces.low
+        last = pieces.take((ends == end) & (pieces.low < pieces.high))
+        endless = last.endless[:, int(side > 0)]
+        if (endless & np.isinf(last.value)).any():
+            return True
+        if not endless.all() or len(endless) != self.source.count:
+            return False
+        weights, risk = self.source.probabilities, self.task.oracle.risk
+        weights = risk.envelope(last(end), weights) if risk else weights
+        slopes = side * (last.slope + last.bend * (end - last.at))
+        return all(
+            weights @ each >= -FLAT_SLOPE * weights @ np.abs(each) for each in (slopes, last.bend)
+        )
 
     def _least(self, pieces: Pieces, gap: float, nodes: int) -> Minimum:
         risk, weights = self.task.oracle.risk, self.source.probabilities
@@ -228,14 +245,3 @@ class Landscape:
         points = self.prices(np.array([self._moved(start.x, t * d) for t in steps]))
         best = min(points, key=lambda point: point.value)
         return best if best.beats(start) else start
-
-
-def _rises_beyond(pieces: Pieces, side: int) -> bool:
-    """Whether no plan past this end of the line can be better than the end itself."""
-    ends = (pieces.low, pieces.high)[side]
-    end = ends.max() if side else ends.min()
-    last = pieces.take((ends == end) & (pieces.low < pieces.high))
-    endless, slopes = last.endless[:, side], last.slope + last.bend * (end - last.at)
-    if (endless & np.isinf(last.value)).any():
-        return True
-    return bool((endless & (slopes * (2 * side - 1) >= 0) & (last.bend >= 0)).all())

@@ -10,8 +10,9 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_tsp.errors import DomainError
+from pyomo_tsp.methods.search.axis import sweep_axis
 from pyomo_tsp.methods.search.climb import Climb
-from pyomo_tsp.methods.search.exploration import CARRIED, CLIMBING, LONGEST_LINE, Exploration
+from pyomo_tsp.methods.search.exploration import CARRIED, CLIMBING, Exploration
 from pyomo_tsp.methods.search.landscape import CALL_EFFORT, Landscape, Point
 from pyomo_tsp.methods.search.segments import is_allowed, padded
 from pyomo_tsp.methods.shared.feasibility import Uncompensated, nearest_whole
@@ -96,15 +97,13 @@ class Lattice:
         return best if bound is not None else self._finished(best), True, bound
 
     def _swept(self, x: Array) -> tuple[Point, float | None]:
-        land = self.search.whole
         with self.region.holding(x):
             try:
-                start = self.search.allowed(x)
+                return sweep_axis(self.search.whole, x, 1.0 * ~self.integer)
             except Infeasible:
                 return Point(np.inf, 0, x), np.inf
             except Uncompensated:
                 return Point(np.inf, 0, x), None
-            return land.sweep_line(land.price(start), 1.0 * ~self.integer, LONGEST_LINE)
 
     def _finished(self, point: Point) -> Point:
         with self.region.holding(point.x):

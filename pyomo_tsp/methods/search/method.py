@@ -8,16 +8,18 @@ from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.extensive.method import offer_relaxed_optimum
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.methods.reduced.method import Reduced
-from pyomo_tsp.methods.search.climb import Climb
-from pyomo_tsp.methods.search.exploration import LONGEST_LINE, Exploration
+from pyomo_tsp.methods.search.axis import sweep_axis
+from pyomo_tsp.methods.search.exploration import Exploration
 from pyomo_tsp.methods.search.landscape import Point
 from pyomo_tsp.methods.search.lattice import Lattice
 from pyomo_tsp.methods.search.segments import padded
 from pyomo_tsp.methods.shared.descent import Descent
+from pyomo_tsp.methods.shared.evidence import Evidence, Passed
 from pyomo_tsp.methods.shared.feasibility import Uncompensated, compensating
+from pyomo_tsp.methods.shared.gap import meets
 from pyomo_tsp.methods.shared.relaxation import why_no_plan
 from pyomo_tsp.methods.shared.starts import first_start, rescaled_start
-from pyomo_tsp.methods.shared.task import PROVED, Outcome, Status, Task
+from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.oracle.termination import Infeasible
 from pyomo_tsp.problem.convexity import nonconvexity
 from pyomo_tsp.problem.cost_form import Selection
@@ -73,7 +75,7 @@ class Search(Method):
         how = "sweeps along lines" if form.traceable else "pricing points along lines"
         return f"applies, by {how} from many starts"
 
-    def run(self, task: Task, *, starts: int | None = None) -> Outcome:
+    def run(self, task: Task, *, starts: int | None = None) -> Evidence:
         starts = None if starts is None else whole_number("starts", starts)
         problem = task.problem
         if not (task.nonconvexity or Reduced().objection(problem)):
@@ -85,13 +87,12 @@ class Search(Method):
             return conclusion(search, *Lattice(search).best_plan(starts))
         point, bound, settled = search.whole.price(search.start), None, True
         if problem.n == 1 and search.tracer.exact:
-            point = Climb(search.whole, search.rng, search.movable, 0).mended(point)
-            point, bound = search.whole.sweep_line(point, np.ones(1), LONGEST_LINE)
+            point, bound = sweep_axis(search.whole, search.start, np.ones(1))
             if np.isfinite(point.value):
                 task.history.record(point.value, scenarios=task.source.count)
         elif not problem.n and search.whole.is_exact:
             bound = point.value if np.isfinite(point.value) else None
-        if problem.n and not (bound is not None and task.meets(point.value, bound, point.size)):
+        if problem.n and not meets(task, point.x, point.value, bound):
             if _is_intricate(task):
                 offer_relaxed_optimum(task, start)
                 search.start_from_incumbent()
@@ -104,7 +105,7 @@ def _is_intricate(task: Task) -> bool:
     return problem.n * problem.m >= INTRICATE and task.source.count * problem.m <= RELAXED_PAIRS
 
 
-def conclusion(search: Exploration, point: Point, settled: bool, bound: float | None) -> Outcome:
+def conclusion(search: Exploration, point: Point, settled: bool, bound: float | None) -> Evidence:
     task, problem = search.task, search.task.problem
     z, sizes = padded(task.region, point.x), padded(task.region, search.sizes, 1)
     if np.isinf(point.value) and problem.first.integer.any():
@@ -129,7 +130,7 @@ def conclusion(search: Exploration, point: Point, settled: bool, bound: float | 
     assert best
     z, value, multipliers = best.z, best.value, None
     continuous = not (problem.jumps or problem.side_names or problem.roughness == Roughness.STEPPED)
-    proved = bound is not None and task.meets(value, bound, point.size)
+    proved = meets(task, z, value, bound)
     if continuous and search.movable.any() and (problem.first.row_names or not proved):
         with suppress(DomainError, Uncompensated), task.region.holding(z):
             sizes[problem.n :] = point.size or 1
@@ -138,10 +139,6 @@ def conclusion(search: Exploration, point: Point, settled: bool, bound: float | 
                 settled, multipliers = True, descent.multipliers
             if descent.at.value < value:
                 z, value = descent.z, descent.at.value
-    if proved:
-        return Outcome(Status.optimal, PROVED, z, multipliers, value, bound)
-    # A bound above a plan's cost has been lost to rounding.
-    bound = bound if bound is not None and bound < value else None
     text = "The best plan that the search found"
     if settled:
         text += (
@@ -151,5 +148,5 @@ def conclusion(search: Exploration, point: Point, settled: bool, bound: float | 
         text += ". It was still improving when its budget of work ran out: solve again to go on."
     doubtful = problem.form.selection is Selection.FACES or bool(problem.side_names)
     doubtful = doubtful and not _is_intricate(task)
-    status = Status.locally_optimal if settled else Status.limit
-    return Outcome(status, text, z, multipliers, value, bound, doubtful)
+    passed = Passed.LOCAL if settled else Passed.NONE
+    return Evidence(z, value, bound, passed, text, multipliers, doubtful=doubtful)

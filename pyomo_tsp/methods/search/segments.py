@@ -4,9 +4,8 @@ import numpy as np
 
 from pyomo_tsp.methods.shared.region import Region
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.tolerances import ROW_FEASIBILITY
 
-# A plan may miss a row by this share of its terms: many steps along a face add up their rounding.
-ALLOWED = 1e-9
 # A direction keeps to a linear row if it leaves it by less than this share of its terms.
 PARALLEL = 1e-10
 # Halvings that find where a curved constraint ends a line.
@@ -19,7 +18,7 @@ def padded(region: Region, x: Array, fill: float = 0.0) -> Array:
 
 
 def is_allowed(region: Region, x: Array, sizes: Array) -> bool:
-    inside = region.contains(padded(region, x), padded(region, sizes, 1), ALLOWED)
+    inside = region.contains(padded(region, x), padded(region, sizes, 1), ROW_FEASIBILITY / 10)
     return inside and region.problem.is_whole(x)
 
 
@@ -46,11 +45,11 @@ def linear_limits(region: Region, x: Array, d: Array) -> tuple[Array, Array]:
 
 
 def segment(
-    region: Region, x: Array, d: Array, reach: float, sizes: Array
+    region: Region, x: Array, d: Array, span: tuple[float, float], sizes: Array
 ) -> tuple[float, float, Array]:
-    """The allowed t around zero, and for each end whether only `reach` stops it."""
+    """The allowed t around zero, and for each end whether only `span` stops it."""
     limits = np.concatenate(linear_limits(region, x[None], d[None]))
-    ends, first = limits.clip(-reach, reach), region.problem.first
+    ends, first = limits.clip(*span), region.problem.first
     cut_short = ends != limits
 
     def holds(t: float) -> bool:

@@ -4,6 +4,7 @@ from collections import deque
 
 import numpy as np
 
+from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.shared.step import positive_part
 from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.runtime.arrays import Array, largest
@@ -43,6 +44,18 @@ class Curvature:
                 else self._certain
             )
             self._at = z
+
+    def lost_at(self, z: Array, sizes: Array) -> Array:
+        """The part of the present curvature that is gone at z."""
+        task = self._task
+        try:
+            priced = task.oracle.price(z[: task.problem.n], self.probe)
+        except DomainError:
+            return 0 * self.exact
+        # A scenario that cannot be compensated there bars the way, which is as good.
+        if not priced.response.solved.all():
+            return 0 * self.exact
+        return positive_part(self.exact - task.hessian(z, self.probe, priced), sizes)
 
     def learn(self, move: Array, change: Array, sizes: Array) -> None:
         unexplained = change - self._safe @ move

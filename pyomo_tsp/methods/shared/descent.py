@@ -17,19 +17,20 @@ from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.shared.bundle import Bundle
 from pyomo_tsp.methods.shared.curvature import Curvature
 from pyomo_tsp.methods.shared.damping import TIMID_RELIEF, Damping
-from pyomo_tsp.methods.shared.divergence import DivergenceTest
+from pyomo_tsp.methods.shared.divergence import FAR, DivergenceTest
 from pyomo_tsp.methods.shared.feasibility import compensating, nearest
+from pyomo_tsp.methods.shared.gap import allowed_gap
 from pyomo_tsp.methods.shared.scaling import cost_size, current_sizes
 from pyomo_tsp.methods.shared.step import Step, project, solve_step
+from pyomo_tsp.methods.shared.tangent_bound import FOLLOWING, gains, slope_noise
 from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.oracle.sums import Sums
 from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.runtime.arrays import Array, largest
+from pyomo_tsp.tolerances import COST_NOISE
 
-# Costs that differ by less than this share of their magnitude are equal to rounding.
-NOISE = 4e-15
-# A difference of two costs is trusted from this many times their noise.
-SIGNAL = 10
+# A predicted gain below this share of the cost's magnitude is not worth a step.
+NOISE = COST_NOISE / 10
 # A step is serious, and moves the centre, if this share of its predicted gain comes true.
 SERIOUS = 0.02
 # A step that promises less than this share of the tolerance cannot prove anything.
@@ -45,8 +46,10 @@ LEAST_SLOPE = 1e-3
 SADDLE_PROBE = 1e-2
 # So many steps that find no point of the region show a corner that tangents cannot describe.
 MISSED_STEPS = 25
-# From this many scenarios on, a small gap is confirmed by the curvature so many steps further on.
-DEAR_PASS, BEYOND = 1_000_000, 10
+# From this many scenarios on, a small gap is not confirmed by a further pass.
+DEAR_PASS = 1_000_000
+# Curvature limits a gain only if it lasts for so many Newton steps.
+BEYOND = 4
 
 
 def gap_bound(step: Step, curvature: Array, sizes: Array, target: float) -> float:
@@ -69,7 +72,10 @@ class StoppingTest:
 
 
 class Descent:
-    """After `run`, `z` is the best plan, `at` its sums, and `multipliers` those of the rows."""
+    """After `run`, `z` is the best plan, `at` its sums, and `multipliers` those of the rows.
+
+    For a convex program no plan of the region costs less than `bound`.
+    """
 
     def __init__(
         self, task: Task, sweep: Sweep, z: Array, sizes: Array, after: "Descent | None" = None
@@ -81,7 +87,9 @@ class Descent:
         self.sizes = current_sizes(task, sizes, self.z, self.at.magnitude)
         self.multipliers = np.zeros(len(self.region.linear))
         self.gap, self.obstacle = np.inf if len(self.z) else 0.0, ""
-        self.bound: float | None = None
+        self.bound = -np.inf if len(self.z) else self.at.value
+        # Steps are damped in these units, where a gentle slope has to be followed beyond `sizes`.
+        self.reach = np.zeros(len(z))
         learnt = after._curvature.learnt if after else None
         self._curvature: Curvature = Curvature(task, sweep.source, learnt)
         self._bundle = Bundle(self.z, self.at.value, self.at.gradient)
@@ -110,7 +118,9 @@ class Descent:
                 previous is not None and (step.z == previous).all()
             )
             can_step = not (stuck or gain <= NOISE * self.at.magnitude)
-            if self._holds_beyond(step, target) or stopping.passes(self.gap, target, can_step):
+            if self._is_confirmed(target) or stopping.passes(self.gap, target, can_step):
+                if not self.task.nonconvexity:
+                    self.bound = max(self.bound, self.at.value - self.gap)
                 if not (self.task.nonconvexity and self._leave_saddle(target)):
                     return True
                 continue
@@ -123,18 +133,10 @@ class Descent:
                 self._damping.after_stall()
         return not len(self.z)
 
-    def _holds_beyond(self, step: Step, target: float) -> bool:
-        """Where a pass is dear, a subsample shows whether the curvature lasts beyond the step."""
-        task, probe = self.task, self._curvature.probe
-        dear = self._smooth and self.sweep.source.count >= DEAR_PASS and not task.nonconvexity
-        if not (dear and self.gap <= target):
-            return False
-        z = (self.z + BEYOND * (step.z - self.z)).clip(self.region.lower, self.region.upper)
-        try:
-            curvature = task.hessian(z, probe, task.oracle.price(z, probe))
-        except DomainError:
-            return False
-        return gap_bound(step, curvature, self.sizes, target) <= target
+    def _is_confirmed(self, target: float) -> bool:
+        """Where a pass is dear, the curvature that a subsample shows beyond the step must do."""
+        dear = self._smooth and self.sweep.source.count >= DEAR_PASS
+        return dear and not self.task.nonconvexity and self.gap <= target
 
     def _steepness(self) -> float:
         slopes = np.maximum(
@@ -145,28 +147,62 @@ class Descent:
     def _propose(self, tolerance: float) -> tuple[Step | None, float, float]:
         """A step, the gain that the model predicts, and the gap that would be small enough."""
         at, sizes, bundle, damping = self.at, self.sizes, self._bundle, self._damping
+        task, z = self.task, self.z
         self._curvature.move_to(self.z, sizes)
         newton, certain = self._curvature.matrices(sizes)
         scale = cost_size(at.magnitude, np.sqrt(at.gradient_squares), certain, sizes)
-        target = tolerance * scale + SIGNAL * NOISE * at.magnitude
+        target = tolerance * scale + COST_NOISE * at.magnitude
         errors = bundle.errors(LOCALITY * scale / sizes**2 if self.task.nonconvexity else None)
         tail = self._curvature.of_kinks()
         while True:
             least = Damping.floor(self._steepness(), (newton + tail).diagonal() * sizes**2)
             damping.value = max(damping.value, least)
-            metric = newton + tail + np.diag(damping.value / sizes**2)
+            reach = np.maximum(sizes, self.reach)
+            metric = newton + tail + np.diag(damping.value / reach**2)
             step = solve_step(self.region, self.z, metric, bundle.gradients, errors, sizes)
             if step is None:
                 return None, 0.0, target
             d = step.z - self.z
             gain = float((errors - bundle.gradients @ d).min() - d @ (newton + tail) @ d / 2)
             self.gap, self.multipliers = gap_bound(step, certain, sizes, target), step.multipliers
+            if not task.nonconvexity:
+                terms = step.terms + step.weights[0] * np.sqrt(at.gradient_squares)
+                noise = slope_noise(terms, sizes, at.magnitude)
+                linear = step.error + gains(self.region, z, step.slope, noise, sizes).sum()
+                self.bound = max(self.bound, at.value - linear)
+                if self.gap <= target:
+                    target = min(target, allowed_gap(task, z, at.value, self.gap, tolerance))
+                    far = self._distant_gains(step, certain, noise)
+                    self.gap += far.sum()
+                    follow = (far * len(far) > target / 2) & (reach < FAR * self._first_sizes)
+                    if self.gap > target and follow.any() and gain < target:
+                        self.reach[follow] = FOLLOWING**0.5 * reach[follow]
+                        continue
             timid = self.gap > target and gain < TIMID * target and not self.obstacle
             if not (
                 timid and (damping.value > least or largest(tail.diagonal() * sizes**2) > least)
             ):
                 return step, gain, target
             damping.value, tail = damping.value / TIMID_RELIEF, tail / TIMID_RELIEF
+
+    def _distant_gains(self, step: Step, curvature: Array, noise: Array) -> Array:
+        """What each variable may gain beyond the plan's size, where no curvature holds it back."""
+        sizes, region = self.sizes, self.region
+
+        def split(curvature: Array) -> tuple[Array, Array]:
+            """The Newton step where it is short, and the slope that is left."""
+            values, vectors = np.linalg.eigh((curvature + step.bend) * np.outer(sizes, sizes))
+            slopes = vectors.T @ (step.slope * sizes)
+            slopes[np.abs(slopes) <= np.abs(vectors.T) @ (noise * sizes)] = 0
+            held = np.abs(slopes) < values
+            move = -vectors[:, held] @ (slopes[held] / values[held])
+            return move * sizes, vectors[:, ~held] @ slopes[~held] / sizes
+
+        move, slope = split(curvature)
+        if move.any():
+            beyond = (self.z + BEYOND * move).clip(region.lower, region.upper)
+            slope = split(curvature - self._curvature.lost_at(beyond, sizes))[1]
+        return gains(region, self.z, slope, noise, 0 * sizes)
 
     def _price(self, z: Array) -> Sums | None:
         """None where the cost is undefined or some scenario has no compensation."""
@@ -195,7 +231,7 @@ class Descent:
             return
         self._curvature.learn(d, there.gradient - self.at.gradient, self.sizes)
         fall, noise = self.at.value - there.value, NOISE * self.at.magnitude
-        if abs(fall) <= SIGNAL * noise:
+        if abs(fall) <= COST_NOISE * self.at.magnitude:
             # The values cannot tell, but the gradients still can.
             fall = -float((self.at.gradient + there.gradient) @ d) / 2
         if fall > 0 and fall >= SERIOUS * gain:

@@ -4,11 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_tsp.runtime import highs
 from pyomo_tsp.runtime.arrays import Array
-
-# A sum cancels if it is below this share of its terms.
-CANCELS = 1e-11
+from pyomo_tsp.runtime.highs import End, Highs
+from pyomo_tsp.tolerances import CERTIFICATE
 
 
 class Rows(NamedTuple):
@@ -29,26 +27,27 @@ def least_violation(
     norms = np.abs(rows.matrix * sizes).max(axis=1, initial=0)
     norms[norms == 0] = 1
     count, n = rows.matrix.shape
-    solver = highs.linear_program(
+    solver = Highs(
         np.append(np.zeros(n), 1),
         np.append((lower - origin) / sizes, 0),
         np.append((upper - origin) / sizes, np.inf),
+    )
+    solver.add_rows(
         np.hstack([rows.matrix * sizes / norms[:, None], -np.ones((count, 1))]),
         np.full(count, -np.inf),
         (rows.limits - rows.matrix @ origin) / norms,
     )
-    if highs.run(solver) != highs.OPTIMAL:
+    if solver.solve() is not End.OPTIMAL:
         return None
-    solution = solver.getSolution()
-    point = (origin + sizes * solution.col_value[:n]).clip(lower, upper)
-    pulls = np.abs(solution.row_dual)
-    return point, np.where(pulls > CANCELS, pulls, 0) / norms
+    solution = solver.solution()
+    point, pulls = (origin + sizes * solution.x[:n]).clip(lower, upper), np.abs(solution.duals)
+    return point, np.where(pulls > CERTIFICATE, pulls, 0) / norms
 
 
 def proves_empty(rows: Rows, lower: Array, upper: Array, weights: Array) -> bool:
     """Whether this mixture of the rows is violated everywhere in the box."""
     slopes = weights @ rows.matrix
-    moving = np.abs(slopes) > CANCELS * (weights @ np.abs(rows.matrix))
+    moving = np.abs(slopes) > CERTIFICATE * (weights @ np.abs(rows.matrix))
     least = slopes[moving] * np.where(slopes > 0, lower, upper)[moving]
     terms = np.abs(least).sum() + weights @ np.abs(rows.limits)
-    return bool(np.isfinite(terms) and least.sum() - weights @ rows.limits > CANCELS * terms)
+    return bool(np.isfinite(terms) and least.sum() - weights @ rows.limits > CERTIFICATE * terms)

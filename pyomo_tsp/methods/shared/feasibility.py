@@ -8,8 +8,10 @@ from contextlib import suppress
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from pyomo_tsp.errors import listing
+from pyomo_tsp.methods.shared import big_m
 from pyomo_tsp.methods.shared.farkas import Rows, least_violation, proves_empty
 from pyomo_tsp.methods.shared.region import Region
 from pyomo_tsp.methods.shared.step import project
@@ -18,14 +20,15 @@ from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Infeasible, Termination
 from pyomo_tsp.problem.convexity import rows_out_of_reach
 from pyomo_tsp.problem.symbols import stack
-from pyomo_tsp.runtime import highs
-from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.arrays import Array, row_peaks
 from pyomo_tsp.runtime.clock import check_alarm
+from pyomo_tsp.runtime.highs import End, Highs
 from pyomo_tsp.runtime.ipopt import QUIET
+from pyomo_tsp.tolerances import ROW_FEASIBILITY
 
 CUT_ROUNDS = 200
-# A point from another solver may miss a row by this share of its terms.
-NEARLY = 1e-8
+# A whole plan is first sought within this many times the plan's size.
+NEARBY = 1e3
 # A message gives a scenario's values if it has at most so many.
 MOST_VALUES = 8
 # A start need be only about the nearest.
@@ -53,39 +56,60 @@ def nearest(region: Region, z: Array, sizes: Array) -> Array:
     if found is not None:
         # From far away one projection is accurate only relative to the distance.
         found = project(region, found, metric, found, sizes)
-    if found is None or not region.contains(found, sizes, NEARLY):
+    if found is None or not region.contains(found, sizes, ROW_FEASIBILITY):
         return _least_violating(region, inside, sizes)
     return found
 
 
 def nearest_whole(region: Region, z: Array, sizes: Array) -> Array:
     """As `nearest`, with whole values for the integer variables."""
-    z, size, (lower, upper) = nearest(region, z, sizes), len(z), (region.lower, region.upper)
+    z = nearest(region, z, sizes)
     rounded = np.where(region.integer, z.round(), z)
     if not region.integer.any() or region.contains(rounded, sizes):
         return rounded
-    # The least sum of the distances, which are further columns.
-    rows, both = tangents(region, z), np.vstack([np.eye(size), -np.eye(size)])
-    for _ in range(TANGENT_ROUNDS):
-        limits = np.r_[rows.limits, z, -z]
-        solver = highs.linear_program(
-            np.append(0 * z, sizes.max() / sizes), np.append(lower, 0 * z),
-            np.append(upper, np.full(size, np.inf)),
-            np.block([[rows.matrix, 0 * rows.matrix], [both, -np.abs(both)]]),
-            np.full(len(limits), -np.inf), limits,
-        )  # fmt: skip
-        highs.require_whole(solver, region.integer)
-        solver.setOptionValue("mip_rel_gap", ROUGH_GAP)
-        if (status := highs.run(solver)) == highs.INFEASIBLE:
-            raise Infeasible(no_whole_plan(region))
-        if status != highs.OPTIMAL:
-            break
-        found = np.array(solver.getSolution().col_value[:size])
-        found = np.where(region.integer, found.round(), found).clip(lower, upper)
-        with suppress(Termination), region.holding(found):
-            return nearest(region, found, sizes)
-        rows = rows.joined(tangents(region, found))
+    rows = tangents(region, z)
+    # A box lets a big M shrink. Without one, HiGHS can show that there is no plan.
+    for reach in (NEARBY, np.inf):
+        for _ in range(TANGENT_ROUNDS):
+            end, found = _least_distance(region, rows, z, sizes, reach)
+            if end is End.INFEASIBLE and reach == np.inf:
+                raise Infeasible(no_whole_plan(region))
+            if end is not End.OPTIMAL:
+                break
+            with suppress(Termination), region.holding(found):
+                return nearest(region, found, sizes)
+            rows = rows.joined(tangents(region, found))
     raise Uncompensated("No plan in whole numbers was found that meets the constraints.")
+
+
+def _least_distance(
+    region: Region, rows: Rows, z: Array, sizes: Array, reach: float
+) -> tuple[End, Array]:
+    """The whole plan with the least sum of distances to z, which are further columns."""
+    integer, n = region.integer, len(z)
+    units, origin = np.where(integer, 1, sizes), np.where(integer, z.round(), z)
+    lower, upper = (
+        (ends.clip(z - reach * sizes, z + reach * sizes) - origin) / units
+        for ends in (region.lower, region.upper)
+    )
+    matrix, limits = sparse.csr_array(rows.matrix * units), rows.limits - rows.matrix @ origin
+    matrix, limits = big_m.tightened(matrix, limits, lower, upper, integer)
+    peaks = row_peaks(matrix[:, np.flatnonzero(~integer)])
+    norms = np.where(peaks > 0, peaks, np.where(row_peaks(matrix) > 0, row_peaks(matrix), 1))
+    lower, upper = big_m.without_far_bounds(lower, upper)
+    solver = Highs(
+        np.append(np.zeros(n), units / sizes), np.append(lower, np.zeros(n)),
+        np.append(upper, np.full(n, np.inf)), mip_rel_gap=ROUGH_GAP,
+    )  # fmt: skip
+    one, aim = sparse.eye_array(n), (z - origin) / units
+    limits = np.r_[limits / norms, aim, -aim]
+    blocks = [[matrix / norms[:, None], None], [one, -one], [-one, -one]]
+    solver.add_rows(sparse.block_array(blocks, format="csr"), limits.clip(max=-np.inf), limits)
+    solver.set_whole(integer)
+    if (end := solver.solve()) is not End.OPTIMAL:
+        return end, z
+    found = origin + units * solver.solution().x[:n]
+    return end, np.where(integer, found.round(), found).clip(region.lower, region.upper)
 
 
 def no_whole_plan(region: Region) -> str:
@@ -115,7 +139,7 @@ def compensating(
 
 def _least_violating(region: Region, z: Array, sizes: Array) -> Array:
     if not region.linear.all() and region.contains(
-        found := _by_ipopt(region, z, sizes), sizes, NEARLY
+        found := _by_ipopt(region, z, sizes), sizes, ROW_FEASIBILITY
     ):
         return found
     z = z if region.linear.all() else found
@@ -128,7 +152,7 @@ def _least_violating(region: Region, z: Array, sizes: Array) -> Array:
                 break
             if proves_empty(rows, *box, end[1]):
                 raise Infeasible(_no_plan(region, sorted(set(rows.owners[end[1] > 0].tolist()))))
-            if region.contains(end[0], units, NEARLY):
+            if region.contains(end[0], units, ROW_FEASIBILITY):
                 return end[0]
             rows = rows if region.linear.all() else rows.joined(tangents(region, end[0]))
     if blamed := rows_out_of_reach(region.problem):
@@ -199,6 +223,8 @@ def _by_ipopt(region: Region, z: Array, sizes: Array) -> Array:
         )  # fmt: skip
         found = np.append(end["x"].nonzeros(), z[n:]).clip(region.lower, region.upper)
         polished = project(region, found, np.diag(sizes**-2.0), found, sizes)
-        if region.contains(found := found if polished is None else polished, sizes, NEARLY):
+        if region.contains(
+            found := found if polished is None else polished, sizes, ROW_FEASIBILITY
+        ):
             break
     return found

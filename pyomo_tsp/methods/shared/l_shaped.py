@@ -10,16 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_tsp.methods.shared.descent import NOISE, SIGNAL
 from pyomo_tsp.methods.shared.divergence import FAR
 from pyomo_tsp.methods.shared.feasibility import compensating, nearest
+from pyomo_tsp.methods.shared.gap import allowed_gap
 from pyomo_tsp.methods.shared.master import Master, Proposal
 from pyomo_tsp.methods.shared.scaling import cost_size, current_sizes
+from pyomo_tsp.methods.shared.tangent_bound import FOLLOWING
 from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.oracle.sums import Sums
 from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.runtime.arrays import Array, largest
+from pyomo_tsp.tolerances import COST_NOISE
 
 # More groups save passes, and make the master slower. This many for each variable, within limits.
 GROUPS_A_VARIABLE, FEWEST_GROUPS, MOST_GROUPS = 4, 32, 250
@@ -49,7 +51,9 @@ class LShaped:
         self.z, self.at = compensating(sweep, self.region, z, sizes, self._groups)
         self.multipliers = np.zeros(len(self.region.linear))
         self.gap, self.obstacle = np.inf if len(z) else 0.0, ""
-        self.bound: float | None = None
+        self.bound = -np.inf if len(z) else self.at.value
+        # The master's sizes are raised to these, where a slope is too gentle for HiGHS to see.
+        self.reach = np.zeros(len(z))
         self._first_sizes, self._radius = sizes, RADIUS_AFTER if after else FIRST_RADIUS
         self._master: Master | None = None
 
@@ -57,15 +61,13 @@ class LShaped:
         """Whether the tolerance was met within `most` passes over the scenarios."""
         for _ in range(most if len(self.z) else 0):
             self.task.clock.check()
-            master, scale = self._current_master()
-            target = tolerance * scale + SIGNAL * NOISE * self.at.magnitude
-            proposal = self._propose(master, target)
+            master, proposal, target = self._propose(tolerance)
             if report:
                 report(self)
             if proposal is None:
                 self.obstacle = "HiGHS could not solve the master problem."
                 return False
-            if self.gap <= target and not proposal.boxed:
+            if self.gap <= target:
                 return True
             if not self._try(master, proposal):
                 return False
@@ -73,30 +75,38 @@ class LShaped:
 
     def _current_master(self) -> tuple[Master, float]:
         at, master = self.at, self._master
-        self.sizes = sizes = current_sizes(self.task, self._first_sizes, self.z, at.magnitude)
-        flat = np.zeros((len(sizes),) * 2)
-        scale = cost_size(at.magnitude, np.sqrt(at.gradient_squares), flat, sizes)
-        unit = scale / self._groups
-        if master is None or largest(
-            np.log(np.append(sizes / master.sizes, unit / master.unit))
-        ) > np.log(DRIFT):
+        self.sizes = current_sizes(self.task, self._first_sizes, self.z, at.magnitude)
+        scale = cost_size(at.magnitude, np.sqrt(at.gradient_squares), None, self.sizes)
+        sizes, unit = np.maximum(self.sizes, self.reach), scale / self._groups
+        drift = np.append(sizes / master.sizes, unit / master.unit) if master else np.inf
+        if master is None or largest(np.log(drift)) >= np.log(DRIFT / 2):
             self._master = master = Master(self.region, self.z, sizes, at.groups[:, 0], unit)
-            master.add_cuts(self.z, at.groups, every=True)
+            master.add_cuts(self.z, at.groups[:, 0], at.groups[:, 1:])
         return master, scale
 
-    def _propose(self, master: Master, target: float) -> Proposal | None:
-        radius = self._radius
-        while proposal := master.solve(self.z, radius * self.sizes):
-            self.gap, self.multipliers = (
-                max(self.at.value - proposal.value, 0),
-                proposal.multipliers,
-            )
-            if not (proposal.boxed or self.task.nonconvexity):
-                self.bound = min(proposal.value, self.at.value)
-            if self.gap > target or not proposal.boxed or radius > FAR:
-                break
-            radius *= OPENING
-        return proposal
+    def _propose(self, tolerance: float) -> tuple[Master, Proposal | None, float]:
+        """Also the gap that would be small enough."""
+        at, radius = self.at, self._radius
+        while True:
+            master, scale = self._current_master()
+            target = tolerance * scale + COST_NOISE * at.magnitude
+            sizes = np.maximum(self.sizes, self.reach)
+            if not (proposal := master.solve(self.z, radius * sizes, at.magnitude)):
+                return master, None, target
+            least, self.multipliers = proposal.value - proposal.gains.sum(), proposal.multipliers
+            self.bound, self._gain = max(self.bound, least), at.value - proposal.value
+            if self._gain <= target:
+                target = min(target, allowed_gap(self.task, self.z, at.value, target, tolerance))
+            self.gap = max(at.value - self.bound, 0) if np.isfinite(self.bound) else np.inf
+            if self._gain > target or at.value - least <= target:
+                return master, proposal, target
+            hidden = (proposal.gains * len(sizes) > target / 2) & (sizes < FAR * self._first_sizes)
+            if proposal.boxed.any() and radius < FAR:
+                radius *= OPENING
+            elif hidden.any() and not proposal.boxed.any():
+                self.reach[hidden] = FOLLOWING * sizes[hidden]
+            else:
+                return master, proposal, target
 
     def _try(self, master: Master, proposal: Proposal) -> bool:
         """Price the proposal. Whether that has taught the master anything."""
@@ -107,12 +117,13 @@ class LShaped:
             label = self.sweep.source.label(there.first_unsolved)
             self.obstacle = f"Nearby plans cannot compensate scenario {label}."
             return not self.region.contains(z, self.sizes)
-        learnt, length = master.add_cuts(z, there.groups), largest((z - self.z) / self.sizes)
-        ratio = (self.at.value - there.value) / max(self.gap, np.finfo(float).tiny)
+        learnt = master.add_cuts(z, there.groups[:, 0], there.groups[:, 1:])
+        length = largest((z - self.z) / np.maximum(self.sizes, self.reach))
+        ratio = (self.at.value - there.value) / max(self._gain, np.finfo(float).tiny)
         if ratio >= SERIOUS:
             self._accept(z, there)
             master.drop_idle_cuts()
-            if ratio >= GOOD and proposal.boxed:
+            if ratio >= GOOD and proposal.boxed.any():
                 # Where the model is exact there is no reason to trust it less a long way further.
                 self._radius = max(self._radius, length) * (2 if learnt else OPENING)
         elif ratio < -1:

@@ -10,10 +10,12 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from pyomo_tsp.lcp.engine import forcing_size
+from pyomo_tsp.methods.shared.big_m import without_far_bounds
 from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.problem.tape import Tape
-from pyomo_tsp.runtime import highs
 from pyomo_tsp.runtime.arrays import Array, typical
+from pyomo_tsp.runtime.highs import End, Highs
 from pyomo_tsp.scenarios.source import Chunk
 
 
@@ -38,7 +40,7 @@ class LinearEquivalent:
         self._floors = np.where(problem.lcp.free[variables], -np.inf, 0)
         self._equations, self._weights = problem.lcp.free[self._rows], chunk.weights
         # HiGHS's tolerances are absolute.
-        self._quantity, self._price = typical(self._q), typical(self._slopes)
+        self._quantity, self._price = forcing_size(self._q, self._equations), typical(self._slopes)
         self._quantity = 1.0 if self._integer.any() else self._quantity
 
     @property
@@ -54,7 +56,7 @@ class LinearEquivalent:
     def best_plan(self) -> Array | None:
         """With integers relaxed."""
         solver = self._program(np.arange(len(self._q)), self._weights * len(self._q))
-        return self._plan(solver) if highs.run(solver) == highs.OPTIMAL else None
+        return self._plan(solver) if solver.solve() is End.OPTIMAL else None
 
     def best_plans(self) -> tuple[Array, Array]:
         """A plan for each scenario on its own, and its cost. NaN where there is no optimum."""
@@ -70,22 +72,22 @@ class LinearEquivalent:
         for s in range(count):
             if self._lcp.variation:
                 solver = self._program(np.array([s]), np.ones(1))
-            highs.require_whole(solver, self._integer)
+            solver.set_whole(self._integer)
             lower = self._q[s, rows] / self._quantity
-            solver.changeRowsBounds(
+            solver.solver.changeRowsBounds(
                 len(rows), rows, lower, np.where(self._equations[rows], lower, np.inf)
             )
-            solver.changeColsCost(len(columns), columns, self._slopes[s, columns] / self._price)
+            solver.set_costs(columns, self._slopes[s, columns] / self._price)
             for place, entry in zip(places, self._J[s, varying].tolist()):
-                solver.changeCoeff(*place, -entry)
-            if highs.run(solver) == highs.OPTIMAL:
-                plans[s], costs[s] = self._plan(solver), solver.getObjectiveValue()
+                solver.solver.changeCoeff(*place, -entry)
+            if solver.solve() is End.OPTIMAL:
+                plans[s], costs[s] = self._plan(solver), solver.solution().objective
         plans = np.where(self._integer, plans.round(), plans)
         return plans, self._constants + costs * self._quantity * self._price
 
     def _plan(self, solver: Any) -> Array:
         first = self._task.problem.first
-        x = np.array(solver.getSolution().col_value[: len(first.lower)]) * self._quantity
+        x = solver.solution().x[: len(first.lower)] * self._quantity
         return x.clip(first.lower, first.upper)
 
     def _program(self, scenarios: Array, weights: Array) -> Any:
@@ -109,4 +111,6 @@ class LinearEquivalent:
         ]
         lower, upper, row_lower, row_upper = (each / self._quantity for each in ends)
         costs = np.append(slopes[:, :n].sum(axis=0), slopes[:, n:])
-        return highs.linear_program(costs, lower, upper, matrix, row_lower, row_upper)
+        solver = Highs(costs, *without_far_bounds(lower, upper))
+        solver.add_rows(matrix, *without_far_bounds(row_lower, row_upper))
+        return solver

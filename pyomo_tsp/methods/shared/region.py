@@ -15,9 +15,7 @@ from pyomo_tsp.problem.symbols import rows_using
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.source import Source
-
-# Relative to the terms of a row.
-FEASIBILITY = 1e-11
+from pyomo_tsp.tolerances import ROW_ROUNDING
 
 
 class Region:
@@ -116,7 +114,7 @@ class Region:
             total[:n, :n] += parts.sum(axis=0).reshape(n, n)
         return np.nan_to_num(total, posinf=0, neginf=0)
 
-    def contains(self, z: Array, sizes: Array, tolerance: float = FEASIBILITY) -> bool:
+    def contains(self, z: Array, sizes: Array, tolerance: float = ROW_ROUNDING) -> bool:
         if not ((z >= self.lower) & (z <= self.upper)).all():
             return False
         if not len(self.linear):

@@ -1,46 +1,59 @@
-"""Typical sizes of the variables and of the cost, so that no tolerance depends on units."""
+"""Typical sizes of the variables and of the cost, so that no tolerance depends on units.
+
+They come from the model's data and from the plan. A bound can only make a size smaller, unless
+nothing else tells of it.
+"""
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.oracle.oracle import Priced
 from pyomo_tsp.runtime.arrays import Array, rms
-from pyomo_tsp.scenarios.source import Chunk
+from pyomo_tsp.scenarios.source import Chunk, Table
 
-# A bound this many times beyond a start, or a start this many times below the size that the model's
-# own numbers suggest, says nothing of a variable's size.
+# A bound this many times beyond a size, or a start this many times below the size that the model's
+# own numbers suggest, says nothing of a variable.
 LOOSE = 1e3
+# Sizes are taken from scenarios with about this many pairs, within limits.
+PROBE_PAIRS, PROBE_SCENARIOS = 12_800, (8, 64)
+# A size passes along at most so many first-stage rows.
+LINKS = 4
 
 
-def first_guess(task: Task, x: Array) -> Array:
-    """From the bounds and the values alone."""
-    first = task.problem.first
-    width = first.upper - first.lower
-    sizes = np.where((width > 0) & (width < 1e15), width, 1.0)
-    return np.where(
-        x != 0, np.maximum(np.abs(x), np.minimum(sizes, (LOOSE * np.abs(x)).clip(1))), sizes
-    )
+def probe_of(task: Task) -> Table:
+    return task.source.subsample(int(np.clip(PROBE_PAIRS // task.problem.m, *PROBE_SCENARIOS)))
+
+
+def usual_sizes(task: Task, z: Array) -> Array:
+    """Without solving a second stage."""
+    n = task.problem.n
+    return np.append(plan_sizes(task, z[:n], probe_of(task).whole()), np.ones(len(z) - n))
 
 
 def plan_sizes(task: Task, x: Array, probe: Chunk, priced: Priced | None = None) -> Array:
     """How far each variable must move to change the shortfall by its own size.
 
-    One that the shortfall does not see keeps its first guess, unless `priced` shows that to be far
-    from the move that changes the cost by its own size.
+    One that the shortfall does not see takes its size from the first-stage rows, or from the cost
+    if that is `priced`.
     """
     first = task.problem.first
-    sizes, guess = _felt_by_shortfall(task, x, probe), first_guess(task, x)
+    width = np.where(first.upper > first.lower, first.upper - first.lower, np.inf)
+    sizes = _felt_by_shortfall(task, x, probe)
     if (x != (origin := np.zeros(len(x)).clip(first.lower, first.upper))).any():
         least = _felt_by_shortfall(task, origin, probe)
-        sizes = np.where(
-            LOOSE * sizes < np.where(least > 0, least, guess.clip(max=1)), least, sizes
-        )
-    if priced and not sizes.all():
-        felt = _felt_by_cost(task, x, probe, priced, sizes, guess)
-        fitted = np.maximum(guess.clip(felt / 100, felt * 100), guess.clip(max=1))
-        guess = np.where(felt > 0, fitted, guess)
-    width = np.where(first.upper > first.lower, first.upper - first.lower, np.inf)
-    return np.maximum(np.minimum(np.where(sizes > 0, sizes, guess), width), np.abs(x))
+        sizes = np.where(LOOSE * sizes < least, least, sizes)
+    sizes = np.where(first.integer & (width <= 1), 1, np.minimum(sizes, width))
+    if not sizes.all():
+        sizes = _felt_by_rows(task, x, sizes, width)
+    if not sizes.all():
+        guess = np.where(width < np.inf, width, np.abs(x).clip(1))
+        if priced:
+            felt = _felt_by_cost(task, x, probe, priced, sizes, guess)
+            fitted = np.maximum(np.abs(x).clip(1).clip(felt / 100, felt * 100), 1)
+            guess = np.where((felt > 0) & (width > LOOSE * fitted), fitted, guess)
+        sizes = np.where(sizes > 0, sizes, guess)
+    return np.maximum(np.maximum(sizes, first.integer), np.abs(x))
 
 
 def current_sizes(task: Task, first: Array, z: Array, magnitude: float) -> Array:
@@ -57,24 +70,45 @@ def plan_spreads(task: Task, x: Array, probe: Chunk) -> Array:
     return _per_slope(np.where(np.ptp(q, axis=0) > 0, q.std(axis=0), 0), slopes)
 
 
-def cost_size(magnitude: float, gradient_sizes: Array, curvature: Array, sizes: Array) -> float:
+def cost_size(
+    magnitude: float, gradient_sizes: Array, curvature: Array | None, sizes: Array
+) -> float:
     """The cost's mean magnitude, or its variation over the plan if a constant has inflated that."""
-    variation = float(gradient_sizes @ sizes + np.abs(curvature.diagonal()) @ sizes**2)
+    variation = float(gradient_sizes @ sizes)
+    variation += 0 if curvature is None else float(np.abs(curvature.diagonal()) @ sizes**2)
     return max(min(magnitude, variation), 1e-5 * variation, 1e-150)
 
 
-def _shortfall_and_slopes(task: Task, x: Array, probe: Chunk) -> tuple[Array, Array, Array]:
+def _shortfall_and_slopes(
+    task: Task, x: Array, probe: Chunk
+) -> tuple[Array, Array, sparse.coo_array]:
     """q in the likeliest scenarios of the probe, their weights, and the size of ∂q/∂x."""
     count = min(256, np.count_nonzero(probe.weights) or 1)
     likely = np.argsort(-probe.weights, kind="stable")[:count]
     omega, weights = probe.values[likely], probe.weights[likely]
     q = np.nan_to_num(task.oracle.shortfall(x, omega)[0], posinf=0, neginf=0)
-    return q, weights / (weights.sum() or 1), rms(task.hessian.shortfall_jacobians(x, omega[:8]))
+    return q, weights / (weights.sum() or 1), task.hessian.slope_sizes(x, omega[:8])
 
 
 def _felt_by_shortfall(task: Task, x: Array, probe: Chunk) -> Array:
     q, weights, slopes = _shortfall_and_slopes(task, x, probe)
-    return _per_slope(rms(q, weights) + slopes @ np.abs(x), slopes)
+    sizes = rms(q, weights)
+    usual = task.problem.lcp.usual_sizes(np.copysign(sizes, q.max(axis=0)))[0]
+    # A row such as  output <= capacity  has no size of its own.
+    return _per_slope(np.where(sizes > 0, sizes, usual) + slopes @ np.abs(x), slopes)
+
+
+def _felt_by_rows(task: Task, x: Array, sizes: Array, width: Array) -> Array:
+    """For those that have no size yet: the move that matches the other terms of their rows."""
+    first, region = task.problem.first, task.region
+    slopes = region.linearise(np.append(x, np.zeros(region.size - len(x))))[1]
+    slopes = abs(sparse.coo_array(np.nan_to_num(slopes[: len(first.linear), : len(x)], posinf=0)))
+    # Neither a big M nor a right-hand side that stands for no limit is a size.
+    forced = np.maximum(first.row_lower, -first.row_upper).clip(0)
+    for _ in range(LINKS):
+        felt = _per_slope(slopes @ (sizes * ~first.integer) + forced, slopes)
+        sizes = np.where(sizes > 0, sizes, np.minimum(felt, width))
+    return sizes
 
 
 def _felt_by_cost(
@@ -90,11 +124,10 @@ def _felt_by_cost(
     return np.divide(magnitude, rates, out=np.zeros(n), where=usable)
 
 
-def _per_slope(changes: Array, slopes: Array) -> Array:
+def _per_slope(changes: Array, slopes: sparse.coo_array) -> Array:
     """For each column, the lower quartile of change / slope over the rows that have both."""
-    usable = (slopes > 0) & (changes[:, None] > 0)
-    ratios = np.sort(
-        np.where(usable, changes[:, None] / np.where(usable, slopes, 1), np.inf), axis=0
-    )
-    picked = ratios[usable.sum(axis=0) // 4, np.arange(slopes.shape[1])]
-    return np.where(np.isfinite(picked), picked, 0)
+    usable = (slopes.data > 0) & (changes[slopes.row] > 0)
+    columns, ratios = slopes.col[usable], changes[slopes.row[usable]] / slopes.data[usable]
+    counts = np.bincount(columns, minlength=slopes.shape[1])
+    ordered = np.append(ratios[np.lexsort((ratios, columns))], 0)
+    return np.where(counts > 0, ordered[counts.cumsum() - counts + counts // 4], 0)

@@ -13,7 +13,7 @@ from pyomo_tsp.methods.shared.descent import Descent
 from pyomo_tsp.methods.shared.feasibility import Uncompensated, nearest
 from pyomo_tsp.methods.shared.l_shaped import LShaped
 from pyomo_tsp.methods.shared.linear_equivalent import LinearEquivalent
-from pyomo_tsp.methods.shared.scaling import first_guess, plan_sizes
+from pyomo_tsp.methods.shared.scaling import LOOSE, plan_sizes, probe_of
 from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Termination, Unbounded
@@ -23,8 +23,6 @@ from pyomo_tsp.scenarios.draws import Purpose, generator
 from pyomo_tsp.scenarios.source import Table
 
 RANKING_SCENARIOS = 8192
-# Sizes are taken from scenarios with about this many pairs, within limits.
-PROBE_PAIRS, PROBE_SCENARIOS = 12_800, (8, 64)
 RESCALINGS = 20
 # A linear program starts from the optimum of scenarios with about this many pairs, within limits.
 STARTING_PAIRS, STARTING_SCENARIOS = 8000, (4, 50)
@@ -54,7 +52,7 @@ def first_start(task: Task) -> Start:
     level = np.ones(oracle.size - problem.n)
     sizes = np.append(plan_sizes(task, x, _probe(task).whole()), level)
     x = nearest(task.region, np.append(x, level), sizes)[: problem.n]
-    nudged = x + 0.01 * first_guess(task, x) * np.where(x < problem.first.upper, 1, -1)
+    nudged = x + 0.01 * sizes[: problem.n] * np.where(x < problem.first.upper, 1, -1)
     errors = []
     for candidate in (x, nudged, *islice(scattered(task, x, sizes[: problem.n]), 30)):
         x = nearest(task.region, np.append(candidate, level), sizes)[: problem.n]
@@ -156,8 +154,7 @@ def _first_plan(task: Task) -> Array:
 
 
 def _probe(task: Task) -> Table:
-    usual = int(np.clip(PROBE_PAIRS // task.problem.m, *PROBE_SCENARIOS))
-    return task.source.subsample(probe_size(task) if task.oracle.risk else usual)
+    return task.source.subsample(probe_size(task)) if task.oracle.risk else probe_of(task)
 
 
 def _with_level(task: Task, x: Array) -> Start:
@@ -178,11 +175,7 @@ def scattered(task: Task, x: Array, sizes: Array) -> Iterator[Array]:
             rng.permuted(np.tile(np.arange(8), (len(x), 1)), axis=1).T + rng.random((8, len(x)))
         ) / 8
         for mark, reach in zip(marks, (2, 10, 2, 1, 30, 3, 100, 5)):
-            boxed = (
-                first.upper - first.lower < np.inf
-                if reach > 2
-                else first.upper - first.lower < 100 * sizes
-            )
+            boxed = first.upper - first.lower < (LOOSE if reach > 2 else 100) * sizes
             low = np.where(boxed, first.lower, np.maximum(first.lower, x - reach * sizes))
             high = np.where(boxed, first.upper, np.minimum(first.upper, x + reach * sizes))
             yield low + mark * (high - low)

@@ -18,6 +18,8 @@ LINEARISATIONS = 80
 SAME_DIGITS = 12
 # By how much a degenerate program is perturbed, as shares of its size.
 SEPARATIONS = (1e-13, 1e-10, 1e-7)
+# Its other positive flags mean that it has not met the constraints or the tolerance.
+DAQP_OPTIMAL = 1
 
 
 class Step(NamedTuple):
@@ -27,6 +29,8 @@ class Step(NamedTuple):
     weights: Array
     multipliers: Array
     slope: Array
+    # The magnitudes of the terms that add up to the slope.
+    terms: Array
     error: float
     # The curvature that the region's rows add.
     bend: Array
@@ -98,9 +102,10 @@ def solve_step(
                 return None
             point = repaired
         slope = weights @ gradients + duals[:size] + duals[size:] @ slopes
+        terms = weights @ np.abs(gradients) + np.abs(duals[size:]) @ np.abs(slopes)
         slack = np.where(duals > 0, high, np.where(duals < 0, low, 0))
         error = max(0.0, float(weights @ errors + duals @ slack))
-        return Step(point, weights, multipliers, slope, error, bend)
+        return Step(point, weights, multipliers, slope, terms, error, bend)
     return None
 
 
@@ -167,7 +172,7 @@ def _by_daqp(
         )  # fmt: skip
         duals = info["lam"]
         weights = duals[len(norms) :].clip(0) if k > 1 else np.ones(1)
-        if flag > 0 and np.isfinite(u).all() and (total := weights.sum()) > 0:
+        if flag == DAQP_OPTIMAL and np.isfinite(u).all() and (total := weights.sum()) > 0:
             return (
                 u[:n] * unit * reach,
                 weights / total,

@@ -1,9 +1,7 @@
 """What a method is given, and what it hands back."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from enum import StrEnum
 from functools import cached_property
 from typing import Any
 
@@ -20,45 +18,6 @@ from pyomo_tsp.problem.convexity import nonconvexity
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import Clock
 from pyomo_tsp.scenarios.source import Source, Table
-
-# A bound proves a plan best within this share of the cost's size, or within TINY of a cost of zero.
-PROOF_GAP, TINY = 1e-6, 1e-12
-PROVED = "The best plan for these scenarios: a proved bound meets its objective."
-
-
-class Status(StrEnum):
-    """Each equals its own name as a string."""
-
-    optimal = "optimal"
-    locally_optimal = "locally_optimal"
-    converged = "converged"
-    limit = "limit"
-    infeasible = "infeasible"
-    unbounded = "unbounded"
-    failed = "failed"
-
-    __repr__ = str.__repr__
-
-    @property
-    def solved(self) -> bool:
-        return self in (Status.optimal, Status.locally_optimal, Status.converged)
-
-
-@dataclass
-class Outcome:
-    """`z` is the plan, followed by the level if there is a risk measure."""
-
-    status: Status
-    message: str
-    z: Array | None = None
-    # Of the first-stage rows: positive at an upper bound, for the minimised cost.
-    multipliers: Array | None = None
-    # The mean cost of z over the task's scenarios, where a method already has it.
-    value: float | None = None
-    # Proved: no plan costs less on these scenarios.
-    bound: float | None = None
-    # Whether `auto` should ask another method although this one has settled.
-    doubtful: bool = False
 
 
 class History:
@@ -125,13 +84,6 @@ class Task:
     def tracer(self) -> Tracer:
         return Tracer(self.problem)
 
-    @staticmethod
-    def meets(value: float, bound: float, size: float) -> bool:
-        """Whether a bound proves a plan best. One above the plan's cost proves nothing."""
-        return (
-            math.isfinite(value) and abs(value - bound) <= PROOF_GAP * max(size, abs(value)) + TINY
-        )
-
     def on(self, source: Source) -> "Task":
         """A silent task for other scenarios. What is proved of this one must hold of them too."""
         history = History(self.clock, self.problem.sense)
@@ -149,13 +101,9 @@ class Task:
             self.known_nonconvexity = nonconvexity(self.problem, self.source, self.fresh_draws)
         return self.known_nonconvexity
 
-    def optimum(self, z: Array, multipliers: Array | None, value: float, gap: float) -> Outcome:
-        """The outcome for a point that has passed a test of local optimality, to within `gap`."""
-        if self.nonconvexity:
-            text = f"A local optimum. A better plan may exist, because {self.nonconvexity}."
-            return Outcome(Status.locally_optimal, text, z, multipliers, value)
-        text = "The best plan for these scenarios: the program is proved convex."
-        return Outcome(Status.optimal, text, z, multipliers, value, value - gap)
+    @property
+    def local_note(self) -> str:
+        return f"A local optimum. A better plan may exist, because {self.nonconvexity}."
 
 
 def _for_worker(oracle: Oracle, seed: int, nonconvexity: str, start: Array | None) -> Task:

@@ -54,7 +54,7 @@ def is_confirmed(task: Task, sign: Unbounded) -> bool:
 
 def _has_fixed_rays(problem: Problem) -> bool:
     """Whether a ray of one scenario is a ray of all."""
-    costs = pick(problem.shortfall, problem.form.variables & ~problem.form.rows)
+    costs = pick(problem.shortfall, problem.form.prices)
     return problem.classical and not depends(stack([costs, problem.theta]), problem.symbols[2])
 
 

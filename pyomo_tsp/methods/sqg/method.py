@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_tsp.methods.method import Method, objection_to_integers, objection_to_side_constraints
 from pyomo_tsp.methods.search.method import Search
+from pyomo_tsp.methods.shared.evidence import Evidence, Passed
 from pyomo_tsp.methods.shared.feasibility import compensating
 from pyomo_tsp.methods.shared.starts import (
     Start,
@@ -16,7 +17,7 @@ from pyomo_tsp.methods.shared.starts import (
     rescaled_start,
     start_count,
 )
-from pyomo_tsp.methods.shared.task import Outcome, Status, Task
+from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.methods.sqg.directions import choose_direction
 from pyomo_tsp.methods.sqg.iteration import Iteration
 from pyomo_tsp.methods.sqg.step_rules import Adaptive, choose_rule
@@ -60,7 +61,7 @@ class Sqg(Method):
         direction: str = "auto",
         tolerance: float | None = None,
         starts: int | None = None,
-    ) -> Outcome:
+    ) -> Evidence:
         make_rule, quasi_gradient = choose_rule(step), choose_direction(task, direction)
         if batch_size is not None or make_rule is not Adaptive:
             batch_size = whole_number("batch_size", 32 if batch_size is None else batch_size)
@@ -77,7 +78,9 @@ class Sqg(Method):
 
         start = rescaled_start(task, first_start(task))
         if not task.problem.n:
-            return Outcome(Status.converged, "There is no free first-stage variable.", start.z)
+            return Evidence(
+                start.z, passed=Passed.STATISTICAL, note="There is no free first-stage variable."
+            )
         if count > 1 and task.problem.jumps:
             start = _searched(task, start, starts)
         elif count > 1:
@@ -101,15 +104,15 @@ class Sqg(Method):
             z, _ = compensating(sweep, task.region, z, iteration.sizes)
         if not passes:
             text = f"The budget of {budget:,} draws ran out before the stopping test passed."
-            return Outcome(Status.limit, f"{text} {_advice(task)}", z)
+            return Evidence(z, note=f"{text} {_advice(task)}")
         text = f"The stopping test passed after {iteration.batches.drawn:,} draws."
         text += f" The optimum may be a local one, because {task.nonconvexity}." * bool(
             task.nonconvexity
         )
-        outcome = Outcome(Status.converged, text, z, iteration.multipliers)
+        found = Evidence(z, None, None, Passed.STATISTICAL, text, iteration.multipliers)
         if isinstance(task.source, Table) and direction != "paper":
-            return _checked_on_table(task, outcome, Start(z, iteration.sizes), goal)
-        return outcome
+            return _checked_on_table(task, found, Start(z, iteration.sizes), goal)
+        return found
 
 
 def _searched(task: Task, start: Start, starts: int | None) -> Start:
@@ -125,22 +128,22 @@ def _searched(task: Task, start: Start, starts: int | None) -> Start:
     return start
 
 
-def _checked_on_table(task: Task, outcome: Outcome, end: Start, tolerance: float) -> Outcome:
+def _checked_on_table(task: Task, found: Evidence, end: Start, tolerance: float) -> Evidence:
     """Draws can miss a rare, costly row. Exact passes over the table show whether they did."""
     descent = local_method(task)(task, task.sweep(), *end)
     before = descent.at
     descent.run(tolerance, CHECKING_PASSES)
     if before.value - descent.at.value <= 10 * tolerance * before.magnitude:
-        return outcome
+        return found
     settled = descent.run(tolerance / 10, 50 * CHECKING_PASSES)
     text = (
-        f"{outcome.message} Exact passes over the table then moved the plan, and gained "
+        f"{found.note} Exact passes over the table then moved the plan, and gained "
         f"{before.value - descent.at.value:.3g} that the draws had missed."
     )
     if settled:
-        return Outcome(Status.converged, text, descent.z, descent.multipliers)
+        return Evidence(descent.z, None, None, Passed.STATISTICAL, text, descent.multipliers)
     text += " The plan that they reached has passed no test." + _hint_at_jumps(task)
-    return Outcome(Status.limit, text, descent.z)
+    return Evidence(descent.z, note=text)
 
 
 def _advice(task: Task) -> str:
