@@ -25,19 +25,26 @@ class Truth:
     reach: float = 0.0  # the largest value of any variable
 
 
-def solve(program, plan=None, boxes=BOXES):
-    """The optimum, or the cost of `plan`, which need not meet the first stage's own limits."""
-    near = Equivalent(program, boxes[0], plan).solve()
+def solve(program, plan=None, indicators=False):
+    """The optimum, or the cost of `plan`, which need not meet the first stage's own limits.
+
+    With `indicators` each pair is a binary choice and not an SOS1 set, for a second opinion.
+    """
+
+    def within(box):
+        return Equivalent(program, box, plan, indicators).solve()
+
+    near = within(BOXES[0])
     if near.status == "infeasible":
-        far = Equivalent(program, boxes[-1], plan).solve()
+        far = within(BOXES[2])
         return far if far.status == "infeasible" else Truth("unknown")
-    if near.status == "unknown" or near.reach < boxes[0] / 10:
+    if near.status == "unknown" or near.reach < BOXES[0] / 10:
         return near
-    middle = Equivalent(program, boxes[1], plan).solve()
+    middle = within(BOXES[1])
     gain = near.cost - middle.cost
     if abs(gain) < 1e-6 * near.size:
         return near
-    if gain > 1 and middle.cost - Equivalent(program, boxes[2], plan).solve().cost > 5 * gain:
+    if gain > 1 and middle.cost - within(BOXES[2]).cost > 5 * gain:
         return Truth("unbounded", -inf)
     return Truth("unknown")
 
@@ -86,15 +93,17 @@ def new_model():
             "numerics/feastol": 1e-7,
             # SCIP's presolve of SOS1 pairs can cut off the optimum.
             "constraints/SOS1/maxprerounds": 0,
+            # Its search for symmetry can end in a segmentation fault.
+            "misc/usesymmetry": 0,
         }
     )
     return model
 
 
 class Equivalent:
-    def __init__(self, program, box, plan=None, follower_box=inf):
+    def __init__(self, program, box, plan=None, indicators=False, follower_box=inf):
         self.program, self.box, self.follower_box = program, box, follower_box
-        self.model, self.boxed = new_model(), []
+        self.model, self.boxed, self.indicators = new_model(), [], indicators
         self.plan = plan or self.first_stage()
         self.scenarios = [self.second_stage(s) for s in range(len(program.probability))]
 
@@ -107,7 +116,12 @@ class Equivalent:
         """A new variable with 0 <= it ⊥ slack >= 0."""
         multiplier, gap = self.variable(0), self.model.addVar(lb=0)
         self.model.addCons(gap == slack)
-        self.model.addConsSOS1([multiplier, gap])
+        if self.indicators:
+            is_tight = self.model.addVar(vtype="B")
+            self.model.addConsIndicator(gap <= 0, is_tight)
+            self.model.addConsIndicator(multiplier <= 0, is_tight, activeone=False)
+        else:
+            self.model.addConsSOS1([multiplier, gap])
         return multiplier
 
     def impose(self, row, symbols, s):

@@ -15,13 +15,22 @@ FAR = 100  # SCIP's box is too small to price a plan beyond this
 ADMISSIONS = ("may not be", "subsample")
 
 
+class Unpriced(Exception):
+    """The reference can neither confirm nor refute an objective."""
+
+
 def judge(drawn, program, truth, answer):
     """The verdict on the answer to `program`, a change of `drawn`, and the reason for it."""
     if answer.status == "crash":
         return "crash", ""
     if answer.status in ("infeasible", "unbounded"):
         return judge_claim_without_plan(drawn, truth, answer)
-    if fault := plan_fault(drawn, program, truth, answer) or claim_fault(program, truth, answer):
+    try:
+        fault = plan_fault(drawn, program, truth, answer) or claim_fault(program, truth, answer)
+    except Unpriced:
+        if not (fault := claim_fault(program, truth, answer)):
+            return "no reference", ""
+    if fault:
         return "false", fault
     if not answer.plan:
         return "undecided", ""
@@ -78,14 +87,18 @@ def objective_fault(drawn, truth, answer, plan):
         return "a plan with no objective"
     if matches(truth.cost) and all(abs(x - truth.plan[n]) < NUDGE for n, x in plan.items()):
         return None
-    if max(map(abs, plan.values())) > FAR:
-        is_beaten = answer.objective < truth.cost and not matches(truth.cost)
-        return "a far plan that beats the optimum" if is_beaten else None
-    priced = reference.solve(drawn, plan)
-    if priced.status == "unknown" or matches(priced.cost):
+    is_far = max(map(abs, plan.values())) > FAR
+    priced = reference.Truth("unknown") if is_far else reference.solve(drawn, plan)
+    if matches(truth.cost if priced.status == "unknown" else priced.cost):
         return None
+    if is_far and answer.objective < truth.cost:
+        return f"the far plan {plan} beats the optimum"
+    if priced.status == "unknown":
+        raise Unpriced
     admitted = any(words in warning for words in ADMISSIONS for warning in answer.warnings)
     if admitted and answer.status != "optimal" and answer.objective > priced.cost:
+        return None
+    if matches(reference.solve(drawn, plan, indicators=True).cost):
         return None
     if any(matches(reference.solve(drawn, near).cost) for near in neighbours(drawn, plan)):
         return None
