@@ -23,7 +23,14 @@ _this_thread = threading.local()
 
 def thread_count() -> int:
     """Follows NUMBA_NUM_THREADS and numba.set_num_threads; one inside a worker thread."""
-    return 1 if getattr(_this_thread, "is_worker", False) else int(numba.get_num_threads())
+    if getattr(_this_thread, "is_worker", False):
+        return 1
+    try:
+        numba.threading_layer()
+    except ValueError:
+        # No count has been set. Asking for it would start OpenMP, which kills a child forked later.
+        return int(numba.config.NUMBA_NUM_THREADS)
+    return int(numba.get_num_threads())
 
 
 def mark_as_worker() -> None:
