@@ -18,6 +18,7 @@ from casadi import (
 )  # fmt: skip
 
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import watched
 from pyomo_tsp.runtime.kernels import inlined, kernel
 from pyomo_tsp.runtime.lanes import WIDTH, load, splat, store
 
@@ -43,7 +44,7 @@ class Tape:
         count = function.n_instructions()
         self.constants = np.zeros(count)
         code = []
-        for k in range(count):
+        for k in watched(range(count)):
             operation, target = function.instruction_id(k), function.instruction_output(k)[-1]
             if operation == OP_CONST:
                 self.constants[k] = function.instruction_constant(k)
@@ -67,7 +68,8 @@ class Tape:
         """Run once on any objects: `algebra` has constant(value) and apply(operation, a, b)."""
         slots: list[Any] = [None] * self.slots
         result: list[Any] = [None] * self.ends[-1]
-        for (operation, target, a, b), constant in zip(self.code.tolist(), self.constants.tolist()):
+        steps = zip(self.code.tolist(), self.constants.tolist())
+        for (operation, target, a, b), constant in watched(steps):
             if operation == OP_INPUT:
                 slots[target] = inputs[a][b]
             elif operation == OP_OUTPUT:

@@ -5,29 +5,73 @@ import signal
 import socket
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from typing import TypeVar
 
 import numpy as np
 
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.options import positive_number
+
+Item = TypeVar("Item")
 
 # Seconds for each of the few things that are still done once time is up, such as pricing the plan.
 GRACE = 0.2
+# Seconds that reading gets under any limit, so that a small model always comes back with a plan.
+LEAST_FOR_READING = 1.0
+# Turns of a Python loop between looks at the clock: some milliseconds, beside which a look is free.
+STRIDE = 1000
 
 
 class Stopped(Exception):
     """Unwinds a method whose time is up. The message says why."""
 
 
+class _WorkingTime:
+    """Stands still while a kernel compiles. numba compiles in one thread at a time, and nests."""
+
+    def __init__(self) -> None:
+        self._depth = 0
+        # The seconds left out, and when the present pause began: one value, for other threads.
+        self._state = (0.0, math.inf)
+
+    def now(self) -> float:
+        now, (left_out, since) = time.perf_counter(), self._state
+        return min(now, since) - left_out
+
+    def pause(self) -> None:
+        self._depth += 1
+        if self._depth == 1:
+            self._state = (self._state[0], time.perf_counter())
+
+    def resume(self) -> None:
+        self._depth -= 1
+        if self._depth == 0:
+            self._state = (time.perf_counter() - self.now(), math.inf)
+
+
+_working = _WorkingTime()
+pause_clocks, resume_clocks = _working.pause, _working.resume
+
+
 class Clock:
+    """`elapsed` is wall time. What `remaining` counts down leaves out compiling."""
+
     def __init__(self, limit: float | None = None) -> None:
-        self._start = time.perf_counter()
+        self.limit, self._start, self._began = limit, time.perf_counter(), _working.now()
         self._limit = math.inf if limit is None else limit
         self.interrupted = self._expired = False
         # Kernels cannot read the time, so they watch this flag, which another thread raises.
         self.alarm = np.zeros(1, bool)
+
+    @classmethod
+    def of(cls, time_limit: "float | Clock | None") -> "Clock":
+        """For a user's option. The command line, which may read first, hands on its own clock."""
+        if isinstance(time_limit, Clock):
+            return time_limit
+        return cls(None if time_limit is None else positive_number("time_limit", time_limit, True))
 
     @property
     def elapsed(self) -> float:
@@ -35,13 +79,14 @@ class Clock:
 
     @property
     def remaining(self) -> float:
-        return 0.0 if self.interrupted or self._expired else max(0.0, self._limit - self.elapsed)
+        used = _working.now() - self._began
+        return 0.0 if self.interrupted or self._expired else max(0.0, self._limit - used)
 
     @property
     def reason(self) -> str:
         if self.interrupted:
             return "Interrupted by Ctrl-C."
-        return f"The time limit of {self._limit:g} s was reached."
+        return f"The time limit of {self.limit or 0:g} s was reached."
 
     def expire(self) -> None:
         """Another solver has used up what time it could be given."""
@@ -66,14 +111,24 @@ class Clock:
                 speaking.shutdown(socket.SHUT_WR)
                 watcher.join()
 
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """As `running`, for the work that comes before there can be any plan."""
+        limit, self._limit = self._limit, max(self._limit, LEAST_FOR_READING)
+        try:
+            with self.running():
+                yield
+        finally:
+            self._limit = limit
+
     def _watch(self, listening: socket.socket) -> None:
-        with suppress(TimeoutError):
-            while self.remaining:
-                listening.settimeout(min(self.remaining + _LATE, threading.TIMEOUT_MAX / 1e4))
+        while self.remaining:
+            listening.settimeout(min(self.remaining + _LATE, threading.TIMEOUT_MAX / 1e4))
+            with suppress(TimeoutError):
                 if not (signals := listening.recv(64)):
                     return
                 self.interrupted |= signal.SIGINT in signals
-        self.alarm[0] = not self.remaining
+        self.alarm[0] = True
 
     @contextmanager
     def _catching_interrupts(self, speaking: socket.socket) -> Iterator[None]:
@@ -116,3 +171,15 @@ def check_alarm() -> None:
 
 def running_clock() -> Clock:
     return _running.get()
+
+
+def check_clock() -> None:
+    _running.get().check()
+
+
+def watched(items: Iterable[Item]) -> Iterator[Item]:
+    """The items, until time is up. A short loop always runs to its end."""
+    for count, item in enumerate(items, 1):
+        if not count % STRIDE:
+            check_clock()
+        yield item

@@ -1,8 +1,5 @@
 """Keep to the time limit inside libraries that watch no clock."""
 
-import ctypes
-import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
@@ -28,31 +25,3 @@ def abandonable(work: Callable[[], Output]) -> Output:
             _abandoned.append((future, work))  # type: ignore[arg-type]
             raise Stopped(clock.reason)
     return future.result()
-
-
-def preemptible(work: Callable[[], Output]) -> Output:
-    """For a library's long Python code, which watches no clock. Its work is lost if time is up."""
-    clock, working = running_clock(), True
-    throw = ctypes.pythonapi.PyThreadState_SetAsyncExc
-    thread, exception = ctypes.c_ulong(threading.get_ident()), ctypes.py_object(_Preempted)
-
-    def watch() -> None:
-        # Python drops an exception that lands in a finaliser, so once may not be enough.
-        while working:
-            time.sleep(POLL)
-            if not clock.remaining and working:
-                throw(thread, exception)
-
-    try:
-        try:
-            threading.Thread(target=watch, daemon=True).start()
-            return work()
-        finally:
-            # An assignment, unlike a call, cannot itself be preempted.
-            working = False
-    except _Preempted:
-        raise Stopped(clock.reason) from None
-
-
-class _Preempted(BaseException):
-    """No `except Exception` of the library's can swallow it."""

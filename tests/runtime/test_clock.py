@@ -1,37 +1,11 @@
 import threading
-import time
-from contextlib import suppress
 
 import numpy as np
 import pytest
 
 from pyomo_tsp.lcp import engine_for
 from pyomo_tsp.runtime.clock import Clock, Stopped
-from pyomo_tsp.runtime.preemption import POLL, abandonable, preemptible
-
-
-def spin():
-    while True:
-        pass
-
-
-def spin_again():
-    """The first exception is lost, as one that lands in a finaliser is."""
-    with suppress(BaseException):
-        spin()
-    spin()
-
-
-@pytest.mark.parametrize("work", [spin, spin_again])
-def test_python_code_that_watches_no_clock_is_stopped(work):
-    with pytest.raises(Stopped, match="time limit"), Clock(0.01).running():
-        preemptible(work)
-
-
-def test_work_that_has_ended_is_not_preempted():
-    with Clock(0).running():
-        assert preemptible(lambda: 7) == 7
-        time.sleep(3 * POLL)
+from pyomo_tsp.runtime.preemption import abandonable
 
 
 @pytest.mark.parametrize("cheapest", [False, True])

@@ -1,8 +1,10 @@
 """An Ipopt executable, given the NLP as a Pyomo model in an NL file."""
 
+import io
 import re
 import subprocess
 import tempfile
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TextIO
@@ -22,7 +24,8 @@ from pyomo_tsp.methods.extensive.program import Bounds, End, Program, default_op
 from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
-from pyomo_tsp.runtime.preemption import POLL, preemptible
+from pyomo_tsp.runtime.clock import check_alarm, check_clock, watched
+from pyomo_tsp.runtime.preemption import POLL
 
 # By the hundreds of AMPL's solve code.
 _STATUSES = {0: "solved", 1: "solved", 2: "infeasible", 3: "diverged", 4: "limit"}
@@ -39,15 +42,15 @@ class Executable:
         self._cost = Tape([program.z, program.u, program.omega], [ca.densify(program.cost)])
         first = Tape([program.z], [program.rows])
         each = Tape([program.z, program.u, program.omega], [program.cost, program.block])
-        self._model, self._rows = preemptible(lambda: _pyomo_model(program, first, each))
+        self._model, self._rows = _pyomo_model(program, first, each)
 
     def solve(self, start: Array, bounds: Bounds) -> End:
         point, multipliers = start.clip(bounds.lower, bounds.upper), np.zeros(len(self._rows))
         with tempfile.TemporaryDirectory(prefix="pyomo_tsp-") as folder:
             problem = Path(folder, "extensive.nl")
             try:
-                with problem.open("w", newline="") as stream:
-                    written = preemptible(lambda: self._write(stream, point, bounds))
+                with _WatchedFile(problem.open("wb"), newline="") as stream:
+                    written = self._write(stream, point, bounds)
             except InfeasibleConstraintException:
                 return End("infeasible", "a constant row is violated", point, np.nan, multipliers)
             if not written.variables:
@@ -65,10 +68,12 @@ class Executable:
 
     def _write(self, stream: TextIO, point: Array, bounds: Bounds) -> Any:
         model = self._model
-        for var, value, *ends in zip(model.x.values(), *(a.tolist() for a in (point, *bounds[:2]))):
+        columns = zip(model.x.values(), *(a.tolist() for a in (point, *bounds[:2])))
+        for var, value, *ends in watched(columns):
             var.bounds, var.value, var.fixed = ends, value, ends[0] == ends[1]
         model.rows.clear()
-        for k, (row, low, high) in enumerate(zip(self._rows, *(a.tolist() for a in bounds[2:]))):
+        rows = zip(self._rows, *(a.tolist() for a in bounds[2:]))
+        for k, (row, low, high) in enumerate(watched(rows)):
             if not isinstance(row, float) and (low > -np.inf or high < np.inf):
                 model.rows[k] = (row, low) if low == high else (low, row, high)
         return NLWriter().write(model, stream, linear_presolve=False, scale_model=False)
@@ -124,19 +129,33 @@ class Executable:
         return process.returncode, log.read_text(errors="replace")
 
 
+class _WatchedModel(pyo.ConcreteModel):
+    """The NL writer watches no clock, so it is stopped where it reads and where it writes."""
+
+    def component_data_objects(self, *arguments: Any, **options: Any) -> Iterator[Any]:
+        return watched(super().component_data_objects(*arguments, **options))
+
+
+class _WatchedFile(io.TextIOWrapper):
+    def write(self, text: str) -> int:
+        check_alarm()
+        return super().write(text)
+
+
 def _pyomo_model(program: Program, first: Tape, each: Tape) -> tuple[Any, list[Any]]:
     """The model, and the bodies of its rows, which become constraints once they have bounds."""
     shared, local = program.z.numel(), program.u.numel()
-    model = pyo.ConcreteModel()
+    model = _WatchedModel()
     model.x, model.shared = pyo.Var(pyo.Any, dense=False), pyo.Expression(pyo.Any)
-    x = [model.x[k] for k in range(shared + program.count * local)]
+    x = [model.x[k] for k in watched(range(shared + program.count * local))]
     block, costs = Expressions(each, model.shared), []
     bodies = Expressions(first, model.shared)(x)
     for s, omega in enumerate(program.table.values.tolist()):
+        check_clock()
         cost, *rows = block(x, x[shared + s * local : shared + (s + 1) * local], omega)
         costs.append(float(program.weights[s]) * cost)
         bodies += rows
-    model.cost = pyo.Objective(expr=pyo.quicksum(costs))
+    model.cost = pyo.Objective(expr=pyo.quicksum(watched(costs)))
     model.rows = pyo.Constraint(pyo.Any)
     return model, bodies
 
