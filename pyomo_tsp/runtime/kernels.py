@@ -7,34 +7,49 @@ from typing import Any
 import numba
 from numba.core import event
 
+from pyomo_tsp.runtime.clock import pause_clocks, resume_clocks
+from pyomo_tsp.runtime.kernel_cache import compiled_modules, name_by_sources, remove_stale
+
 NOTICE = "pyomo_tsp is compiling the kernels that this model needs. Later runs find them cached."
 
 
-class _Notice(event.Listener):
-    """Explains the wait, once, to someone at a terminal."""
+class _Listener(event.Listener):
+    """Hears of all that numba compiles in this process, the user's functions too."""
 
-    given = False
+    explained = False
 
     def on_start(self, compiling: Any) -> None:
-        ours = compiling.data["dispatcher"].py_func.__module__.startswith("pyomo_tsp.")
-        if ours and not self.given and sys.stderr and sys.stderr.isatty():
-            self.given = True
+        if not _is_ours(compiling):
+            return
+        pause_clocks()
+        if not self.explained and sys.stderr and sys.stderr.isatty():
+            self.explained = True
             print(NOTICE, file=sys.stderr, flush=True)
 
     def on_end(self, compiled: Any) -> None:
-        pass
+        if _is_ours(compiled):
+            resume_clocks()
+            remove_stale(compiled.data["dispatcher"])
 
 
-event.register("numba:compile", _Notice())
+def _is_ours(compiling: Any) -> bool:
+    function = getattr(compiling.data.get("dispatcher"), "py_func", None)
+    return getattr(function, "__module__", None) in compiled_modules
+
+
+event.register("numba:compile", _Listener())
+compiled_modules.add(__name__)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, release the GIL, and keep the machine code on disk."""
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled_modules.add(function.__module__)
     try:
+        name_by_sources(function)
         return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        # Neither the package's folder nor the user's cache folder can be written.
+    except (OSError, RuntimeError):
+        # The sources cannot be read, or no folder for the cache can be written.
         return numba.njit(**options)(function)
 
 
@@ -46,6 +61,7 @@ def borrowing(function: Callable[..., Any]) -> Any:
 def routine(function: Callable[..., Any], **options: Any) -> Any:
     """A part of a kernel, which creates no array. Python cannot call it."""
     options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    compiled_modules.add(function.__module__)
     compiled = numba.njit(error_model="numpy", **options)(function)
     if template := getattr(compiled, "get_call_template", None):
         # numba would compile it again for each constant that it is called with.
