@@ -1,6 +1,11 @@
 """Read a model, run a method, price its plan and load it back."""
 
+import math
+from contextlib import suppress
 from typing import Any
+
+import pandas as pd
+from pyomo.opt import TerminationCondition
 
 from pyomo_tsp.analysis.conclude import conclude
 from pyomo_tsp.analysis.evaluate import REPLICATES
@@ -9,16 +14,16 @@ from pyomo_tsp.errors import OptionError
 from pyomo_tsp.methods.choice import METHODS, automatic_choice, require_valid
 from pyomo_tsp.methods.driver import optimise, optimise_with_fallback
 from pyomo_tsp.methods.method import Method
-from pyomo_tsp.methods.shared.task import History, Task
+from pyomo_tsp.methods.shared.task import History, Outcome, Status, Task
 from pyomo_tsp.oracle.domain import naming_scenarios
 from pyomo_tsp.oracle.hessian import Hessian
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.risk import CVaR, check_risk
 from pyomo_tsp.problem.problem import Problem
-from pyomo_tsp.reading.reader import read
-from pyomo_tsp.runtime.clock import Clock
+from pyomo_tsp.reading.reader import Reading, read
+from pyomo_tsp.runtime.clock import Clock, Stopped
 from pyomo_tsp.runtime.cluster import check_client
-from pyomo_tsp.runtime.options import one_of, positive_number, reject_unknown
+from pyomo_tsp.runtime.options import one_of, reject_unknown
 from pyomo_tsp.runtime.progress import progress
 from pyomo_tsp.runtime.threads import single_blas_thread
 from pyomo_tsp.scenarios.draws import Draws, Purpose
@@ -52,6 +57,7 @@ def solve(
     seed : the same seed gives the same answer
     tee : print a table of iterations
     time_limit : seconds, after which the best plan so far is returned with status "limit"
+        Reading the model counts, and compiling kernels does not.
     sampler : "mc", "lhs" or "sobol"
         By default a given count is drawn by "mc", and a default count by "lhs" where it can be.
     risk : CVaR, optional
@@ -62,41 +68,78 @@ def solve(
         sqg: client, draws, batch_size, step, direction, tolerance.
     """
     one_of("method", method, ["auto", *METHODS])
-    clock = Clock(None if time_limit is None else positive_number("time_limit", time_limit, True))
-    risk, automatic = check_risk(risk), method == "auto"
-    with single_blas_thread():
-        reading = read(model, scenarios, seed, sampler)
-        problem = reading.problem
-        source = resolve(scenarios, problem.layout, 1, seed, sampler)
-        open_ended = scenarios is None and isinstance(source, Draws)
-        count = None if open_ended else source.count
-        chosen = _choose(problem, count, source, options) if automatic else METHODS[method]
-        reject_unknown(options, [*chosen.options, *_COMMON_OPTIONS], f'method="{chosen.name}"')
-        fresh = open_ended and chosen.stochastic
-        count = count or chosen.default_count(problem)
-        require_valid(problem, chosen, count)
-        if isinstance(source, Draws):
-            purpose = Purpose.PRICING if fresh else Purpose.SAMPLE
-            replicates = REPLICATES if chosen.stochastic else 1
-            source = Draws(problem.layout, count, source.seed, source.sampler, purpose, replicates)
+    clock, risk, automatic = Clock.of(time_limit), check_risk(risk), method == "auto"
+    settings = {"time_limit": clock.limit} | options
+    try:
+        with single_blas_thread():
+            with clock.reading():
+                reading = read(model, scenarios, seed, sampler)
+                problem = reading.problem
+                source = resolve(scenarios, problem.layout, 1, seed, sampler)
+                open_ended = scenarios is None and isinstance(source, Draws)
+                count = None if open_ended else source.count
+                chosen = _choose(problem, count, source, options) if automatic else METHODS[method]
+                valid = [*chosen.options, *_COMMON_OPTIONS]
+                reject_unknown(options, valid, f'method="{chosen.name}"')
+                fresh = open_ended and chosen.stochastic
+                count = count or chosen.default_count(problem)
+                require_valid(problem, chosen, count)
+                if isinstance(source, Draws):
+                    purpose = Purpose.PRICING if fresh else Purpose.SAMPLE
+                    replicates = REPLICATES if chosen.stochastic else 1
+                    source = Draws(
+                        problem.layout, count, source.seed, source.sampler, purpose, replicates
+                    )
+                # Concluding needs it, when there may be no time left.
+                _ = problem.roughness
+                oracle, history = Oracle(problem, risk), History(clock, problem.sense, tee)
 
-        oracle, history = Oracle(problem, risk), History(clock, problem.sense, tee)
-        task = Task(oracle, Hessian(oracle), source, clock, history, int(seed), tee, fresh)
-        task.warnings += source.notes
-        settings = summary(scenarios, source) | {"time_limit": time_limit} | options
-        task.client = options.pop("client", None)
-        check_client(task.client)
-        with naming_scenarios(source), clock.running():
-            with progress(chosen.name, None, "iterations") as history.on_row:
-                if automatic:
-                    chosen, outcome = optimise_with_fallback(task, chosen, options)
-                else:
-                    outcome = optimise(task, chosen, options)
-            result = conclude(reading, task, chosen, outcome, settings)
+            task = Task(oracle, Hessian(oracle), source, clock, history, int(seed), tee, fresh)
+            task.warnings += source.notes
+            task.client = options.pop("client", None)
+            check_client(task.client)
+            with naming_scenarios(source):
+                result, outcome = _run(
+                    reading, task, chosen, automatic, options, summary(scenarios, source) | settings
+                )
+    except Stopped as reason:
+        return _without_a_start(model, method, risk, seed, settings, clock, str(reason))
 
     if load_solutions and outcome.z is not None:
         reading.load(outcome.z[: problem.n], result.duals.to_numpy() if len(result.duals) else None)
     return result
+
+
+def _run(
+    reading: Reading, task: Task, method: Method, automatic: bool, options: dict[str, Any],
+    settings: dict[str, Any],
+) -> tuple[Result, Outcome]:  # fmt: skip
+    with task.clock.running():
+        with progress(method.name, None, "iterations") as task.history.on_row:
+            if automatic:
+                method, outcome = optimise_with_fallback(task, method, options)
+            else:
+                outcome = optimise(task, method, options)
+        with suppress(Stopped):
+            return conclude(reading, task, method, outcome, settings), outcome
+    # A plan must not be lost because a tape that prices it had yet to be built.
+    return conclude(reading, task, method, outcome, settings), outcome
+
+
+def _without_a_start(
+    model: Any, method: str, risk: CVaR | None, seed: int, settings: dict[str, Any], clock: Clock,
+    reason: str,
+) -> Result:  # fmt: skip
+    ending = TerminationCondition.maxTimeLimit
+    return Result(
+        name=model.name, status=Status.limit, method=method,
+        message=f"{reason} The model was still being read and set up, so there is no plan.",
+        objective=math.nan, x=pd.Series(dtype=float, name="x"), interval=None,
+        duals=pd.Series(dtype=float, name="dual"), uncompensated=math.nan,
+        history=History(clock, 1).table(), warnings=[], scenarios=0, maximise=False, risk=risk,
+        seed=seed, options=settings, seconds=clock.elapsed,
+        _termination=TerminationCondition.userInterrupt if clock.interrupted else ending,
+    )  # fmt: skip
 
 
 def _choose(problem: Problem, count: int | None, source: Source, options: dict[str, Any]) -> Method:

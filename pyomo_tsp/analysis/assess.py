@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import nullcontext, suppress
 from functools import cached_property, partial
 from numbers import Real
 from typing import Any
@@ -25,11 +26,12 @@ from pyomo_tsp.oracle.hessian import Hessian
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.risk import CVaR, check_risk
 from pyomo_tsp.oracle.sweep import Sweep
+from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.reading.reader import Reading, read
 from pyomo_tsp.reporting import text
 from pyomo_tsp.reporting.presentation import Presentable
 from pyomo_tsp.runtime.arrays import Array
-from pyomo_tsp.runtime.clock import Clock
+from pyomo_tsp.runtime.clock import Clock, Stopped
 from pyomo_tsp.runtime.cluster import check_client, spread
 from pyomo_tsp.runtime.options import reject_unknown, whole_number
 from pyomo_tsp.runtime.progress import progress
@@ -54,48 +56,63 @@ class Assessment(Presentable):
     evpi : what knowing the scenario beforehand would gain over the optimum
     objective, optimum : the plan's cost and the least cost, as means over the replications
     proved : whether every optimum is proved global; if not, `gap` may be too small
+    replications : how many were done, which under a time limit may be fewer than were asked for
     """
 
     kind = "assessment"
+    _best: Array
 
-    def __init__(
-        self,
-        reading: Reading,
-        x: Array,
-        source: Source,
-        samples: list[Source],
-        risk: CVaR | None,
-        seed: int,
-        client: Any = None,
-    ) -> None:
-        problem = reading.problem
-        self.name, self.x, self.risk = problem.name, reading.plan(x), risk
-        self.scenarios, self.replications = source.count, len(samples)
-        self.exact = not isinstance(source, Draws)
+    def __init__(self, name: str, risk: CVaR | None, clock: Clock, client: Any = None) -> None:
+        """Every figure is NaN until `_judge` gets to it."""
+        self.name, self.risk, self._clock, self._client = name, risk, clock, client
+        self.x = self.mean_value_plan = pd.Series(dtype=float, name="x")
+        self.objective = self.optimum = self.gap = self.vss = math.nan
+        self.scenarios = self.replications = 0
+        self.exact = self.proved = self._is_read = False
+        self.warnings: list[str] = []
         self.settings: dict[str, Any] = {}
+
+    def _judge(
+        self, reading: Reading, x: Array, source: Source, samples: list[Source], seed: int
+    ) -> None:
+        problem, risk = reading.problem, self.risk
+        self.x, self.scenarios = reading.plan(x), source.count
+        self.exact = not isinstance(source, Draws)
         self._x, self._source, self._samples = x, source, samples
-        self._oracle, self._client = Oracle(problem), client
+        self._oracle, self._is_read = Oracle(problem), True
         self._neutral = self._task(self._oracle, seed)
         task = self._task(Oracle(problem, risk), seed) if risk else self._neutral
         infeasible = breaches(problem, x)
-        self.warnings = [*source.notes, *infeasible]
-        optima, bounds = self._solve_samples(task)
+        self.warnings += [*source.notes, *infeasible]
         own = self._values(x)
-        self._best = optima[0]
-        least = np.array([self._value(z, sample) for z, sample in zip(optima, samples)])
+        self.objective = float(problem.sense * own.mean())
+        unbiased = self._values(x, fixed_level=True) if risk and not self.exact else own
+        least, bounds = self._solve_samples(task)
+        own, unbiased = own[: len(least)], unbiased[: len(least)]
         # A local solve can end above the plan itself, which is then the best that is known.
         self._least = least if infeasible else np.minimum(least, own)
         self.objective = float(problem.sense * own.mean())
         self.optimum = float(problem.sense * self._least.mean())
         if np.isinf(own).any():
             self.warnings.append("The gap is infinite: the plan cannot compensate some scenarios.")
-        self.gap = math.inf
-        if np.isfinite(own).all() and not infeasible:
-            gaps = (self._values(x, fixed_level=not self.exact) if risk else own) - np.fmin(
-                self._least, bounds
-            )
+        if np.isinf(own).any() or infeasible:
+            self.gap = math.inf
+        elif self.exact or len(least) > 1:
+            gaps = unbiased - np.fmin(self._least, bounds)
             self.gap = float(gaps.mean() + (0 if self.exact else half_width_of(gaps, 0.95)))
+        self._clock.check()
         self.mean_value_plan, self.vss = self._against_the_mean(reading)
+
+    def _cut_short(self, reason: str, replications: int) -> None:
+        self.proved, self.evpi = False, math.nan
+        figures = {"the gap": self.gap, "VSS": self.vss, "EVPI": self.evpi}
+        missing = ", ".join(name for name, value in figures.items() if math.isnan(value))
+        note = f"{reason} Not found: {missing}."
+        if not self._is_read:
+            note += " The model was still being read and set up."
+        elif not self.exact and self.replications < replications:
+            note += f" {self.replications} of {replications} replications were done."
+        self.warnings.append(note)
 
     @cached_property
     def evpi(self) -> float:
@@ -126,6 +143,8 @@ class Assessment(Presentable):
 
     def __getstate__(self) -> dict[str, Any]:
         """With every figure found, and the scenarios drawn, since a lambda cannot be pickled."""
+        if not self._is_read:
+            return vars(self) | {"_client": None}
         table = self._source.subsample(self._source.count)
         return vars(self) | {
             "evpi": self.evpi,
@@ -140,10 +159,9 @@ class Assessment(Presentable):
         return self._neutral.problem.n == 1 and can_sweep_apart(self._neutral)
 
     def _task(self, oracle: Oracle, seed: int) -> Task:
-        clock = Clock()
-        history = History(clock, oracle.problem.sense)
+        history = History(self._clock, oracle.problem.sense)
         return Task(
-            oracle, Hessian(oracle), self._source, clock, history, seed,
+            oracle, Hessian(oracle), self._source, self._clock, history, seed,
             fresh_draws=not self.exact, start=self._x, client=self._client,
         )  # fmt: skip
 
@@ -154,23 +172,36 @@ class Assessment(Presentable):
         near = None if outcome.z is None else outcome.z[: task.problem.n]
         yield from spread(task.client, task, partial(_optimise, near), rest)
 
-    def _solve_samples(self, task: Task) -> tuple[list[Array], Array]:
-        """The best plans, and the bounds that fall short of them; NaN where there is none."""
-        optima: list[Array] = []
+    def _solve_samples(self, task: Task) -> tuple[Array, Array]:
+        """The least costs that there is time for, and the bounds that fall short of them or NaN."""
+        optima: list[float] = []
         bounds, unproved, proved = [], 0, 0
-        with progress("replications", len(self._samples), "samples") as advance:
-            for outcome in self._outcomes(task):
-                if outcome.z is None:
+        with suppress(Stopped), progress("replications", len(self._samples), "samples") as advance:
+            for outcome, sample in zip(self._outcomes(task), self._samples):
+                late = not self._clock.remaining
+                # A solve that was cut short still bounds the gap on a table, if it proved a bound.
+                if late and not (self.exact and outcome.bound is not None):
+                    break
+                if late and outcome.value is not None:
+                    optima.append(outcome.value)
+                elif outcome.z is not None:
+                    best = outcome.z[: task.problem.n]
+                    self._best = self._best if optima else best
+                    optima.append(self._value(best, sample))
+                else:
+                    self._clock.check()
                     raise ModelError(
                         f"There is no optimum to compare the plan with: solving {self.name} ends "
                         f"{outcome.status}. {outcome.message}"
                     )
-                optima.append(outcome.z[: task.problem.n])
                 unproved += not outcome.status.solved
                 proved += outcome.status == Status.optimal
                 short = outcome.bound is not None and outcome.status != Status.optimal
                 bounds.append(outcome.bound if short else np.nan)
                 advance(1)
+        if not optima:
+            raise Stopped(self._clock.reason)
+        self.replications = len(optima)
         self.proved = proved == len(optima)
         if task.nonconvexity and proved + np.isfinite(np.array(bounds, dtype=float)).sum() < len(
             optima
@@ -184,7 +215,7 @@ class Assessment(Presentable):
                 f"{unproved} of the solves stopped short of an optimum, so the gap and VSS may be "
                 f"far too small, and EVPI far too large."
             )
-        return optima, np.array(bounds, dtype=float)
+        return np.array(optima), np.array(bounds, dtype=float)
 
     def _against_the_mean(self, reading: Reading) -> tuple[pd.Series, float]:
         source = self._source
@@ -193,6 +224,7 @@ class Assessment(Presentable):
         else:
             mean = np.sum([chunk.weights @ chunk.values for chunk in source.chunks()], axis=0)
         outcome = _optimise(None, self._neutral, Table.of_one(mean, "mean"))
+        self._clock.check()
         if outcome.z is None:
             self.warnings.append(f"VSS is undefined: the mean-value problem is {outcome.status}.")
             return pd.Series(dtype=float, name="x"), math.nan
@@ -233,7 +265,9 @@ class Assessment(Presentable):
     def _facts(self) -> text.Facts:
         return text.assessment_facts(self)
 
-    def _priced(self) -> Evaluation:
+    def _priced(self) -> Evaluation | None:
+        if not self._is_read:
+            return None
         return Evaluation(self._oracle, self._source, self._x, self.x, self.risk)
 
     def _content(self) -> dict[str, Any]:
@@ -262,6 +296,7 @@ def assess(
     risk: CVaR | None = None,
     plan: Any = None,
     client: Any = None,
+    time_limit: float | None = None,
     **unknown: Any,
 ) -> Assessment:
     """Judge the plan that is now in the Vars. The model does not change.
@@ -269,46 +304,48 @@ def assess(
     On a table the figures are exact for that table. With distributions, each of `replications`
     fresh samples is solved and the plan is priced on it (Mak, Morton and Wood's procedure).
     `scenarios` is then the size of one sample: by default 5,000, or 100 for a search in several
-    variables. The other arguments are those of `evaluate`.
+    variables. After `time_limit` seconds, the figures that are still missing are NaN, and a warning
+    says so. The other arguments are those of `evaluate`.
     """
-    reject_unknown(
-        unknown,
-        ("scenarios", "seed", "replications", "sampler", "risk", "plan", "client"),
-        "assess",
-    )
+    valid = "scenarios seed replications sampler risk plan client time_limit"
+    reject_unknown(unknown, valid.split(), "assess")
     check_client(client)
     replications = whole_number("replications", replications, least=2)
-    reading, risk = (
-        read(model, None if isinstance(scenarios, Real) else scenarios, seed),
-        check_risk(risk),
-    )
-    layout = reading.problem.layout
-    x, notes = plan_to_judge(reading, plan)
-    problem = reading.problem
-    searched = problem.jumps or problem.side_names
-    default = SEARCHED_SAMPLE if searched and problem.n > 1 else SAMPLE
-    default = min(default, Search().default_count(problem)) if searched else default
-    source = resolve(
-        scenarios,
-        layout,
-        reading.problem.affordable(default),
-        seed,
-        sampler or "mc",
-        Purpose.PRICING,
-    )
-    samples = [source]
-    if isinstance(source, Draws):
-        purposes = range(Purpose.REPLICATION, Purpose.REPLICATION + replications)
-        samples = [
-            Draws(layout, source.count, source.seed, source.sampler, purpose)
-            for purpose in purposes
-        ]
-    with single_blas_thread(), naming_scenarios(source):
-        judged = Assessment(reading, x, source, samples, risk, int(seed), client)
-    if client is not None:
-        # The cluster may be gone by the time that it is read.
-        _ = judged.evpi
-    judged.warnings[:0] = notes + other_risk(plan, risk)
-    options = summary(scenarios, source) | {"replications": replications}
+    clock, risk = Clock.of(time_limit), check_risk(risk)
+    judged = Assessment(getattr(model, "name", ""), risk, clock, client)
+    options: dict[str, Any] = {"replications": replications}
+    if limited := clock.limit is not None:
+        options["time_limit"] = clock.limit
+    try:
+        # Without a limit, Ctrl-C raises as usual.
+        with single_blas_thread(), clock.running() if limited else nullcontext():
+            reading = read(model, None if isinstance(scenarios, Real) else scenarios, seed)
+            judged.name = reading.problem.name
+            x, notes = plan_to_judge(reading, plan)
+            judged.warnings += notes + other_risk(plan, risk)
+            source, samples = _samples(reading.problem, scenarios, seed, sampler, replications)
+            options = summary(scenarios, source) | options
+            with naming_scenarios(source):
+                judged._judge(reading, x, source, samples, int(seed))
+            if limited or client is not None:
+                # The time, or the cluster, may be gone when it is read.
+                _ = judged.evpi
+    except Stopped as reason:
+        judged._cut_short(str(reason), replications)
     judged.settings = {"seed": seed, "options": options}
     return judged
+
+
+def _samples(
+    problem: Problem, scenarios: Scenarios, seed: int, sampler: str | None, replications: int
+) -> tuple[Source, list[Source]]:
+    """The scenarios that price the plan, and those of each replication."""
+    layout, searched = problem.layout, problem.jumps or problem.side_names
+    default = SEARCHED_SAMPLE if searched and problem.n > 1 else SAMPLE
+    default = min(default, Search().default_count(problem)) if searched else default
+    count = problem.affordable(default)
+    source = resolve(scenarios, layout, count, seed, sampler or "mc", Purpose.PRICING)
+    if not isinstance(source, Draws):
+        return source, [source]
+    purposes = range(Purpose.REPLICATION, Purpose.REPLICATION + replications)
+    return source, [Draws(layout, source.count, source.seed, source.sampler, p) for p in purposes]

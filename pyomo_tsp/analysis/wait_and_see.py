@@ -22,6 +22,7 @@ from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.methods.shared.verdict import Status
 from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import check_clock
 from pyomo_tsp.runtime.cluster import spread
 from pyomo_tsp.runtime.progress import progress
 from pyomo_tsp.scenarios.source import Table
@@ -79,6 +80,8 @@ def _each(
         alone = Table(part.values[[s]], np.ones(1), part.rows[[s]], names=part.names)
         method = automatic_choice(task.problem, 1, alone)
         outcome = optimise_with_fallback(task.on(alone), method, options)[1]
+        # A solve that the clock cut short has not found the least cost.
+        check_clock()
         if outcome.status == Status.unbounded:
             costs[s] = -np.inf
         elif outcome.value is not None:

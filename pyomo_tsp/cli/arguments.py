@@ -80,6 +80,7 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
     add("--csv", metavar="FILE.csv", help="write each scenario's cost and second stage")
     if name == "assess":
         add("--replications", type=int, default=20, metavar="N", help="how many (default 20)")
+        add("--time-limit", type=float, metavar="SECONDS", help="then return the figures so far")
     add("--scheduler", metavar="ADDRESS", help="spread the scenarios over a Dask cluster")
     if name == "solve":
         add("--method", choices=["auto", *CATALOGUE], default="auto")

@@ -4,7 +4,7 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, nullcontext, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from pyomo_tsp.errors import DataError, OptionError, TspError
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.oracle.risk import CVaR
 from pyomo_tsp.reading.reader import read
+from pyomo_tsp.runtime.clock import Clock, Stopped
 from pyomo_tsp.runtime.extras import require
 from pyomo_tsp.scenarios.files.formats import read_table
 from pyomo_tsp.solving import solve
@@ -66,10 +67,13 @@ def _run(arguments: Namespace) -> int:
 def _answer(arguments: Namespace, stack: ExitStack) -> Any:
     model, scenarios = load_model(arguments.model, arguments.data), arguments.scenarios
     hints = arguments.decimal, arguments.encoding, arguments.sheet
+    # What is read here counts too. If it uses up the time, `solve` or `assess` says so.
+    clock = Clock.of(getattr(arguments, "time_limit", None))
     if any(hints):
         if not isinstance(scenarios, str):
             raise OptionError("--decimal, --encoding and --sheet need --scenarios FILE.")
-        scenarios = read_table(scenarios, Stages(model).layout, *hints)
+        with _within(clock):
+            scenarios = read_table(scenarios, Stages(model).layout, *hints)
     if arguments.command == "describe":
         return describe(model, scenarios)
 
@@ -85,14 +89,23 @@ def _answer(arguments: Namespace, stack: ExitStack) -> Any:
     if arguments.command == "evaluate":
         return evaluate(model, plan=arguments.plan, **options)
     if arguments.command == "assess":
-        return assess(model, plan=arguments.plan, replications=arguments.replications, **options)
+        options |= {"replications": arguments.replications, "time_limit": clock}
+        return assess(model, plan=arguments.plan, **options)
     if arguments.plan:
-        reading = read(model, scenarios, arguments.seed, arguments.sampler)
-        reading.load(plan_to_judge(reading, arguments.plan)[0], None)
+        with _within(clock):
+            reading = read(model, scenarios, arguments.seed, arguments.sampler)
+            reading.load(plan_to_judge(reading, arguments.plan)[0], None)
     options |= {
         flag: value for flag in METHOD_FLAGS if (value := getattr(arguments, flag)) is not None
     }
+    options["time_limit"] = clock
     return solve(model, arguments.method, tee=arguments.tee, **options)
+
+
+@contextmanager
+def _within(clock: Clock) -> Iterator[None]:
+    with suppress(Stopped), nullcontext() if clock.limit is None else clock.reading():
+        yield
 
 
 def _check_outputs(arguments: Namespace) -> None:

@@ -28,6 +28,7 @@ from pyomo_tsp.reading.standard_form import StandardForm, standardise
 from pyomo_tsp.reading.transformations import note_transformations
 from pyomo_tsp.reading.translate import Translator, symbolic
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import check_clock
 from pyomo_tsp.scenarios.layout import Layout
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve
 from pyomo_tsp.scenarios.source import Source
@@ -75,6 +76,7 @@ def read(
         return resolve(scenarios, layout, DRAWS_IN_PLAY, seed, sampler) if known else None
 
     stages = Stages(model, faults := Faults())
+    check_clock()
     note_transformations(stages)
     translator, optimality = Translator(stages, in_play), []
     constraints = [] if stages.is_classical else stages.second_constraints
@@ -97,7 +99,9 @@ def read(
     used = _second_stage_in_use(conditions, cost, translator)
     optimising = {pair.variable for pair in optimality}
     require_bounds(conditions, [j for j in used if j not in optimising], translator)
+    check_clock()
     standard = _standard_form(conditions, used, translator)
+    check_clock()
     guards, requirements = translator.guards, conditions.requirements
     parts = [
         [cost],
@@ -122,7 +126,9 @@ def read(
     variables, x = [var for var, keep in zip(free, wanted) if keep], pick(x, wanted)
     symbols = (x, standard.y, omega)
 
+    check_clock()
     found = analyse(standard.P, standard.q, cost, side, symbols, standard.determined, varying)
+    check_clock()
     form = found.form
     shown = [k for k, j in enumerate(used) if j < len(translator.second_vars)]
     outputs = {

@@ -19,6 +19,7 @@ from pyomo_tsp.modeling.random_param import RandomParam
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.reading.coefficients import Coefficient, Factors, is_fixed
 from pyomo_tsp.reading.ranges import InPlay, ranges_in_play
+from pyomo_tsp.runtime.clock import check_alarm, watched
 
 Scalar = Any  # a float, or a CasADi SX
 
@@ -164,9 +165,10 @@ class Translator(StreamBasedExpressionVisitor):
         if not isinstance(value, Affine):
             return value
         terms = (multiply(c, self.v[j]) for j, c in value.coefficients.items())
-        return reduce(add, terms, value.rest)
+        return reduce(add, watched(terms), value.rest)
 
     def initializeWalker(self, expression: Any) -> tuple[bool, Any]:
+        check_alarm()
         descend, value = self.beforeChild(None, expression, 0)
         return (True, expression) if descend else (False, value)
 
@@ -190,6 +192,7 @@ class Translator(StreamBasedExpressionVisitor):
         return False, self._leaf(child)
 
     def exitNode(self, node: Any, values: list[Any]) -> Any:
+        check_alarm()
         if node.is_named_expression_type():
             (self._known if self._linear_only else self._nonlinear)[id(node)] = values[0]
             return values[0]

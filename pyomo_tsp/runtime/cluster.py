@@ -10,6 +10,7 @@ import uuid
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from itertools import cycle
 from typing import Any
@@ -53,7 +54,8 @@ class Workers:
         """Yield work(shared, item) in order. Work that `builds` expressions takes turns."""
         frozen = [self._freeze((work, item)) for item in items]
         futures = self._deal(_apply, frozen, shared=self._shared, builds=builds)
-        return self._results(futures, running_clock().check)
+        # Such work is long, and what is done of it is worth having if time runs out.
+        return self._results(futures, running_clock().check, one_by_one=builds)
 
     def hold(self, make: Callable[..., Any], parts: Sequence[Any]) -> list[Any]:
         """One make(shared, *part) for each part."""
@@ -90,19 +92,18 @@ class Workers:
             keys = [f"pyomo_tsp-{uuid.uuid4().hex}" for _ in columns[0]]
             return list(self._client.map(function, *columns, key=keys, **common))
 
-    def _results(self, futures: list[Any], check: Check) -> Iterator[Any]:
+    def _results(self, futures: list[Any], check: Check, one_by_one: bool = False) -> Iterator[Any]:
         try:
-            for future in futures:
-                while not future.done():
-                    check()
-                    try:
-                        future.exception(timeout=POLL)
-                    except TimeoutError:
-                        continue
-            for failed, outcome in self._client.gather(futures):
-                if failed:
-                    raise outcome
-                yield outcome
+            for group in [[future] for future in futures] if one_by_one else [futures]:
+                for future in group:
+                    while not future.done():
+                        check()
+                        with suppress(TimeoutError):
+                            future.exception(timeout=POLL)
+                for failed, outcome in self._client.gather(group):
+                    if failed:
+                        raise outcome
+                    yield outcome
         finally:
             if not all(future.done() for future in futures):
                 self._client.cancel(futures)

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from pyomo_tsp.errors import DataError, OptionError
+from pyomo_tsp.runtime.clock import watched
 from pyomo_tsp.scenarios.columns import Names
 from pyomo_tsp.scenarios.files.grid import Grid
 from pyomo_tsp.scenarios.files.numbers import Point, is_blank
@@ -83,7 +84,7 @@ def body(rows: Iterable[tuple[int, Sequence[Any]]], header: list[Any], origin: s
         width -= 1
     del header[width:]
     numbers, kept = [], []
-    for number, row in rows:
+    for number, row in watched(rows):
         if all(map(is_blank, row)):
             continue
         if not all(map(is_blank, row[width:])):

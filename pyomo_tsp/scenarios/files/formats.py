@@ -6,6 +6,7 @@ from pathlib import Path
 
 from pyomo_tsp.errors import DataError, LimitError, TspError, suggestion
 from pyomo_tsp.runtime.atomic_write import PathLike
+from pyomo_tsp.runtime.clock import Stopped
 from pyomo_tsp.runtime.extras import require
 from pyomo_tsp.runtime.options import one_of
 from pyomo_tsp.scenarios.columns import Names
@@ -58,7 +59,7 @@ def read_table(
             grid = read_workbook(data, origin, names, sheet)
         else:
             grid = _parquet(data, origin)
-    except TspError:
+    except (TspError, Stopped):
         raise
     except Exception as error:
         raise DataError(f"{origin} cannot be opened as {kind}: {error}") from error

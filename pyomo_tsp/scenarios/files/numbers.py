@@ -12,6 +12,7 @@ import pandas as pd
 
 from pyomo_tsp.errors import DataError
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import check_alarm, watched
 
 # Names the cell at (position among the given columns, position in the column).
 Locate = Callable[[int, int], str]
@@ -57,8 +58,9 @@ def to_numbers(
                 np.broadcast_to(column.to_numpy(float, na_value=np.nan), (2, len(column)))
             )
             continue
+        check_alarm()
         cells = column.tolist()
-        point, comma = both = np.array([_readings(cell) for cell in cells]).T
+        point, comma = both = np.array([_readings(cell) for cell in watched(cells)]).T
         readings.append(both)
         two_ways = np.isfinite(point) & np.isfinite(comma) & (point != comma)
         for found, mark, mask in (

@@ -4,6 +4,7 @@ import io
 
 import pandas as pd
 
+from pyomo_tsp.runtime.clock import check_alarm
 from pyomo_tsp.scenarios.columns import LABEL, Names
 from pyomo_tsp.scenarios.files.numbers import evident_mark, is_blank
 
@@ -12,6 +13,16 @@ _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 # pandas reads a column of these as ones and zeros.
 _TRUTHS = (b"TRUE", b"True", b"true", b"FALSE", b"False", b"false")
+
+
+class _WatchedBytes(io.BytesIO):
+    """pandas watches no clock, so it is stopped where it asks for more."""
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        check_alarm()
+        return super().read(size)
+
+    read1 = read
 
 
 def read_plain(
@@ -28,7 +39,7 @@ def read_plain(
     if mark == separator or is_blank(header[-1]) or any(word in data for word in _TRUTHS):
         return None
 
-    stream = io.BytesIO(data)
+    stream = _WatchedBytes(data)
     start = sum(len(stream.readline()) for _ in range(line))
     try:
         cells = pd.read_csv(
