@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST := $(VENV)/oldest
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint oldest metamorphic bench
 
 demo: $(VENV)/base
 	$(BIN)/python models/demo.py
@@ -17,6 +18,13 @@ lint: $(VENV)/test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+oldest: $(OLDEST)/installed
+	NUMBA_CACHE_DIR=$(OLDEST)/kernels $(OLDEST)/bin/python -m pytest --disable-warnings \
+		tests/runtime/test_dependencies.py tests/reading/test_transformations.py
+
+metamorphic: $(VENV)/test
+	$(BIN)/python -m tests.metamorphic 0 3000
+
 bench: $(VENV)/bench
 	$(BIN)/python -m benchmarks
 
@@ -27,4 +35,12 @@ $(VENV)/base: setup.cfg
 
 $(VENV)/test $(VENV)/bench: $(VENV)/%: $(VENV)/base
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# Each lower bound in setup.cfg becomes a pin.
+$(OLDEST)/installed: setup.cfg
+	$(PYTHON) -m venv --clear $(OLDEST)
+	sed -nE 's/.* ([a-z0-9_-]+)(\[.*\])? >= ([0-9.]+).*/\1==\3/p' setup.cfg > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/pins.txt \
+		--editable ".[all]" hypothesis pounce-solver pytest
 	touch $@
