@@ -94,12 +94,12 @@ def killing(client, monkeypatch):
     """Kills the worker that holds the most, as the third round of tasks is sent."""
     rounds, results = [], Workers._results
 
-    def killing_once(self, futures, check):
+    def killing_once(self, futures, check, **options):
         rounds.append(len(futures))
         if len(rounds) == 3:
             holder = max(client.has_what().items(), key=lambda pair: len(pair[1]))[0]
             os.kill(client.run(os.getpid, workers=[holder])[holder], signal.SIGKILL)
-        return results(self, futures, check)
+        return results(self, futures, check, **options)
 
     client.wait_for_workers(2, timeout=60)
     # A worker that is killed before its nanny has seen it start is not replaced.
