@@ -100,7 +100,10 @@ def optimise_with_fallback(
         return method, outcome
     for fallback in METHODS.values():
         usable = fallback is not method and options.keys() <= set(fallback.options)
-        usable = usable and not fallback.objection(task.problem)
+        try:
+            usable = usable and not fallback.objection(task.problem)
+        except Stopped:
+            break
         if usable and fallback.is_fallback(task.problem, task.source.count):
             task.incumbent.bound = outcome.bound
             other = optimise(task, fallback, options)

@@ -69,7 +69,7 @@ def ask(program):
         f"{result.method}: {result.message}",
         as_drawn(result.objective),
         as_drawn(result.bound),
-        getattr(result, "gap", 0.0),
+        result.gap,
         {name.removeprefix("plan."): float(x) for name, x in result.x.items()},
         tuple(map(str, result.warnings)),
     )

@@ -23,6 +23,8 @@ _PARAMETERS = {
     "limits/gap": PROOF_GAP / 10,
     # This presolve can cut off the optimum of a KKT system.
     "constraints/SOS1/maxprerounds": 0,
+    # Looking for symmetry among special ordered sets can crash SCIP.
+    "misc/usesymmetry": 0,
 }
 # SCIP's tolerances are absolute below one, so usual values are handed over as this.
 MAGNIFIED = 16.0

@@ -34,9 +34,9 @@ def allowed_gap(task: Task, z: Array, value: float, gap: float, tolerance: float
 
 def meets(task: Task, z: Array, value: float, bound: float | None) -> bool:
     """Whether a method may stop, since this bound will be granted as a proof."""
-    if bound is None or not math.isfinite(gap := abs(value - bound)):
+    if bound is None or not (math.isfinite(value) and math.isfinite(bound)):
         return False
-    return gap <= allowed_gap(task, z, value, gap)
+    return (gap := abs(value - bound)) <= allowed_gap(task, z, value, gap)
 
 
 def gap_floor(task: Task, z: Array) -> float:
