@@ -14,7 +14,8 @@ from pyomo_tsp.errors import OptionError
 from pyomo_tsp.methods.choice import METHODS, automatic_choice, require_valid
 from pyomo_tsp.methods.driver import optimise, optimise_with_fallback
 from pyomo_tsp.methods.method import Method
-from pyomo_tsp.methods.shared.task import History, Outcome, Status, Task
+from pyomo_tsp.methods.shared.task import History, Task
+from pyomo_tsp.methods.shared.verdict import Outcome, Status
 from pyomo_tsp.oracle.domain import naming_scenarios
 from pyomo_tsp.oracle.hessian import Hessian
 from pyomo_tsp.oracle.oracle import Oracle

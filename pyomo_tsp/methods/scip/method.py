@@ -56,14 +56,14 @@ class Global(Method):
 
     def run(self, task: Task, *, starts: int | None = None) -> Evidence:
         require("pyscipopt", "global", 'method="global"')
-        found = Evidence()
+        found, start = Evidence(), first_start(task)
         with suppress(Uncompensated):
             found = Search().run(task, starts=starts)
         if found.z is not None and found.value is not None:
             if meets(task, found.z, found.value, found.bound):
                 return found
             task.start = found.z[: task.problem.n]
-        start = first_start(task)
+            start = first_start(task)
         equivalent = Equivalent(task, start)
         if found.z is not None:
             equivalent.start_from(found.z)

@@ -202,7 +202,8 @@ class Master:
             rows, limits = big_m.tightened(rows, limits, lower, upper, integer)
         # Branching needs no more digits than HiGHS's own, and is slowed by large entries.
         shares = np.where(self._groups < 0, 1 / STEEPEST, 1)
-        solver = Highs(costs, *big_m.without_far_bounds(lower, upper), **_BRANCHING)
+        lower, upper = big_m.without_far_bounds(lower, upper)
+        solver = Highs(costs, lower, upper, **_BRANCHING)
         solver.add_rows(rows * shares[:, None], np.full(len(limits), -np.inf), limits * shares)
         solver.set_whole(integer)
         return solver
