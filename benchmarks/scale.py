@@ -27,8 +27,8 @@ from benchmarks.measure import (
 )
 from benchmarks.peers import by_hand
 from models.wind_investment import create_model
+from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.shares import Visit
-from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.runtime.threads import thread_count
 
 CORES = 256
@@ -164,9 +164,9 @@ def cores() -> Iterator[Row]:
         Client(workers) as client,
     ):
         task = timed(lambda: client.gather(client.map(abs, range(CORES), pure=False)), 5)[0] / CORES
-    heavy, visit, passes = telecom(1000), Sweep.visit, []
+    heavy, visit, passes = telecom(1000), Evaluator.visit, []
 
-    def timing(sweep: Sweep, work: Visit) -> object:
+    def timing(sweep: Evaluator, work: Visit) -> object:
         took, found = timed(lambda: visit(sweep, work))
         passes.append((took, sweep._cut.chunk_count))
         return found
@@ -177,7 +177,7 @@ def cores() -> Iterator[Row]:
         ("10 million scenarios of 10 pairs", Planning.make(10, 10, 1).model(), 10_000_000),
     ):
         passes.clear()
-        with mock.patch.object(Sweep, "visit", timing):
+        with mock.patch.object(Evaluator, "visit", timing):
             local = timed(partial(tsp.solve, model, scenarios=scenarios))[0]
         times, chunks = np.array(passes).T
         serial, tasks = local - times.sum(), chunks.clip(max=4 * CORES)

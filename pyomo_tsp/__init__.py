@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from pyomo_tsp.analysis.describe import Description, describe
     from pyomo_tsp.analysis.evaluate import Evaluation, evaluate
     from pyomo_tsp.analysis.result import Result
+    from pyomo_tsp.claims.verdict import Status
     from pyomo_tsp.lcp import LcpSolution, solve_lcp
-    from pyomo_tsp.methods.shared.verdict import Status
     from pyomo_tsp.modeling.block import TwoStageBlock
     from pyomo_tsp.modeling.follower import Follower, dual
     from pyomo_tsp.modeling.random_param import RandomParam
@@ -46,7 +46,7 @@ _HOMES = {
     "analysis.evaluate": ("Evaluation", "evaluate"),
     "analysis.result": ("Result",),
     "lcp": ("LcpSolution", "solve_lcp"),
-    "methods.shared.verdict": ("Status",),
+    "claims.verdict": ("Status",),
     "modeling.block": ("TwoStageBlock",),
     "modeling.follower": ("Follower", "dual"),
     "modeling.random_param": ("RandomParam",),

@@ -10,12 +10,11 @@ from pyomo.opt import TerminationCondition
 from pyomo_tsp.analysis.conclude import conclude
 from pyomo_tsp.analysis.evaluate import REPLICATES
 from pyomo_tsp.analysis.result import Result
+from pyomo_tsp.claims.verdict import Outcome, Status
 from pyomo_tsp.errors import OptionError
-from pyomo_tsp.methods.choice import METHODS, automatic_choice, require_valid
+from pyomo_tsp.methods.auto import METHODS, automatic_choice, require_valid
 from pyomo_tsp.methods.driver import optimise, optimise_with_fallback
 from pyomo_tsp.methods.method import Method
-from pyomo_tsp.methods.shared.task import History, Task
-from pyomo_tsp.methods.shared.verdict import Outcome, Status
 from pyomo_tsp.oracle.domain import naming_scenarios
 from pyomo_tsp.oracle.hessian import Hessian
 from pyomo_tsp.oracle.oracle import Oracle
@@ -30,6 +29,7 @@ from pyomo_tsp.runtime.threads import single_blas_thread
 from pyomo_tsp.scenarios.draws import Draws, Purpose
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve, summary
 from pyomo_tsp.scenarios.source import Source
+from pyomo_tsp.task.task import History, Task
 
 _COMMON_OPTIONS = ("scenarios", "seed", "sampler", "risk", "tee", "time_limit", "load_solutions")
 

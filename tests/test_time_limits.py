@@ -90,8 +90,8 @@ def test_a_plan_is_kept_when_its_tapes_are_built_late(run_out, monkeypatch):
 @pytest.mark.parametrize("step", ["_pyomo_model", "Executable._write", "NLWriter"])
 @pytest.mark.parametrize("count", [5, STRIDE])
 def test_the_route_to_an_executable_stops_cleanly(run_out, step, count, executable, monkeypatch):
-    run_out("methods.extensive.executable", step)
-    monkeypatch.setattr("pyomo_tsp.methods.extensive.executable.Executable._run", None)
+    run_out("equivalent.executable", step)
+    monkeypatch.setattr("pyomo_tsp.equivalent.executable.Executable._run", None)
     result = tsp.solve(power_procurement.create_model(), "extensive", count, ipopt=executable)
     assert result.status == "limit" and gc.isenabled()
 

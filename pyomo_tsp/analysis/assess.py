@@ -14,18 +14,16 @@ from pyomo_tsp.analysis.evaluate import Evaluation
 from pyomo_tsp.analysis.intervals import half_width_of
 from pyomo_tsp.analysis.plans import breaches, other_risk, plan_to_judge
 from pyomo_tsp.analysis.wait_and_see import wait_and_see
+from pyomo_tsp.claims.verdict import Outcome, Status
 from pyomo_tsp.errors import DomainError, ModelError
-from pyomo_tsp.methods.choice import automatic_choice
+from pyomo_tsp.methods.auto import automatic_choice
 from pyomo_tsp.methods.driver import optimise, optimise_with_fallback
-from pyomo_tsp.methods.search.foresight import can_sweep_apart
-from pyomo_tsp.methods.search.method import Search
-from pyomo_tsp.methods.shared.task import History, Task
-from pyomo_tsp.methods.shared.verdict import Outcome, Status
+from pyomo_tsp.methods.search import Search
 from pyomo_tsp.oracle.domain import naming_scenarios
+from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.hessian import Hessian
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.risk import CVaR, check_risk
-from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.reading.reader import Reading, read
 from pyomo_tsp.reporting import text
@@ -39,11 +37,13 @@ from pyomo_tsp.runtime.threads import single_blas_thread
 from pyomo_tsp.scenarios.draws import Draws, Purpose
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve, summary
 from pyomo_tsp.scenarios.source import Source, Table
+from pyomo_tsp.search.perfect_information import can_sweep_apart
+from pyomo_tsp.task.task import History, Task
 
 # Scenarios in one replication: as a rule, and where each is a search in several variables.
 SAMPLE, SEARCHED_SAMPLE = 5000, 100
 # Drawn scenarios that are each solved alone for EVPI: as a rule, and where each is a search.
-FORESEEN, FORESEEN_DEARLY = 4096, 256
+SOLVED_APART, SEARCHED_APART = 4096, 256
 
 
 class Assessment(Presentable):
@@ -122,7 +122,7 @@ class Assessment(Presentable):
             dear = task.problem.first.integer.any() or (
                 task.nonconvexity and not self._sweeps_exactly
             )
-            count = FORESEEN_DEARLY if dear else FORESEEN
+            count = SEARCHED_APART if dear else SOLVED_APART
             source = Draws(source.layout, count, source.seed, "lhs", Purpose.CHECKING)
         table = source.subsample(source.count)
         with single_blas_thread(), naming_scenarios(table):
@@ -137,7 +137,9 @@ class Assessment(Presentable):
                 f"EVPI is uncertain: {unproved:,} scenarios were not solved on their own."
             )
         if np.isneginf(costs[table.weights > 0]).any():
-            self.warnings.append("EVPI is infinite: with foresight, some scenario is unbounded.")
+            self.warnings.append(
+                "EVPI is infinite: with perfect information, some scenario is unbounded."
+            )
             return math.inf
         return float(np.maximum(0.0, optimum - self._measure(costs, table.weights)))
 
@@ -239,7 +241,7 @@ class Assessment(Presentable):
 
     def _costs(self, x: Array, source: Source) -> tuple[Array, Array]:
         task, client = self._neutral, self._client if self.exact else None
-        return Sweep(task.oracle, source, task.clock, client, once=True).costs(
+        return Evaluator(task.oracle, source, task.clock, client, once=True).costs(
             x
         ), source.probabilities
 
@@ -265,7 +267,7 @@ class Assessment(Presentable):
     def _facts(self) -> text.Facts:
         return text.assessment_facts(self)
 
-    def _priced(self) -> Evaluation | None:
+    def _costed(self) -> Evaluation | None:
         if not self._is_read:
             return None
         return Evaluation(self._oracle, self._source, self._x, self.x, self.risk)
@@ -302,7 +304,7 @@ def assess(
     """Judge the plan that is now in the Vars. The model does not change.
 
     On a table the figures are exact for that table. With distributions, each of `replications`
-    fresh samples is solved and the plan is priced on it (Mak, Morton and Wood's procedure).
+    fresh samples is solved and the plan is costed on it (Mak, Morton and Wood's procedure).
     `scenarios` is then the size of one sample: by default 5,000, or 100 for a search in several
     variables. After `time_limit` seconds, the figures that are still missing are NaN, and a warning
     says so. The other arguments are those of `evaluate`.

@@ -13,24 +13,24 @@ from scipy import special
 from pyomo_tsp.analysis.evaluate import LOCAL_TIES, Evaluation
 from pyomo_tsp.analysis.favour import Favour, find_favour
 from pyomo_tsp.analysis.result import Result
+from pyomo_tsp.claims.gap import relative_gap
+from pyomo_tsp.claims.verdict import Outcome, Status
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.method import Method
-from pyomo_tsp.methods.shared.gap import relative_gap
-from pyomo_tsp.methods.shared.incumbent import Incumbent
-from pyomo_tsp.methods.shared.task import Task
-from pyomo_tsp.methods.shared.verdict import Outcome, Status
+from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.oracle import Oracle
-from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.problem.roughness import Roughness
 from pyomo_tsp.reading.reader import Reading
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import GRACE, Clock, Stopped
 from pyomo_tsp.scenarios.draws import Draws, Purpose
+from pyomo_tsp.task.incumbent import Incumbent
+from pyomo_tsp.task.task import Task
 
 CHECKING_DRAWS = 100_000
-# The subsamples that are priced in turn once time is up.
-HASTY_SIZES = (1, 16, 256, 4096)
+# The subsamples that are costed in turn once time is up.
+ROUGH_SIZES = (1, 16, 256, 4096)
 
 
 def conclude(
@@ -42,12 +42,12 @@ def conclude(
     if outcome.z is not None:
         x = outcome.z[: problem.n] + 0.0
         oracle = Oracle(problem) if risk else task.oracle
-        price = partial(Evaluation, oracle, x=x, plan=reading.plan(x), risk=risk)
+        on_source = partial(Evaluation, oracle, x=x, plan=reading.plan(x), risk=risk)
         if outcome.value is not None and not (risk or method.stochastic):
-            objective, evaluate = problem.sense * outcome.value, partial(price, task.source)
-        elif priced := _price(task, price, outcome):
-            objective, evaluate = priced.mean, partial(_known, priced)
-            interval = priced.interval if method.stochastic else None
+            objective, evaluate = problem.sense * outcome.value, partial(on_source, task.source)
+        elif costed := _evaluate(task, on_source, outcome):
+            objective, evaluate = costed.mean, partial(_known, costed)
+            interval = costed.interval if method.stochastic else None
         if evaluate:
             plan, missed = reading.plan(x), _chance_of_no_compensation(task, outcome)
     if problem.roughness == Roughness.STEPPED and not method.sees_jumps:
@@ -89,47 +89,47 @@ def _favour(reading: Reading, task: Task, x: Array) -> Favour | None:
     return favour
 
 
-def _known(priced: Evaluation) -> Evaluation:
-    return priced
+def _known(costed: Evaluation) -> Evaluation:
+    return costed
 
 
-def _price(task: Task, price: Any, outcome: Outcome) -> Evaluation | None:
+def _evaluate(task: Task, on_source: Any, outcome: Outcome) -> Evaluation | None:
     """None, and no plan in the outcome, if a plan cut short proves to be infeasible."""
     source, clock = task.source, task.clock
-    priced: Evaluation | None = None
+    costed: Evaluation | None = None
     try:
         with suppress(Stopped), (own := clock if clock.remaining else Clock(GRACE)).running():
-            priced = price(source, client=task.client, clock=own)
-        if priced is None:
-            priced = _price_hastily(task, price)
+            costed = on_source(source, client=task.client, clock=own)
+        if costed is None:
+            costed = _on_subsample(task, price)
             if outcome.status.solved:
                 outcome.status, outcome.message = Status.limit, f"{clock.reason} {outcome.message}"
     except DomainError:
         if clock.remaining:
             raise
-        priced = None
-    if priced is not None and not (priced.unsolved or priced.undecided):
-        return priced
+        costed = None
+    if costed is not None and not (costed.unsolved or costed.undecided):
+        return costed
     outcome.z, outcome.status = None, Status.limit
     cause = "The run ended early." if clock.remaining else clock.reason
     outcome.message = f"{cause} No plan that compensates every scenario had been found."
     return None
 
 
-def _price_hastily(task: Task, price: Any) -> Evaluation | None:
+def _on_subsample(task: Task, on_source: Any) -> Evaluation | None:
     """On the largest subsample that there is time for."""
-    priced, count = None, task.source.count
+    costed, count = None, task.source.count
     with suppress(Stopped), (clock := Clock(GRACE)).running():
-        for size in HASTY_SIZES:
-            priced = price(task.source.subsample(size), clock=clock)
+        for size in ROUGH_SIZES:
+            costed = on_source(task.source.subsample(size), clock=clock)
             if size >= count:
-                return priced  # type: ignore[no-any-return]
-    if priced:
+                return costed  # type: ignore[no-any-return]
+    if costed:
         task.warnings.append(
-            f"There was time to price the plan on only {priced.scenarios:,} of the {count:,} "
+            f"There was time to price the plan on only {costed.scenarios:,} of the {count:,} "
             f"scenarios. evaluate() gives its cost on all of them."
         )
-    return priced
+    return costed
 
 
 def _chance_of_no_compensation(task: Task, outcome: Outcome) -> float:
@@ -141,7 +141,7 @@ def _chance_of_no_compensation(task: Task, outcome: Outcome) -> float:
     count = task.problem.affordable(CHECKING_DRAWS // (50 if task.problem.jumps else 1))
     fresh = Draws(source.layout, count, source.seed, "mc", Purpose.CHECKING)
     try:
-        sums = Sweep(task.oracle, fresh, task.clock, task.client, once=True).sums(outcome.z)
+        sums = Evaluator(task.oracle, fresh, task.clock, task.client, once=True).sums(outcome.z)
     except (Stopped, DomainError) as reason:
         task.warnings.append(f"The plan was not checked on fresh scenarios: {reason}")
         return math.nan

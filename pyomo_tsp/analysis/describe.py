@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from pyomo_tsp.errors import ModelError, listing
-from pyomo_tsp.methods.choice import METHODS, automatic_choice, require_valid
+from pyomo_tsp.methods.auto import METHODS, automatic_choice, require_valid
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.problem.convexity import nonconvexity
 from pyomo_tsp.problem.problem import Problem

@@ -14,10 +14,10 @@ from pyomo_tsp.analysis.sections import sections
 from pyomo_tsp.analysis.statistics import Accumulator, Statistics
 from pyomo_tsp.errors import LimitError, ModelError, OptionError, listing
 from pyomo_tsp.oracle.domain import naming_scenarios
-from pyomo_tsp.oracle.oracle import Oracle, Priced
+from pyomo_tsp.oracle.evaluator import Evaluator
+from pyomo_tsp.oracle.oracle import Costed, Oracle
 from pyomo_tsp.oracle.risk import CVaR, check_risk, quantiles
 from pyomo_tsp.oracle.sums import costs_of
-from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.reading.reader import read
@@ -77,22 +77,20 @@ class Evaluation(Presentable):
         self.settings: dict[str, Any] = {}
         self.warnings = list(source.notes)
         self._recourse = Tape(problem.symbols, [problem.recourse])
-        sweep = Sweep(oracle, source, clock or Clock(), client, once=risk is None)
+        evaluator = Evaluator(oracle, source, clock or Clock(), client, once=risk is None)
         with single_blas_thread(), naming_scenarios(source):
             level = 0.0
             if risk:
-                self._costs = self._gather(sweep, costs_of, 1)
+                self._costs = self._gather(evaluator, costs_of, 1)
                 level = float(np.nan_to_num(risk.level(self._costs, self._weights), posinf=0))
             first = next(source.subsample(8).whole().batches(1))
-            reference = level if risk else float(oracle.price(x, first, slopes=False).cost[0])
+            reference = level if risk else float(oracle.evaluate(x, first, slopes=False).cost[0])
             job = Accumulator(
                 self._recourse, risk, level, reference, source.replicates, source.count
             )
             # A sparse engine's adjoint takes a second pass, which waits until it is asked for.
-            at_once = (
-                bool(client) or not problem.lcp.batch_size or problem.form.multiplier is not None
-            )
-            self._job, self._totals = job, sweep.run(job, x, slopes=at_once)
+            at_once = bool(client) or not problem.lcp.sparse or problem.form.multiplier is not None
+            self._job, self._totals = job, evaluator.run(job, x, slopes=at_once)
             self._summarise(self._totals, reference)
 
     @property
@@ -104,7 +102,7 @@ class Evaluation(Presentable):
         problem, totals = self._problem, self._totals
         if len(totals.gradient) < problem.n:
             with single_blas_thread(), naming_scenarios(self._source):
-                totals = self._local_sweep().run(self._job, self._x)
+                totals = self._local_evaluator().run(self._job, self._x)
         gradient, weight = totals.gradient, totals.moments[0] or math.nan
         if self.risk and totals.edge:
             gradient = gradient + (weight - totals.tail) * totals.edge_gradient / totals.edge
@@ -139,29 +137,29 @@ class Evaluation(Presentable):
     def recourse(self) -> pd.DataFrame:
         """The second-stage variables, one row a scenario; NaN where there is no compensation."""
 
-        def rows(oracle: Oracle, x: Array, chunk: Chunk, priced: Priced) -> list[Array]:
-            (v,) = self._recourse(x, priced.response.y, chunk.values)
-            return [np.where(priced.response.solved[:, None], v, np.nan)]
+        def rows(oracle: Oracle, x: Array, chunk: Chunk, costed: Costed) -> list[Array]:
+            (v,) = self._recourse(x, costed.response.y, chunk.values)
+            return [np.where(costed.response.solved[:, None], v, np.nan)]
 
         names = self._problem.recourse_names
-        values = self._gather(self._local_sweep(), rows, len(names))
+        values = self._gather(self._local_evaluator(), rows, len(names))
         return pd.DataFrame(values, self._source.labels(np.arange(len(values))), names, copy=False)
 
     @cached_property
     def _costs(self) -> Array:
-        return self._gather(self._local_sweep(), costs_of, 1)
+        return self._gather(self._local_evaluator(), costs_of, 1)
 
-    def _local_sweep(self) -> Sweep:
-        return Sweep(self._oracle, self._source, Clock(), once=True)
+    def _local_evaluator(self) -> Evaluator:
+        return Evaluator(self._oracle, self._source, Clock(), once=True)
 
-    def _gather(self, sweep: Sweep, job: Any, width: int) -> Array:
+    def _gather(self, evaluator: Evaluator, job: Any, width: int) -> Array:
         if self.scenarios * width > MAX_VALUES_IN_MEMORY:
             raise LimitError(
                 f"Listing {self.scenarios:,} scenarios takes more than {MAX_VALUES_IN_MEMORY:,} "
                 f"values. Call evaluate with fewer scenarios."
             )
         with single_blas_thread():
-            return np.concatenate(sweep.run(job, self._x, slopes=False))
+            return np.concatenate(evaluator.run(job, self._x, slopes=False))
 
     def _summarise(self, totals: Statistics, reference: float) -> None:
         problem, source = self._problem, self._source
@@ -216,7 +214,7 @@ class Evaluation(Presentable):
     def _facts(self) -> text.Facts:
         return text.evaluation_facts(self)
 
-    def _priced(self) -> "Evaluation":
+    def _costed(self) -> "Evaluation":
         return self
 
     def _content(self) -> dict[str, Any]:
@@ -282,15 +280,15 @@ def evaluate(
         REPLICATES,
     )
     try:
-        priced = Evaluation(oracle := Oracle(problem), source, x, reading.plan(x), risk, client)
+        costed = Evaluation(oracle := Oracle(problem), source, x, reading.plan(x), risk, client)
     except Unbounded as reason:
         raise ModelError(
             f"{problem.objective_name} is unbounded at this plan. {reason.message(source)}"
         ) from None
-    priced.warnings += notes + other_risk(plan, risk) + breaches(problem, x)
-    priced.warnings += [LOCAL_TIES] * (not oracle.selector.convex)
-    priced.settings = {
+    costed.warnings += notes + other_risk(plan, risk) + breaches(problem, x)
+    costed.warnings += [LOCAL_TIES] * (not oracle.selector.convex)
+    costed.settings = {
         "seed": seed,
         "options": summary(scenarios, source),
     }
-    return priced
+    return costed

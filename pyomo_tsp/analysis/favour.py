@@ -6,21 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pyomo_tsp.claims.gap import meets
+from pyomo_tsp.descent.starts import Start
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.methods.search.cell import Cell
-from pyomo_tsp.methods.search.exploration import Exploration
-from pyomo_tsp.methods.shared.gap import meets
-from pyomo_tsp.methods.shared.scaling import usual_sizes
-from pyomo_tsp.methods.shared.starts import Start
-from pyomo_tsp.methods.shared.task import Task
+from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.risk import measure
 from pyomo_tsp.oracle.selection import Ties
-from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.reading.reader import Reading
 from pyomo_tsp.reporting.text import number
 from pyomo_tsp.runtime.arrays import Array, largest
+from pyomo_tsp.search.cell import Cell
+from pyomo_tsp.search.exploration import Exploration
+from pyomo_tsp.task.scaling import usual_sizes
+from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import PROOF_GAP
 
 # Steps off the breakpoint, as shares of the plan's size. The first is far above any tolerance.
@@ -55,7 +55,7 @@ class Favour:
 
 def find_favour(reading: Reading, task: Task, x: Array) -> Favour | None:
     problem = task.problem
-    hostile = Sweep(Oracle(problem, ties=Ties.WORST), task.source, task.clock, task.client)
+    hostile = Evaluator(Oracle(problem, ties=Ties.WORST), task.source, task.clock, task.client)
 
     def at_worst(plan: Array) -> float:
         try:
@@ -64,14 +64,14 @@ def find_favour(reading: Reading, task: Task, x: Array) -> Favour | None:
             return np.inf
 
     search = Exploration(task, Start(x, usual_sizes(task, x)))
-    land, worst = search.whole, at_worst(x)
-    own = land.price(x)
+    landscape, worst = search.whole, at_worst(x)
+    own = landscape.evaluate(x)
     if meets(task, x, own.value, worst):
         return None
     directions, safe = [], None
     with suppress(DomainError):
         if search.movable.any():
-            cell = Cell(land, x, search.movable)
+            cell = Cell(landscape, x, search.movable)
             others = [*cell.edges(search.rng), *cell.axes(search.rng, 1)][:DIRECTIONS]
             if (inward := cell.inward()) is not None:
                 # A variable that rests on a bound should stay there, if that will do.
@@ -80,7 +80,7 @@ def find_favour(reading: Reading, task: Task, x: Array) -> Favour | None:
             directions += [sign * d for d in others for sign in (1, -1)]
     for step in STEPS:
         for d in (each for each in directions if each.any()):
-            there = land.price(x + step * d / largest(d / land.sizes_at(x)))
+            there = landscape.evaluate(x + step * d / largest(d / landscape.sizes_at(x)))
             if there.value < (safe.value if safe else np.inf):
                 loss = at_worst(there.x) - there.value
                 safe = there if loss <= PROOF_GAP * there.size else safe

@@ -12,8 +12,8 @@ from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCo
 
 from pyomo_tsp.analysis.evaluate import Evaluation
 from pyomo_tsp.analysis.favour import Favour
+from pyomo_tsp.claims.verdict import Status
 from pyomo_tsp.errors import TspError
-from pyomo_tsp.methods.shared.verdict import Status
 from pyomo_tsp.oracle.risk import CVaR
 from pyomo_tsp.reporting import text
 from pyomo_tsp.reporting.presentation import Presentable
@@ -141,7 +141,7 @@ class Result(Presentable):
     def _facts(self) -> text.Facts:
         return text.result_facts(self)
 
-    def _priced(self) -> Evaluation | None:
+    def _costed(self) -> Evaluation | None:
         return self.evaluation if self._evaluate else None
 
     def _content(self) -> dict[str, Any]:

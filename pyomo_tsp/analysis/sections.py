@@ -7,9 +7,9 @@ import pandas as pd
 
 from pyomo_tsp.analysis.plans import breaches
 from pyomo_tsp.errors import DomainError
+from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.risk import CVaR, measure
-from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import Clock
@@ -33,11 +33,11 @@ def sections(
         return {}
     count = max(FEWEST_SCENARIOS, int(EFFORT / (problem.effort * POINTS * problem.n)))
     part = source.subsample(count)
-    sweep = Sweep(oracle, part, Clock())
+    evaluator = Evaluator(oracle, part, Clock())
 
     def value(plan: Array) -> float:
         with suppress(DomainError, Unbounded):
-            return problem.sense * measure(risk, sweep.costs(plan), part.weights)[0]
+            return problem.sense * measure(risk, evaluator.costs(plan), part.weights)[0]
         return np.nan
 
     found, shift, first = {}, objective - value(x), problem.first

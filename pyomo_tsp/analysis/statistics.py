@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from pyomo_tsp.lcp import UNDECIDED
-from pyomo_tsp.oracle.oracle import Oracle, Priced
+from pyomo_tsp.oracle.oracle import Costed, Oracle
 from pyomo_tsp.oracle.risk import CVaR
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
@@ -46,8 +46,8 @@ class Accumulator:
     replicates: int
     count: int
 
-    def __call__(self, oracle: Oracle, x: Array, chunk: Chunk, priced: Priced) -> Statistics:
-        response, cost = priced.response, priced.cost
+    def __call__(self, oracle: Oracle, x: Array, chunk: Chunk, costed: Costed) -> Statistics:
+        response, cost = costed.response, costed.cost
         weights = chunk.weights * response.solved
         loss = (self.risk.loss(cost, self.level) if self.risk else cost) - self.reference
         shares = weights * self.risk.slope(cost, self.level) if self.risk else weights
@@ -65,10 +65,10 @@ class Accumulator:
         return Statistics(
             moments=np.array([weights.sum(), *(weights @ loss**k for k in (1, 2, 3))]),
             cost=float(weights @ cost),
-            gradient=shares @ priced.gradient,
+            gradient=shares @ costed.gradient,
             tail=float(shares.sum()),
             edge=float(at_edge.sum()),
-            edge_gradient=at_edge @ priced.gradient,
+            edge_gradient=at_edge @ costed.gradient,
             by_replicate=np.array(
                 [np.bincount(owners, w, max(self.replicates, 1)) for w in (weights, weights * loss)]
             ),

@@ -6,26 +6,26 @@ from functools import partial
 
 import numpy as np
 
+from pyomo_tsp.analysis.ipopt_apart import with_perfect_information
+from pyomo_tsp.claims.verdict import Status
+from pyomo_tsp.equivalent.linear_equivalent import LinearEquivalent
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.methods.choice import automatic_choice
+from pyomo_tsp.methods.auto import automatic_choice
 from pyomo_tsp.methods.driver import optimise_with_fallback
-from pyomo_tsp.methods.extensive.method import AGREEMENT
-from pyomo_tsp.methods.extensive.perfect_information import with_perfect_information
-from pyomo_tsp.methods.search.foresight import (
-    can_enumerate,
-    can_sweep_apart,
-    each_by_enumeration,
-    each_by_sweeps,
-)
-from pyomo_tsp.methods.shared.linear_equivalent import LinearEquivalent
-from pyomo_tsp.methods.shared.task import Task
-from pyomo_tsp.methods.shared.verdict import Status
+from pyomo_tsp.methods.extensive import AGREEMENT
 from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import check_clock
 from pyomo_tsp.runtime.cluster import spread
 from pyomo_tsp.runtime.progress import progress
 from pyomo_tsp.scenarios.source import Table
+from pyomo_tsp.search.perfect_information import (
+    can_enumerate,
+    can_sweep_apart,
+    each_by_enumeration,
+    each_by_sweeps,
+)
+from pyomo_tsp.task.task import Task
 
 # Second-stage variables in one run of Ipopt.
 BATCH = 8000
@@ -94,6 +94,6 @@ def _by_highs(task: Task) -> Array:
     """NaN where HiGHS finds no optimum, or one that the exact price does not bear out."""
     chunk = task.source.subsample(task.source.count).whole()
     plans, claimed = LinearEquivalent(task, chunk).best_plans()
-    priced = task.oracle.price(np.nan_to_num(plans), chunk, slopes=False)
-    agrees = np.abs(priced.cost - claimed) <= AGREEMENT * np.abs(priced.cost).mean()
-    return np.where(agrees & priced.response.solved, priced.cost, np.nan)
+    costed = task.oracle.evaluate(np.nan_to_num(plans), chunk, slopes=False)
+    agrees = np.abs(costed.cost - claimed) <= AGREEMENT * np.abs(costed.cost).mean()
+    return np.where(agrees & costed.response.solved, costed.cost, np.nan)

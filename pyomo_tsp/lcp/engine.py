@@ -1,6 +1,7 @@
 """The interface of an LCP engine: one matrix P, prepared for many right-hand sides q."""
 
 import copy
+import sys
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -74,8 +75,10 @@ class Engine(ABC):
     P: Any
     free: Array
     size: int
-    # The most scenarios that a call should be given, where that is fewer than a chunk.
-    batch_size: int | None = None
+    # Whether it pivots on sparse factors, so that a first basis is dear and a warm one cheap.
+    sparse = False
+    # The most scenarios that a call should be given.
+    batch_size = sys.maxsize
     kind: MatrixClass
     variation: Variation | None
     # One row for all the rows of q, or one for each.

@@ -11,10 +11,10 @@ from pyomo_tsp.runtime.clock import check_alarm
 
 
 def minimise_along(
-    y: Array, units: Array, along: Array, walls: Array, room: Array, preference: Preference,
+    y: Array, units: Array, along: Array, facets: Array, room: Array, preference: Preference,
     row: Array,
 ) -> tuple[Array, bool]:  # fmt: skip
-    """Locally, over y + units * (along u) with room + walls u >= 0. Whether there is a least."""
+    """Locally, over y + units * (along u) with room + facets u >= 0. Whether there is a least."""
     check_alarm()
     moves = units[:, None] * along
 
@@ -43,8 +43,8 @@ def minimise_along(
 
     inside = {
         "type": "ineq",
-        "fun": lambda u: room.clip(0) + walls @ u,
-        "jac": lambda u: walls,
+        "fun": lambda u: room.clip(0) + facets @ u,
+        "jac": lambda u: facets,
     }
     equal = preference.equalities
     end = optimize.minimize(
@@ -54,5 +54,5 @@ def minimise_along(
     )  # fmt: skip
     if not largest(end.x) < 1e15:
         return y, False
-    on_face = (room + walls @ end.x >= -1e-9 * (1 + largest(end.x))).all()
+    on_face = (room + facets @ end.x >= -1e-9 * (1 + largest(end.x))).all()
     return (y + moves @ end.x if on_face else y), True

@@ -2,9 +2,9 @@
 
 # Each one's class and a line about it, in the order in which `auto` considers them.
 CATALOGUE = {
-    "search": ("search.method.Search", "A global search in the first stage alone"),
-    "reduced": ("reduced.method.Reduced", "The sampled problem in the first stage alone"),
-    "extensive": ("extensive.method.Extensive", "The deterministic equivalent, by Ipopt"),
+    "search": ("search.Search", "A global search in the first stage alone"),
+    "reduced": ("reduced.Reduced", "The sampled problem in the first stage alone"),
+    "extensive": ("extensive.Extensive", "The deterministic equivalent, by Ipopt"),
     "sqg": ("sqg.method.Sqg", "Stochastic quasi-gradients"),
-    "global": ("scip.method.Global", "The deterministic equivalent, proved by SCIP"),
+    "global": ("scip.Global", "The deterministic equivalent, proved by SCIP"),
 }

@@ -6,23 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_tsp.claims.evidence import Evidence, Passed
+from pyomo_tsp.claims.gap import allowed_gap
+from pyomo_tsp.claims.relaxation import why_no_plan
+from pyomo_tsp.claims.unboundedness import falls_without_end, is_confirmed, usable_plan
+from pyomo_tsp.claims.verdict import Outcome, Status, grant
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.methods.choice import METHODS
+from pyomo_tsp.methods.auto import METHODS
 from pyomo_tsp.methods.method import Method
-from pyomo_tsp.methods.search.segments import is_allowed
-from pyomo_tsp.methods.shared.evidence import Evidence, Passed
-from pyomo_tsp.methods.shared.feasibility import Uncompensated
-from pyomo_tsp.methods.shared.gap import allowed_gap
-from pyomo_tsp.methods.shared.relaxation import why_no_plan
-from pyomo_tsp.methods.shared.task import Task
-from pyomo_tsp.methods.shared.unboundedness import falls_without_end, is_confirmed, usable_plan
-from pyomo_tsp.methods.shared.verdict import Outcome, Status, grant
+from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.risk import measure
-from pyomo_tsp.oracle.sweep import Sweep
 from pyomo_tsp.oracle.termination import Infeasible, Termination, Unbounded
+from pyomo_tsp.region.feasibility import Uncompensated
+from pyomo_tsp.region.segments import is_allowed
 from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.runtime.clock import GRACE, Clock, Stopped
 from pyomo_tsp.scenarios.source import Source
+from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import PROOF_GAP
 
 # To SQG, costs that differ by less than this share are the same optimum.
@@ -32,7 +32,7 @@ RESTARTS = 3
 # A plan beyond this, without a bound on that side, is checked for running away.
 RUNAWAY = 1e9
 # The effort of a pass over the subsample that ranks plans when there is no time for all scenarios.
-HASTY_PASS = 20_000
+ROUGH_PASS = 20_000
 
 
 def optimise(task: Task, method: Method, options: dict[str, Any]) -> Outcome:
@@ -118,20 +118,22 @@ def _is_better(one: Outcome, other: Outcome) -> bool:
     return one.value < other.value - PROOF_GAP * abs(other.value)
 
 
-def _price(task: Task, sweep: Sweep, x: Array) -> tuple[Array, float]:
+def _evaluate(task: Task, evaluator: Evaluator, x: Array) -> tuple[Array, float]:
     """x with its level, and its objective. That is infinite if the plan cannot be used."""
     risk = task.oracle.risk
     with suppress(DomainError):
         if risk:
-            value, level = measure(risk, sweep.costs(x), sweep.source.probabilities)
+            value, level = measure(risk, evaluator.costs(x), evaluator.source.probabilities)
             return np.append(x, level), np.inf if np.isnan(value) else value
-        value, unsolved = sweep.mean(x)
+        value, unsolved = evaluator.mean(x)
         return x, np.inf if unsolved else value
     return x, np.inf
 
 
 def _offer(task: Task, x: Array, clock: Clock) -> float:
-    z, value = _price(task, Sweep(task.oracle, task.source, clock, task.client, once=True), x)
+    z, value = _evaluate(
+        task, Evaluator(task.oracle, task.source, clock, task.client, once=True), x
+    )
     if np.isfinite(value):
         task.incumbent.offer(z, value)
     return value
@@ -161,7 +163,7 @@ def _no_worse(task: Task, found: Evidence) -> Evidence:
     if loss <= allowed_gap(task, best.z, best.value, loss, share):
         return found
     text = (
-        f"This plan was priced earlier. The method went on to one that is worse by "
+        f"This plan was costed earlier. The method went on to one that is worse by "
         f"{loss:.3g}, so this one has passed no test of optimality."
     )
     return Evidence(best.z, best.value, found.bound, note=text)
@@ -190,8 +192,8 @@ def _cut_short(task: Task, reason: str) -> Evidence:
 
 
 def _seems_better(task: Task, x: Array, other: Array) -> bool:
-    part: Source = task.source.subsample(max(2, int(HASTY_PASS / task.problem.effort)))
+    part: Source = task.source.subsample(max(2, int(ROUGH_PASS / task.problem.effort)))
     with suppress(Stopped, Termination), (clock := Clock(GRACE)).running():
-        sweep = Sweep(task.oracle, part, clock)
-        return _price(task, sweep, x)[1] < _price(task, sweep, other)[1]
+        evaluator = Evaluator(task.oracle, part, clock)
+        return _evaluate(task, evaluator, x)[1] < _evaluate(task, evaluator, other)[1]
     return False

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+from pyomo_tsp.claims.evidence import Evidence
 from pyomo_tsp.errors import listing
-from pyomo_tsp.methods.shared.evidence import Evidence
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.scenarios.source import Source
 
@@ -44,7 +44,7 @@ class Method(ABC):
         return True
 
     def keeps_incumbent(self, options: dict[str, Any]) -> bool:
-        """Whether a better plan that was priced earlier should replace the one that it ends on."""
+        """Whether a better plan that was costed earlier should replace the one that it ends on."""
         return True
 
     def is_fallback(self, problem: Problem, count: int) -> bool:

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from pyomo_tsp.oracle.oracle import Oracle, Priced
+from pyomo_tsp.oracle.oracle import Costed, Oracle
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array, rms
 from pyomo_tsp.scenarios.source import Chunk
@@ -22,7 +22,7 @@ class Hessian:
         self._penalty = None if problem.planned else problem.form.penalty
         # As many scenarios as take a few milliseconds. Large stages average well over few.
         self.usual_size = int(np.clip(2e7 / (m**3 + m * m * n + m * n * n + 30_000), 24, 512))
-        self._piece = max(1, 2_000_000 // ((m + n) * (n + (1 if problem.lcp.batch_size else m))))
+        self._piece = max(1, 2_000_000 // ((m + n) * (n + (1 if problem.lcp.sparse else m))))
 
     @cached_property
     def _blocks(self) -> tuple[Tape, list[tuple[Array, ...]]]:
@@ -67,14 +67,14 @@ class Hessian:
         shape = (self._oracle.problem.m, self._oracle.problem.n)
         return _spread(*self.shortfall_slopes(x, omega, y), shape)
 
-    def __call__(self, z: Array, chunk: Chunk, priced: Priced) -> Array:
+    def __call__(self, z: Array, chunk: Chunk, costed: Costed) -> Array:
         """The mean over a chunk. It leaves out the curvature that many small kinks add up to."""
         oracle = self._oracle
         n = oracle.problem.n
-        x, response = z[:n], priced.response
+        x, response = z[:n], costed.response
         weights = chunk.weights * response.solved
         if oracle.risk:
-            weights = weights * oracle.risk.slope(priced.cost, z[-1])
+            weights = weights * oracle.risk.slope(costed.cost, z[-1])
         adjoint = oracle.adjoint(x, chunk.values, response)
         total = np.zeros((oracle.size, oracle.size))
         relevant = np.flatnonzero(weights * n)
@@ -85,17 +85,17 @@ class Hessian:
                 total[:n, :n] += self._sum(point, response.active[s], weights[s])
         return np.nan_to_num((total + total.T) / 2, posinf=0, neginf=0)
 
-    def of_tail(self, z: Array, chunk: Chunk, priced: Priced) -> Array:
+    def of_tail(self, z: Array, chunk: Chunk, costed: Costed) -> Array:
         """The curvature of E[(f - t)₊] due to scenarios crossing t, by a kernel estimate."""
         risk = self._oracle.risk
         if risk is None:
             return np.zeros((len(z), len(z)))
-        distance = np.abs(priced.cost - z[-1])
+        distance = np.abs(costed.cost - z[-1])
         nearest = max(8, int(0.4 * min(risk.alpha, 1 - risk.alpha) * len(distance)))
         if len(distance) < 4 * nearest or not (width := np.partition(distance, nearest)[nearest]):
             return np.zeros((len(z), len(z)))
         near = distance < width
-        slopes = np.hstack([priced.gradient[near], -np.ones((near.sum(), 1))])
+        slopes = np.hstack([costed.gradient[near], -np.ones((near.sum(), 1))])
         return risk.tail_weight / (2 * width) * (slopes.T * chunk.weights[near]) @ slopes
 
     def _sum(self, point: tuple[Array, ...], active: Array, weights: Array) -> Array:

@@ -37,7 +37,7 @@ class Response(NamedTuple):
         return self.status == SOLVED
 
 
-class Priced(NamedTuple):
+class Costed(NamedTuple):
     """Cost and gradient are zero where there is no compensation."""
 
     response: Response
@@ -67,7 +67,7 @@ class Oracle:
         self._theta = Tape([x, omega], [problem.theta])
         self._random_matrix = depends(problem.theta, omega)
         self.varying_rows = problem.varying_rows
-        self._price = Tape([x, y, omega, adjoint], [problem.cost, self.direction])
+        self._evaluate = Tape([x, y, omega, adjoint], [problem.cost, self.direction])
         self._slope = Tape([x, y, omega], [self.slope]) if problem.form.multiplier is None else None
         self.selector = Selector(problem, ties)
         # CasADi must not build expressions in two threads at once, so nothing is left for later.
@@ -175,20 +175,20 @@ class Oracle:
             active, slope = active & (response.y > 0), np.where(response.y > 0, slope, 0)
         return self.engine(x, omega).solve_bases(active, slope, transposed=True)
 
-    def price(
+    def evaluate(
         self, x: Array, chunk: Chunk, guess: Array | None = None, slopes: bool = True
-    ) -> Priced:
+    ) -> Costed:
         """Without `slopes` the gradient has no columns, which spares the adjoint."""
         response = self.respond(x, chunk, guess)
         if not slopes:
-            cost = self._price(x, response.y, chunk.values, np.zeros(self.problem.m))[0]
+            cost = self._evaluate(x, response.y, chunk.values, np.zeros(self.problem.m))[0]
             cost[~response.solved | ((chunk.weights == 0) & ~np.isfinite(cost[:, 0]))] = 0
             self._require_finite(cost, x, response.y, chunk)
-            return Priced(response, cost[:, 0], np.empty((len(cost), 0)))
+            return Costed(response, cost[:, 0], np.empty((len(cost), 0)))
         return self.with_adjoint(x, chunk, response, self.adjoint(x, chunk.values, response))
 
-    def with_adjoint(self, x: Array, chunk: Chunk, response: Response, adjoint: Array) -> Priced:
-        cost, gradient = self._price(x, response.y, chunk.values, adjoint)
+    def with_adjoint(self, x: Array, chunk: Chunk, response: Response, adjoint: Array) -> Costed:
+        cost, gradient = self._evaluate(x, response.y, chunk.values, adjoint)
         if not response.solved.all():
             cost[~response.solved], gradient[~response.solved] = 0, 0
         if not np.isfinite(cost.base).all():  # type: ignore[arg-type]
@@ -198,9 +198,9 @@ class Oracle:
             first = self.problem.first
             inside = x + 1e-12 * np.maximum(np.abs(x), 1) * np.where(x < first.upper, 1, -1)
             steep = ~np.isfinite(gradient)
-            gradient[steep] = self._price(inside, response.y, chunk.values, adjoint)[1][steep]
+            gradient[steep] = self._evaluate(inside, response.y, chunk.values, adjoint)[1][steep]
             self._require_finite(gradient, x, response.y, chunk)
-        return Priced(response, cost[:, 0], gradient)
+        return Costed(response, cost[:, 0], gradient)
 
     def with_risk(self, z: Array, cost: Array, gradient: Array) -> tuple[Array, Array]:
         """The loss whose mean is minimised, and its gradient in the plan and the level."""

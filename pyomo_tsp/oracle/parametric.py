@@ -161,9 +161,9 @@ class _Trace:
 
     def _costs(self, s: Array, t: Array, guess: Array) -> Array:
         x, chunk = self._at(s, t)
-        priced = self._oracle.price(x, chunk, guess, slopes=False)
+        costed = self._oracle.evaluate(x, chunk, guess, slopes=False)
         own = self._tracer.own(x, x)[0][:, 0] if self._tracer.own else 0
-        return priced.costs - own
+        return costed.costs - own
 
     def _round(self, stretches: _Stretches) -> tuple[Pieces, Array, Array]:
         """A piece inside each stretch, what ends it on either side, and its basis."""
@@ -189,8 +189,10 @@ class _Trace:
         room, near = np.abs(ends - t[:, None]), resolution_at(ends)
         blockers[reach > room + near] = NOTHING
         limits = np.where(reach >= room - near, ends, t[:, None] + reach * [-1, 1])
-        value, slope, bend = np.where(usable[:, None], rates.cost, [np.inf, 0, 0]).T
-        pieces = Pieces(s, limits[:, 0], limits[:, 1], t, value, slope, bend, sure, np.isinf(reach))
+        value, slope, curvature = np.where(usable[:, None], rates.cost, [np.inf, 0, 0]).T
+        pieces = Pieces(
+            s, limits[:, 0], limits[:, 1], t, value, slope, curvature, sure, np.isinf(reach)
+        )
         if at.tied is not None and len(rows := np.flatnonzero(at.tied & usable)):
             blockers[rows] = SEVERAL
             if self._proving:
@@ -261,12 +263,12 @@ class _Trace:
         first = np.append(True, s[1:] != s[:-1])
         last = np.roll(first, -1)
         # Against the end of the line or of compensation, the segment's other end is unknown.
-        walled = last | np.roll(blocked, -1)
+        cornered = last | np.roll(blocked, -1)
         own, next_one = blockers[:, 1], np.where(last, SEVERAL, np.roll(blockers[:, 0], -1))
-        highs = np.minimum(own, next_one) >= np.where(blocked | walled, ONE_PAIR, SEVERAL)
+        highs = np.minimum(own, next_one) >= np.where(blocked | cornered, ONE_PAIR, SEVERAL)
         lows = first & (blockers[:, 0] > NOTHING)
         if not problem.jumps:
-            highs, lows = highs & blocked & walled, lows & blocked
+            highs, lows = highs & blocked & cornered, lows & blocked
         rows = np.append(np.flatnonzero(lows), np.flatnonzero(highs))
         t, found = np.append(pieces.low[lows], pieces.high[highs]), []
         for begin in range(0, len(rows), self._most):

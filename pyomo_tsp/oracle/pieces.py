@@ -15,7 +15,7 @@ def resolution_at(t: Array) -> Array:
 
 
 class Pieces(NamedTuple):
-    """On [low, high] the cost is  value + slope (t - at) + bend (t - at)² / 2.
+    """On [low, high] the cost is  value + slope (t - at) + curvature (t - at)² / 2.
 
     They are ordered by scenario and then by t. An infinite value means no compensation. A piece of
     no length is a breakpoint that may cost less than either side of it.
@@ -27,7 +27,7 @@ class Pieces(NamedTuple):
     at: Array
     value: Array
     slope: Array
-    bend: Array
+    curvature: Array
     # False where the piece is a guess.
     sure: Array
     # For its two ends: whether it would go on for ever.
@@ -51,7 +51,7 @@ class Pieces(NamedTuple):
 
     def __call__(self, t: Array | float) -> Array:
         step = t - self.at
-        return self.value + step * (self.slope + step * self.bend / 2)
+        return self.value + step * (self.slope + step * self.curvature / 2)
 
     def costs_at(self, t: float, count: int) -> Array:
         """Of the scenarios 0 to count - 1."""
@@ -63,7 +63,7 @@ class Pieces(NamedTuple):
 
     def least_of_each(self) -> tuple[Array, Array]:
         """For each scenario on its own, the best t and its cost."""
-        vertex = self.at - self.slope / np.where(self.bend > 0, self.bend, np.inf)
+        vertex = self.at - self.slope / np.where(self.curvature > 0, self.curvature, np.inf)
         t = np.array([self.low, self.high, vertex.clip(self.low, self.high)])
         values = self(t)
         best = values.argmin(axis=0), np.arange(len(vertex))

@@ -36,7 +36,6 @@ BASIS_BYTES = 64_000_000
 
 def chunk_size(problem: Problem, count: int) -> int:
     """For `count` sparse scenarios. Equal chunks, a power of two of them, divide evenly."""
-    assert problem.lcp.batch_size
     heavy = max(1, CHUNK_MICROSECONDS * SQUARES_A_MICROSECOND // problem.m**2)
     worth_sharing = min(FEWEST_CHUNKS, count * problem.m // LEAST_PAIRS)
     chunks = max(-(-count // min(heavy, problem.lcp.batch_size)), worth_sharing, 1)
@@ -46,7 +45,7 @@ def chunk_size(problem: Problem, count: int) -> int:
 def recut(source: Source, problem: Problem) -> Source:
     """The same scenarios, in chunks that keep many cores busy even if there are few."""
     small = isinstance(source, Table) or source.count * problem.layout.width <= RECUT_VALUES
-    if problem.lcp.batch_size is None or not small:
+    if not problem.lcp.sparse or not small:
         return source
     return replace(source.subsample(source.count), chunk_size=chunk_size(problem, source.count))
 
@@ -124,7 +123,7 @@ class Share:
                 bits = np.unpackbits(packed, count=len(batch.rows) * problem.m)
                 guess = bits.view(bool).reshape(len(batch.rows), -1)
             result, active = visit(self._oracle, batch, guess)
-            if active is not None and problem.lcp.batch_size:
+            if active is not None and problem.lcp.sparse:
                 neighbour = active[-1:]
             if active is not None and self._is_kept(number, self._bases_kept):
                 self._bases[number, k] = np.packbits(active)

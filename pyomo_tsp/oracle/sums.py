@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.lcp import UNDECIDED
-from pyomo_tsp.oracle.oracle import Oracle, Priced, Response
+from pyomo_tsp.oracle.oracle import Costed, Oracle, Response
 from pyomo_tsp.oracle.termination import SCENARIO, Unbounded
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.source import Chunk
@@ -54,17 +54,17 @@ class Sums:
         )
 
 
-def costs_of(oracle: Oracle, x: Array, chunk: Chunk, priced: Priced) -> list[Array]:
-    return [priced.costs]
+def costs_of(oracle: Oracle, x: Array, chunk: Chunk, costed: Costed) -> list[Array]:
+    return [costed.costs]
 
 
-def mean_of(oracle: Oracle, x: Array, chunk: Chunk, priced: Priced) -> Array:
-    return np.array([chunk.weights @ priced.cost, (~priced.response.solved).sum()])
+def mean_of(oracle: Oracle, x: Array, chunk: Chunk, costed: Costed) -> Array:
+    return np.array([chunk.weights @ costed.cost, (~costed.response.solved).sum()])
 
 
-def sum_up(oracle: Oracle, z: Array, chunk: Chunk, priced: Priced, groups: int = 0) -> Sums:
-    loss, gradient = oracle.with_risk(z, priced.cost, priced.gradient)
-    weights, response = chunk.weights, priced.response
+def sum_up(oracle: Oracle, z: Array, chunk: Chunk, costed: Costed, groups: int = 0) -> Sums:
+    loss, gradient = oracle.with_risk(z, costed.cost, costed.gradient)
+    weights, response = chunk.weights, costed.response
     with np.errstate(over="ignore", invalid="ignore"):
         squares = weights @ np.square(gradient)
     sums = Sums(float(weights @ loss), float(weights @ np.abs(loss)), weights @ gradient, squares)

@@ -265,16 +265,16 @@ class _SecondStage:
         parts, count, primal = sides.parts, sides.count, sides.primal
         of_dual, of_primal = by_group(alpha, 2 * parts + primal, 2 * count).reshape(-1, 2).T
         diagonal = np.where(P.diagonal() != 0, P.diagonal(), np.nan)
-        bend = by_group(hessian.diagonal() / diagonal, parts, count)
+        curvature = by_group(hessian.diagonal() / diagonal, parts, count)
         # Where one side's q is always zero, its α is whatever fits.
         of_dual = np.where(
-            np.isnan(of_dual), np.where(sides.is_linear, of_primal, -of_primal - bend), of_dual
+            np.isnan(of_dual), np.where(sides.is_linear, of_primal, -of_primal - curvature), of_dual
         )
         of_dual = np.nan_to_num(of_dual)
         of_primal = np.where(
-            np.isnan(of_primal), np.where(sides.is_linear, of_dual, -of_dual - bend), of_primal
+            np.isnan(of_primal), np.where(sides.is_linear, of_dual, -of_dual - curvature), of_primal
         )
-        weights, bend = of_dual - of_primal, np.nan_to_num(bend)
+        weights, curvature = of_dual - of_primal, np.nan_to_num(curvature)
         Q = structure.symmetric_part(P) / 2
         if not (
             sides.is_kkt.all()
@@ -282,8 +282,8 @@ class _SecondStage:
                 np.nan_to_num(alpha),
                 np.where(primal, of_primal[parts], of_dual[parts]) * np.isfinite(alpha),
             )
-            and close((bend + of_dual)[~sides.is_linear], -of_primal[~sides.is_linear])
-            and _agree(hessian, sparse.diags_array(bend[parts]) @ Q)
+            and close((curvature + of_dual)[~sides.is_linear], -of_primal[~sides.is_linear])
+            and _agree(hessian, sparse.diags_array(curvature[parts]) @ Q)
         ):
             return None
 

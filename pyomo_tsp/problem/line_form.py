@@ -53,7 +53,7 @@ def line_form(problem: Problem) -> LineForm:
     traceable = is_affine(problem.shortfall) and not problem.planned
     traceable = traceable and (quadratic or is_smooth(shared))
     anywhere = np.tile([[-np.inf], [np.inf]], omega.numel())
-    bent_one_way = are_convex(own, problem, anywhere)[0] or are_convex(-own, problem, anywhere)[0]
-    exact = traceable and quadratic and bent_one_way and is_affine(problem.side)
+    curved_one_way = are_convex(own, problem, anywhere)[0] or are_convex(-own, problem, anywhere)[0]
+    exact = traceable and quadratic and curved_one_way and is_affine(problem.side)
     exact = exact and problem.lcp.kind.one_value and problem.form.selection is not Selection.FACES
     return LineForm(traceable, quadratic, bool(exact), own, shared)

@@ -62,6 +62,8 @@ class Problem:
     # The text and the owner of each operation that has a limited domain.
     guard_names: list[tuple[str, str]]
     function: ca.Function
+    # A CVaR, whose level is then the last first-stage variable. No expression uses that one.
+    risk: Any = None
 
     @property
     def n(self) -> int:
@@ -174,7 +176,7 @@ class Problem:
     def effort(self) -> float:
         """About the microseconds that one scenario takes. Budgets count this, never the time."""
         m, P = self.m, self.lcp.P
-        if not self.lcp.batch_size:
+        if not self.lcp.sparse:
             return 5.0 + m**3 / 10 if self.jumps else 0.2 + m * (0.03 + m / 1000)
         # Sparse factors of a P that is in fact dense take far longer.
         effort = 0.5 + m * (0.2 if P.diagonal().any() else 0.04) + (P.nnz / m) ** 3 / 1000
@@ -183,7 +185,7 @@ class Problem:
 
     def affordable(self, count: int) -> int:
         """A default number of scenarios, cut down where each is a large sparse program."""
-        if self.lcp.batch_size is None:
+        if not self.lcp.sparse:
             return count
         return min(count, max(FEWEST_BY_DEFAULT, int(count * (LIGHT / self.m) ** 2)))
 

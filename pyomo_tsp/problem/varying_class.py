@@ -38,9 +38,9 @@ class Proof(NamedTuple):
 def prove_semidefinite(base: sparse.csr_array, terms: Terms, ranges: Array) -> Proof | None:
     m, count = base.shape[0], ranges.shape[1]
     limits = np.tile([[-np.inf], [np.inf]], count)
-    bent = np.unique(terms.factors[_unmirrored(terms, m, sign=-1)])
+    curved = np.unique(terms.factors[_unmirrored(terms, m, sign=-1)])
     sides, indefinite = np.zeros(count, int), []
-    for k in bent.tolist():
+    for k in curved.tolist():
         own = terms.take(terms.factors == k)
         places = np.unique(np.append(own.rows, own.columns), return_inverse=True)[1].reshape(2, -1)
         part = sparse.csr_array((own.weights, tuple(places)), (places.max() + 1,) * 2)
@@ -52,13 +52,13 @@ def prove_semidefinite(base: sparse.csr_array, terms: Terms, ranges: Array) -> P
         or not np.isfinite([*theta, *ranges[:, indefinite].flat]).all()
     ):
         return None
-    bending = terms.take(np.isin(terms.factors, bent))
+    curving = terms.take(np.isin(terms.factors, curved))
 
     def corners(box: Array) -> Iterator[sparse.csr_array]:
         theta = np.select([sides > 0, sides < 0], box, 0.0)
         for corner in itertools.product(*box[:, indefinite].T):
             theta[indefinite] = corner
-            yield _pruned(base + bending.matrix(theta, m))
+            yield _pruned(base + curving.matrix(theta, m))
 
     wide = _widened(ranges)
     wide[:, sides != 0] = np.where(sides * theta > 0, MARGIN * theta, theta)[sides != 0]
@@ -72,7 +72,7 @@ def prove_semidefinite(base: sparse.csr_array, terms: Terms, ranges: Array) -> P
     definite = bool(pinned.all())
     kind = MatrixClass(_is_symmetric(base, terms), definite, True, definite, False)
     return Proof(
-        Variation(base, terms, kind, limits), pinned, not len(bent), flattest, _has_zero(ranges)
+        Variation(base, terms, kind, limits), pinned, not len(curved), flattest, _has_zero(ranges)
     )
 
 

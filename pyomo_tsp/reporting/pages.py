@@ -13,16 +13,16 @@ from pyomo_tsp.reporting import storage, text
 from pyomo_tsp.version import __version__
 
 
-def report(shown: Any, facts: text.Facts, priced: Any) -> str:
+def report(shown: Any, facts: text.Facts, costed: Any) -> str:
     images = {name: _as_image(figure) for name, figure in shown.figures().items()}
-    with_quantiles = priced is not None and priced.scenarios <= text.MOST_SORTED
+    with_quantiles = costed is not None and costed.scenarios <= text.MOST_SORTED
     return str(
         _template().render(
             _context(shown, facts),
             whole_page=True,
             images=images,
-            compensations=None if priced is None else priced.compensations,
-            quantiles=priced.quantiles if with_quantiles else None,
+            compensations=None if costed is None else costed.compensations,
+            quantiles=costed.quantiles if with_quantiles else None,
             seed=getattr(shown, "seed", None)
             if shown.kind == "result"
             else shown.settings.get("seed"),

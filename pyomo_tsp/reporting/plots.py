@@ -25,21 +25,21 @@ class Plot(Figure):
         return buffer.getvalue()
 
 
-def figures(shown: Any, priced: Any) -> dict[str, Figure]:
+def figures(shown: Any, costed: Any) -> dict[str, Figure]:
     found = {}
     if len(shown.x):
         found["plan"] = _bars(shown.x, "value")
-    if priced is not None and len(priced.unsolved) < priced.scenarios <= MOST_SORTED:
-        found["costs"] = _costs(priced)
-    if priced is not None and len(priced.compensations):
+    if costed is not None and len(costed.unsolved) < costed.scenarios <= MOST_SORTED:
+        found["costs"] = _costs(costed)
+    if costed is not None and len(costed.compensations):
         found["compensations"] = _bars(
-            priced.compensations["active"], "probability of being active"
+            costed.compensations["active"], "probability of being active"
         )
         found["compensations"].axes[0].xaxis.set_major_formatter(PercentFormatter(1))
     if len(getattr(shown, "history", ())):
         found["convergence"] = _convergence(shown.history)
-    if priced is not None and (sections := priced.sections()):
-        found["sections"] = _sections(sections, priced)
+    if costed is not None and (sections := costed.sections()):
+        found["sections"] = _sections(sections, costed)
     return found
 
 
@@ -90,7 +90,7 @@ def _short(names: list[str]) -> list[str]:
     return [name if len(name) <= 30 else f"{name[:12]}…{name[-17:]}" for name in names]
 
 
-def _sections(sections: dict[str, pd.DataFrame], priced: Any) -> Figure:
+def _sections(sections: dict[str, pd.DataFrame], costed: Any) -> Figure:
     columns = min(len(sections), 2 if len(sections) == 4 else 3)
     rows = -(-len(sections) // columns)
     figure = Plot(figsize=(max(5.0, 3.2 * columns), 0.3 + 2.5 * rows), layout="constrained")
@@ -105,21 +105,21 @@ def _sections(sections: dict[str, pd.DataFrame], priced: Any) -> Figure:
         }
         axes.plot(curve["objective"], style.replace("-", ":"), **hollow)
         axes.plot(curve["objective"].where(curve["allowed"]), style, color=INK, markersize=4)
-        axes.plot(priced.x[name], priced.mean, "o", color=ACCENT, clip_on=False)
+        axes.plot(costed.x[name], costed.mean, "o", color=ACCENT, clip_on=False)
         axes.spines[["top", "right"]].set_visible(False)
         axes.set_xlabel(label, parse_math=False, usetex=False)
         axes.set_ylabel("objective" * (k % columns == 0))
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(5, integer=axis is axes.xaxis and style == "o"))
             _ticks(axis)
-    if (count := curve.attrs["scenarios"]) < priced.scenarios:
-        note = f"changes estimated on {count:,} of {priced.scenarios:,} scenarios"
+    if (count := curve.attrs["scenarios"]) < costed.scenarios:
+        note = f"changes estimated on {count:,} of {costed.scenarios:,} scenarios"
         figure.suptitle(note, color=MUTED, fontsize="small")
     return figure
 
 
-def _costs(priced: Any) -> Figure:
-    costs, weights = priced.costs.to_numpy(), priced.probabilities.to_numpy()
+def _costs(costed: Any) -> Figure:
+    costs, weights = costed.costs.to_numpy(), costed.probabilities.to_numpy()
     finite = np.isfinite(costs)
     costs, weights = costs[finite], weights[finite]
     figure, axes = _axes(3.0)
@@ -128,11 +128,11 @@ def _costs(priced: Any) -> Figure:
         costs, 50, (costs.min() - pad, costs.max() + pad), weights=weights
     )
     axes.bar(edges[:-1], heights, np.diff(edges), align="edge", color=INK)
-    axes.axvline(priced.expected, color=ACCENT, label="mean")
-    level = 0.05 if priced.maximise else 0.95
-    if np.isfinite(edge := priced.quantile(level)):
+    axes.axvline(costed.expected, color=ACCENT, label="mean")
+    level = 0.05 if costed.maximise else 0.95
+    if np.isfinite(edge := costed.quantile(level)):
         axes.axvline(edge, color=MUTED, linestyle="--", label=f"{level:.0%} quantile")
-    axes.set_xlabel(f"{'objective' if priced.maximise else 'cost'} of one scenario")
+    axes.set_xlabel(f"{'objective' if costed.maximise else 'cost'} of one scenario")
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
     # A long thin tail is what the reader came for, and a linear scale would hide it.
     if (

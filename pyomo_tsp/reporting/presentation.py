@@ -24,7 +24,7 @@ class Presentable(ABC):
     def _content(self) -> dict[str, Any]: ...
 
     @abstractmethod
-    def _priced(self) -> Any:
+    def _costed(self) -> Any:
         """The Evaluation of the plan, or None if there is no plan."""
 
     def __repr__(self) -> str:
@@ -36,23 +36,23 @@ class Presentable(ABC):
 
     def to_csv(self, path: PathLike) -> None:
         """Each scenario's cost and second stage. No label can act as a spreadsheet formula."""
-        priced = self._priced()
-        table = pd.DataFrame({"cost": []}) if priced is None else priced.recourse()
-        if priced is not None:
-            table.insert(0, "cost", priced.costs.to_numpy(), allow_duplicates=True)
+        costed = self._costed()
+        table = pd.DataFrame({"cost": []}) if costed is None else costed.recourse()
+        if costed is not None:
+            table.insert(0, "cost", costed.costs.to_numpy(), allow_duplicates=True)
         storage.write_csv(table, path)
 
     def figures(self) -> dict[str, Any]:
         """matplotlib figures by name: plan, costs, compensations, convergence and sections."""
         from pyomo_tsp.reporting.plots import figures
 
-        return figures(self, self._priced())
+        return figures(self, self._costed())
 
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page."""
         from pyomo_tsp.reporting.pages import report
 
-        write_atomically(path, report(self, self._facts(), self._priced()))
+        write_atomically(path, report(self, self._facts(), self._costed()))
 
     def _repr_html_(self) -> str:
         from pyomo_tsp.reporting.pages import notebook

@@ -58,15 +58,15 @@ def result_facts(result: Any) -> Facts:
     return facts
 
 
-def evaluation_facts(priced: Any) -> Facts:
-    facts = [("scenarios", f"{priced.scenarios:,}")]
-    facts += objective_facts(priced.mean, priced.interval, priced.maximise, priced.risk)
-    if priced.unsolved:
-        facts.append(("uncompensated", f"probability {priced.uncompensated:.3g}"))
-    if priced.undecided:
-        facts.append(("undecided", f"{len(priced.undecided):,} scenarios"))
-    if (partial := bool(priced.unsolved or priced.undecided)) or priced.risk:
-        facts.append(("mean" + " of the rest" * partial, number(priced.expected)))
+def evaluation_facts(costed: Any) -> Facts:
+    facts = [("scenarios", f"{costed.scenarios:,}")]
+    facts += objective_facts(costed.mean, costed.interval, costed.maximise, costed.risk)
+    if costed.unsolved:
+        facts.append(("uncompensated", f"probability {costed.uncompensated:.3g}"))
+    if costed.undecided:
+        facts.append(("undecided", f"{len(costed.undecided):,} scenarios"))
+    if (partial := bool(costed.unsolved or costed.undecided)) or costed.risk:
+        facts.append(("mean" + " of the rest" * partial, number(costed.expected)))
     return facts
 
 
@@ -94,16 +94,16 @@ def of_result(result: Any) -> str:
     return page([*result_facts(result), ("note", result.message)], tables, result.warnings)
 
 
-def of_evaluation(priced: Any) -> str:
-    facts = evaluation_facts(priced)
-    if priced.scenarios <= MOST_SORTED:
+def of_evaluation(costed: Any) -> str:
+    facts = evaluation_facts(costed)
+    if costed.scenarios <= MOST_SORTED:
         levels = (0.05, 0.5, 0.95, 0.99)
         facts.append(
-            ("quantiles", ", ".join(f"{p:.0%}: {number(priced.quantiles[p], 6)}" for p in levels))
+            ("quantiles", ", ".join(f"{p:.0%}: {number(costed.quantiles[p], 6)}" for p in levels))
         )
-    usage = priced.compensations.rename(columns={"mean_when_active": "mean when active"})
+    usage = costed.compensations.rename(columns={"mean_when_active": "mean when active"})
     usage["active"] = usage["active"].map("{:.1%}".format)
-    return page(facts, [_table(priced.x.to_frame("plan")), _table(usage)], priced.warnings)
+    return page(facts, [_table(costed.x.to_frame("plan")), _table(usage)], costed.warnings)
 
 
 def page(facts: Facts, tables: Iterable[str], warnings: Iterable[str]) -> str:

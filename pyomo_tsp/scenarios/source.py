@@ -18,8 +18,7 @@ class Chunk(NamedTuple):
     weights: Array
     rows: Array
 
-    def batches(self, size: int | None) -> Iterator["Chunk"]:
-        size = size or len(self.rows)
+    def batches(self, size: int) -> Iterator["Chunk"]:
         for first in range(0, len(self.rows), size):
             yield Chunk(*(part[first : first + size] for part in self))
 

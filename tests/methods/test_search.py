@@ -12,8 +12,8 @@ import pyomo_tsp as tsp
 from benchmarks.dispatch import Dispatch
 from benchmarks.random_leaders import Leader
 from models import strategic_offer, tolls, wind_investment
-from pyomo_tsp.methods.search import exploration
-from pyomo_tsp.methods.search.profile import Profile
+from pyomo_tsp.search import exploration
+from pyomo_tsp.search.profile import Profile
 
 DEMANDS = np.array([55.0, 70, 95, 110, 130, 145])
 
@@ -187,8 +187,8 @@ def test_many_pairs_with_constraints_on_both_stages():
 
 def test_the_rival_on_a_line_is_a_deep_valley_and_not_the_best_one_s_side():
     costs = np.array([3, 1, 9, 0.2, 0, 0.1, 0.5, 0.4, np.inf])
-    assert Profile(np.arange(9.0), costs).rival() == (1 - 8, 1)
-    assert Profile(np.arange(4.0), np.array([np.inf, 2, 0, 1])).rival()[0] == np.inf
+    assert Profile(np.arange(9.0), costs).valley() == (1 - 8, 1)
+    assert Profile(np.arange(4.0), np.array([np.inf, 2, 0, 1])).valley()[0] == np.inf
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -47,10 +47,10 @@ def test_gradient_and_hessian_match_finite_differences(seed, symmetric, penalty)
     )
     oracle, x = Oracle(read(m).problem), rng.normal(size=3)
     chunk = Chunk(rng.normal(1, 1, (4, 3)), np.full(4, 0.25), np.arange(4))
-    priced = oracle.price(x, chunk)
+    priced = oracle.evaluate(x, chunk)
     hessian = Hessian(oracle)(x, chunk, priced)
     for j, step in enumerate(1e-6 * np.eye(3)):
-        up, down = oracle.price(x + step, chunk), oracle.price(x - step, chunk)
+        up, down = oracle.evaluate(x + step, chunk), oracle.evaluate(x - step, chunk)
         assert priced.gradient[:, j] == pytest.approx(
             (up.cost - down.cost) / 2e-6, rel=1e-5, abs=1e-6
         )

@@ -38,6 +38,8 @@ FAR, DRAWN_IN = 1e5, 1e3
 class SemidefiniteEngine(Engine):
     """It keeps no state between calls, so answers do not depend on who called first."""
 
+    sparse = True
+
     def __init__(self, P: Any, free: Array, variation: Variation | None = None) -> None:
         self.P, self.free, self.size, self.variation = P, free, P.shape[0], variation
         self.kind = variation.kind if variation else classify_semidefinite(P)

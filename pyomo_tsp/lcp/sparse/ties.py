@@ -135,10 +135,10 @@ def _least_nearby(
     fixed = fixed[np.abs(fixed).max(axis=1) > SMALL_PIVOT]
     along = edges @ linalg.null_space(fixed, rcond=FLAT) if len(fixed) else edges
     size = np.abs(point).max() or np.abs(slack).max() or 1.0
-    walls = np.vstack([along[~free], (P @ along)[~free]])
+    facets = np.vstack([along[~free], (P @ along)[~free]])
     room = np.append(point[~free], slack[~free]) / size
-    touched = np.abs(walls).max(axis=1, initial=0) > SMALL_PIVOT
+    touched = np.abs(facets).max(axis=1, initial=0) > SMALL_PIVOT
     end, bounded = minimise_along(
-        y, size * units, along, walls[touched], room[touched], preference, np.array([s])
+        y, size * units, along, facets[touched], room[touched], preference, np.array([s])
     )
     return np.where(free, end, end.clip(0)), bounded

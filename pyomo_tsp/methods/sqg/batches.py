@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_tsp.descent.curvature import probe_size
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.methods.shared.curvature import probe_size
-from pyomo_tsp.methods.shared.feasibility import CUT_ROUNDS, Uncompensated, nearest
-from pyomo_tsp.methods.shared.task import Task
 from pyomo_tsp.methods.sqg.directions import Exact
-from pyomo_tsp.oracle.oracle import Priced
+from pyomo_tsp.oracle.oracle import Costed
 from pyomo_tsp.oracle.risk import quantiles
 from pyomo_tsp.oracle.sums import sum_up
+from pyomo_tsp.region.feasibility import CUT_ROUNDS, Uncompensated, nearest
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.draws import MAX_COUNT, Draws, Purpose, generator
 from pyomo_tsp.scenarios.source import Chunk, Source
 from pyomo_tsp.scenarios.stream import Stream
+from pyomo_tsp.task.task import Task
 
 
 class Local(NamedTuple):
@@ -35,7 +35,7 @@ class Batches:
         self._last_good, self._sizes = z, sizes
         self._recent: deque[Chunk] = deque()
         self._probe_size, self._held = 2 * probe_size(task), 0
-        self._pricer = direction.pricer
+        self._warm = direction.warm
         source: Source = task.source
         if isinstance(source, Draws) and task.fresh_draws:
             source = Draws(source.layout, MAX_COUNT, task.seed, "mc", Purpose.STEPS)
@@ -51,17 +51,17 @@ class Batches:
         risk, xi, values = self.task.oracle.risk, np.zeros(len(z)), np.zeros(2)
         for chunk in self._stream.batch(size):
             self.task.clock.check()
-            z, priced = self._price(z, chunk)
+            z, costed = self._evaluate(z, chunk)
             # A small table, seen whole, shows its quantile; steps would zigzag across its atoms.
             whole = len(chunk.rows) == self.task.source.count < size
             settles = risk is not None and whole and size * (1 - risk.alpha) >= 4
             if risk and settles:
-                z = np.append(z[:-1], risk.level(priced.cost, chunk.weights))
-            loss = risk.loss(priced.cost, z[-1]) if risk else priced.cost
-            xi += chunk.weights @ self.direction(z, chunk, priced)
+                z = np.append(z[:-1], risk.level(costed.cost, chunk.weights))
+            loss = risk.loss(costed.cost, z[-1]) if risk else costed.cost
+            xi += chunk.weights @ self.direction(z, chunk, costed)
             if settles:
-                edge = chunk.weights * (priced.cost == z[-1])
-                xi = np.append(xi[:-1] + xi[-1] * edge @ priced.gradient / edge.sum(), 0)
+                edge = chunk.weights * (costed.cost == z[-1])
+                xi = np.append(xi[:-1] + xi[-1] * edge @ costed.gradient / edge.sum(), 0)
             values += chunk.weights @ loss, chunk.weights @ np.abs(loss)
             self._remember(chunk)
         self.drawn += size
@@ -80,17 +80,17 @@ class Batches:
     def local(self, z: Array) -> Local:
         values, weights, rows = (np.concatenate(p)[-self._probe_size :] for p in zip(*self._recent))
         probe = Chunk(values, weights / (weights.sum() or 1), rows)
-        z, priced = self._price(z, probe)
+        z, costed = self._evaluate(z, probe)
         hessian, risk, level = self.task.hessian, self.task.oracle.risk, None
         if risk and len(np.unique(rows)) * (1 - risk.alpha) >= 4:
             tails = np.array([0.25, 4]) * (1 - risk.alpha)
-            high, low = quantiles(priced.cost, probe.weights, (1 - tails).clip(0))
+            high, low = quantiles(costed.cost, probe.weights, (1 - tails).clip(0))
             if not low <= z[-1] <= high:
-                level = risk.level(priced.cost, probe.weights)
+                level = risk.level(costed.cost, probe.weights)
                 z = np.append(z[:-1], level)
-        curvature = hessian(z, probe, priced) + hessian.of_tail(z, probe, priced)
+        curvature = hessian(z, probe, costed) + hessian.of_tail(z, probe, costed)
         return Local(
-            probe, curvature, self.task.oracle.with_risk(z, priced.cost, priced.gradient)[1], level
+            probe, curvature, self.task.oracle.with_risk(z, costed.cost, costed.gradient)[1], level
         )
 
     def _remember(self, chunk: Chunk) -> None:
@@ -99,20 +99,20 @@ class Batches:
         while self._held - len(self._recent[0].rows) >= self._probe_size or len(self._recent) > 256:
             self._held -= len(self._recent.popleft().rows)
 
-    def _price(self, z: Array, chunk: Chunk) -> tuple[Array, Priced]:
+    def _evaluate(self, z: Array, chunk: Chunk) -> tuple[Array, Costed]:
         oracle, region = self.task.oracle, self.task.region
         retreats = 0
         for _ in range(CUT_ROUNDS):
             try:
-                priced = self._pricer(z[: oracle.problem.n], chunk)
+                costed = self._warm(z[: oracle.problem.n], chunk)
             except DomainError:
                 if retreats > 8:
                     raise
             else:
-                if priced.response.solved.all():
+                if costed.response.solved.all():
                     self._last_good = z
-                    return z, priced
-                sums = sum_up(oracle, z, chunk, priced)
+                    return z, costed
+                sums = sum_up(oracle, z, chunk, costed)
                 if sums.cuts:
                     region.add(sums.cuts)
                     z = nearest(region, z, self._sizes)

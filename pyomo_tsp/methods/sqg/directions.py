@@ -6,15 +6,15 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.errors import DomainError, ModelError
-from pyomo_tsp.methods.shared.scaling import plan_spreads
-from pyomo_tsp.methods.shared.task import Task
-from pyomo_tsp.oracle.oracle import Priced
-from pyomo_tsp.oracle.warm_pricer import WarmPricer
+from pyomo_tsp.oracle.oracle import Costed
+from pyomo_tsp.oracle.warm_oracle import WarmOracle
 from pyomo_tsp.problem.roughness import Roughness
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.options import one_of
 from pyomo_tsp.scenarios.draws import Purpose, generator
 from pyomo_tsp.scenarios.source import Chunk, Table
+from pyomo_tsp.task.scaling import plan_spreads
+from pyomo_tsp.task.task import Task
 
 
 class Exact:
@@ -23,10 +23,10 @@ class Exact:
     def __init__(self, task: Task) -> None:
         self.task, self.oracle = task, task.oracle
         table = task.source if isinstance(task.source, Table) else None
-        self.pricer = WarmPricer(task.oracle, table, task.client)
+        self.warm = WarmOracle(task.oracle, table, task.client)
 
-    def __call__(self, z: Array, chunk: Chunk, priced: Priced) -> Array:
-        return self.oracle.with_risk(z, priced.cost, priced.gradient)[1]
+    def __call__(self, z: Array, chunk: Chunk, costed: Costed) -> Array:
+        return self.oracle.with_risk(z, costed.cost, costed.gradient)[1]
 
     def prepare(self, z: Array, sizes: Array, probe: Chunk, drawn: int) -> None:
         """Called before each epoch."""
@@ -61,15 +61,15 @@ class Paper(Exact):
         self._weights, self._inverse = problem.form.penalty, np.linalg.inv(_dense(problem.lcp.P))
         self._inexact = self._seen = 0
 
-    def __call__(self, z: Array, chunk: Chunk, priced: Priced) -> Array:
-        x, response = z[: self.task.problem.n], priced.response
+    def __call__(self, z: Array, chunk: Chunk, costed: Costed) -> Array:
+        x, response = z[: self.task.problem.n], costed.response
         # ∂f/∂x holds y q_x already.
         adjoint = 2 * (self._weights * response.q) @ self._inverse - self._weights * response.y
         gradient = self.oracle.with_adjoint(x, chunk, response, adjoint).gradient
         exact = self.oracle.adjoint(x, chunk.values, response)
         wrong = np.abs(adjoint - exact).max(axis=1) > 1e-8 * np.abs(adjoint).max(axis=1)
         self._inexact, self._seen = self._inexact + int(wrong.sum()), self._seen + len(wrong)
-        return self.oracle.with_risk(z, priced.cost, gradient)[1]
+        return self.oracle.with_risk(z, costed.cost, gradient)[1]
 
     def warnings(self) -> list[str]:
         text = (
@@ -98,16 +98,16 @@ class Smoothed(Exact):
         # Bias grows as h², and variance as 1 / (h draws).
         self._widths = 0.3 * spreads * max(1, drawn / 1000) ** -0.2
 
-    def __call__(self, z: Array, chunk: Chunk, priced: Priced) -> Array:
-        problem, directions = self.task.problem, super().__call__(z, chunk, priced).copy()
+    def __call__(self, z: Array, chunk: Chunk, costed: Costed) -> Array:
+        problem, directions = self.task.problem, super().__call__(z, chunk, costed).copy()
         n, first = problem.n, problem.first
         s, j = np.arange(len(chunk.rows)), self._rng.integers(n, size=len(chunk.rows))
-        ends, guess = [], priced.response.active if problem.lcp.batch_size else None
+        ends, guess = [], costed.response.active if problem.lcp.sparse else None
         for sign in (-1, 1):
             x = np.tile(z[:n], (len(s), 1))
             x[s, j] = (z[j] + sign * self._widths[j]).clip(first.lower[j], first.upper[j])
             try:
-                there = self.pricer.price_from(x, chunk, guess)
+                there = self.warm.evaluate_from(x, chunk, guess)
             except DomainError:
                 return directions
             loss, gradient = self.oracle.with_risk(z, there.cost, there.gradient)

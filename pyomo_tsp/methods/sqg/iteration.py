@@ -7,11 +7,7 @@ Control Optim. 30 (1992).
 
 import numpy as np
 
-from pyomo_tsp.methods.shared.feasibility import nearest
-from pyomo_tsp.methods.shared.scaling import cost_size, current_sizes
-from pyomo_tsp.methods.shared.starts import Start
-from pyomo_tsp.methods.shared.step import positive_part, project, solve_step
-from pyomo_tsp.methods.shared.task import Task
+from pyomo_tsp.descent.starts import Start
 from pyomo_tsp.methods.sqg.batches import Batches
 from pyomo_tsp.methods.sqg.directions import Exact
 from pyomo_tsp.methods.sqg.epoch import Epoch, settled
@@ -19,7 +15,11 @@ from pyomo_tsp.methods.sqg.safeguards import Safeguards
 from pyomo_tsp.methods.sqg.schedule import Schedule
 from pyomo_tsp.methods.sqg.step_rules import Adaptive, Textbook
 from pyomo_tsp.methods.sqg.stopping import estimate_gap, mean_direction
+from pyomo_tsp.region.feasibility import nearest
+from pyomo_tsp.region.step import positive_part, project, solve_step
 from pyomo_tsp.runtime.arrays import Array, rms
+from pyomo_tsp.task.scaling import cost_size, current_sizes
+from pyomo_tsp.task.task import Task
 
 # A textbook step that is far too long is cut to this many times the plan's size, lest it overflow.
 LONGEST_STEP = 1e9

@@ -5,11 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_tsp.methods.method import Method, objection_to_integers, objection_to_side_constraints
-from pyomo_tsp.methods.search.method import Search
-from pyomo_tsp.methods.shared.evidence import Evidence, Passed
-from pyomo_tsp.methods.shared.feasibility import compensating
-from pyomo_tsp.methods.shared.starts import (
+from pyomo_tsp.claims.evidence import Evidence, Passed
+from pyomo_tsp.descent.starts import (
     Start,
     first_start,
     local_method,
@@ -17,14 +14,17 @@ from pyomo_tsp.methods.shared.starts import (
     rescaled_start,
     start_count,
 )
-from pyomo_tsp.methods.shared.task import Task
+from pyomo_tsp.methods.method import Method, objection_to_integers, objection_to_side_constraints
+from pyomo_tsp.methods.search import Search
 from pyomo_tsp.methods.sqg.directions import choose_direction
 from pyomo_tsp.methods.sqg.iteration import Iteration
 from pyomo_tsp.methods.sqg.step_rules import Adaptive, choose_rule
 from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.region.feasibility import compensating
 from pyomo_tsp.runtime.options import positive_number, whole_number
 from pyomo_tsp.scenarios.source import Table
+from pyomo_tsp.task.task import Task
 
 DEFAULT_TOLERANCE = 1e-4
 FEWEST_DRAWS, MOST_DRAWS, MOST_STEPS = 100_000, 5_000_000, 30_000
@@ -100,8 +100,8 @@ class Sqg(Method):
 
         z = iteration.plan
         if not task.problem.always_compensated:
-            sweep = task.sweep()
-            z, _ = compensating(sweep, task.region, z, iteration.sizes)
+            evaluator = task.evaluator()
+            z, _ = compensating(evaluator, task.region, z, iteration.sizes)
         if not passes:
             text = f"The budget of {budget:,} draws ran out before the stopping test passed."
             return Evidence(z, note=f"{text} {_advice(task)}")
@@ -121,7 +121,7 @@ def _searched(task: Task, start: Start, starts: int | None) -> Start:
     part = task.on(task.source.subsample(search.default_count(task.problem) // SEARCHED_SHARE))
     with suppress(Termination):
         if (z := search.run(part, starts=starts).z) is not None:
-            sums = task.sweep(once=True).sums(z)
+            sums = task.evaluator(once=True).sums(z)
             if not sums.unsolved:
                 task.incumbent.offer(z, sums.value)
             return Start(z, np.maximum(start.sizes, np.abs(z)))
@@ -130,7 +130,7 @@ def _searched(task: Task, start: Start, starts: int | None) -> Start:
 
 def _checked_on_table(task: Task, found: Evidence, end: Start, tolerance: float) -> Evidence:
     """Draws can miss a rare, costly row. Exact passes over the table show whether they did."""
-    descent = local_method(task)(task, task.sweep(), *end)
+    descent = local_method(task)(task, task.evaluator(), *end)
     before = descent.at
     descent.run(tolerance, CHECKING_PASSES)
     if before.value - descent.at.value <= 10 * tolerance * before.magnitude:

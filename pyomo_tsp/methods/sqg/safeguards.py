@@ -2,12 +2,12 @@
 
 from contextlib import suppress
 
+from pyomo_tsp.descent.starts import local_method
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.methods.shared.starts import local_method
-from pyomo_tsp.methods.shared.task import Task
-from pyomo_tsp.oracle.sweep import Sweep
+from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.runtime.arrays import Array, largest
+from pyomo_tsp.task.task import Task
 
 # The descent is rough, and on a sample small beside SQG's budget. A larger one judges its end.
 DESCENT_TOLERANCE, DESCENT_PASSES = 1e-6, 100
@@ -35,7 +35,7 @@ class Safeguards:
             return None
         self._next_restart = RESTART_SPACING * drawn
         with suppress(DomainError, Termination):
-            end, judge = self._descend(plan), self._sweep(JUDGING_SCENARIOS)
+            end, judge = self._descend(plan), self._evaluator(JUDGING_SCENARIOS)
             here, there = judge.sums(plan), judge.sums(end)
             if there.value < here.value and there.unsolved <= here.unsolved:
                 return end
@@ -43,10 +43,10 @@ class Safeguards:
 
     def _descend(self, plan: Array) -> Array:
         descent = local_method(self._task)(
-            self._task, self._sweep(DESCENT_SCENARIOS), plan, self._sizes
+            self._task, self._evaluator(DESCENT_SCENARIOS), plan, self._sizes
         )
         descent.run(DESCENT_TOLERANCE, DESCENT_PASSES)
         return descent.z
 
-    def _sweep(self, count: int) -> Sweep:
-        return Sweep(self._task.oracle, self._task.source.subsample(count), self._task.clock)
+    def _evaluator(self, count: int) -> Evaluator:
+        return Evaluator(self._task.oracle, self._task.source.subsample(count), self._task.clock)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_tsp.errors import OptionError
-from pyomo_tsp.methods.shared.step import positive_part
 from pyomo_tsp.methods.sqg.epoch import Epoch
+from pyomo_tsp.region.step import positive_part
 from pyomo_tsp.runtime.arrays import Array, largest, map_eigenvalues, rms
 from pyomo_tsp.runtime.options import positive_number
 

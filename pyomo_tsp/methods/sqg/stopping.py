@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_tsp.methods.shared.descent import gap_bound
-from pyomo_tsp.methods.shared.region import Region
-from pyomo_tsp.methods.shared.step import solve_step
+from pyomo_tsp.descent.newton import gap_bound
 from pyomo_tsp.methods.sqg.epoch import LEGS, Epoch
+from pyomo_tsp.region.region import Region
+from pyomo_tsp.region.step import solve_step
 from pyomo_tsp.runtime.arrays import Array, largest
 
 # A plan that is still on its way may gain more than a short move would, so its gap counts this

@@ -1,0 +1,1 @@
+"""Evidence, and the status that it earns."""

@@ -1,0 +1,60 @@
+"""Prove that no plan meets a scenario's side constraints, with its complementarity relaxed."""
+
+import casadi as ca
+import numpy as np
+
+from pyomo_tsp.errors import listing
+from pyomo_tsp.problem import dcp_rules
+from pyomo_tsp.problem.symbols import stack
+from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.region.farkas import Rows, least_violation, proves_empty
+from pyomo_tsp.region.feasibility import TANGENT_ROUNDS
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.task.task import Task
+
+# Of the scenarios that a plan fails, this many are tried.
+MOST_SCENARIOS = 16
+
+
+def why_no_plan(task: Task, x: Array) -> str:
+    """The reason, if one of the scenarios that x fails proves that every plan fails it."""
+    problem, first = task.problem, task.problem.first
+    both = ca.vertcat(*problem.symbols[:2])
+    body = stack([problem.side, problem.slack, problem.rows])
+    equal = np.append(problem.side_equalities, problem.lcp.free)
+    # Every row as  limit - body >= 0, the lower ends first.
+    limits = np.r_[0 * equal, -first.row_lower, np.where(equal, 0, np.inf), first.row_upper]
+    body = stack([-body, body])
+    values = Tape([both, problem.symbols[2]], [body])
+    slopes = Tape([both, problem.symbols[2]], [ca.densify(ca.jacobian(body, both).T)])
+    lower = np.append(first.lower, np.where(problem.lcp.free, -np.inf, 0))
+    upper = np.append(first.upper, np.full(problem.m, np.inf))
+    variables = list(map(dcp_rules.variable, lower.tolist(), upper.tolist()))
+
+    chunk = task.source.subsample(task.source.count).whole()
+    response = task.oracle.respond(x, chunk)
+    for s in np.flatnonzero(~response.solved)[:MOST_SCENARIOS]:
+        omega, point = chunk.values[s], np.append(x, response.y[s])
+        shapes = values.interpret([variables, list(map(dcp_rules.constant, omega))], dcp_rules)
+        convex = np.array([shape.convex for shape in shapes]) & np.isfinite(limits)
+        rows, units = (
+            Rows(np.zeros((0, len(point))), np.zeros(0), np.zeros(0, int)),
+            np.ones(len(point)),
+        )
+        for _ in range(TANGENT_ROUNDS):
+            matrix = slopes(point, omega)[0].reshape(len(limits), -1)
+            ends = limits - values(point, omega)[0][0] + np.nan_to_num(matrix) @ point
+            kept = convex & np.isfinite(ends + matrix.sum(axis=1))
+            rows = rows.joined(Rows(matrix[kept], ends[kept], np.flatnonzero(kept)))
+            if (end := least_violation(rows, lower, upper, point, units)) is None:
+                break
+            if proves_empty(rows, lower, upper, end[1]):
+                blamed = np.unique(rows.owners[end[1] > 0] % (len(limits) // 2))
+                names = [problem.side_names[k] for k in blamed if k < len(problem.side_names)]
+                meeting = f" that meets {listing(names)}" * bool(names)
+                label = task.source.label(int(chunk.rows[s]))
+                return f"No plan has a compensation in scenario {label}{meeting}."
+            if (point == end[0]).all():
+                break
+            point, convex = end[0], convex & [not shape.affine for shape in shapes]
+    return ""

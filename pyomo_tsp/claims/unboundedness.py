@@ -1,0 +1,76 @@
+"""Check a sign that the objective has no end, before it becomes a status."""
+
+import numpy as np
+
+from pyomo_tsp.errors import DomainError
+from pyomo_tsp.oracle.evaluator import Evaluator
+from pyomo_tsp.oracle.oracle import Oracle
+from pyomo_tsp.oracle.risk import measure
+from pyomo_tsp.oracle.selection import Ties
+from pyomo_tsp.oracle.termination import SCENARIO, Termination, Unbounded
+from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.symbols import depends, pick, stack
+from pyomo_tsp.region.feasibility import CUT_ROUNDS, Uncompensated, nearest_whole
+from pyomo_tsp.runtime.arrays import Array, largest
+from pyomo_tsp.task.task import Task
+
+# The objective must still fall at these multiples of the plan that ran far.
+BEYOND = (1e3, 1e6)
+# The first fall must be this share of the cost, and the second this share of the first: along an
+# asymptote it would be less.
+LEAST_FALL, STEADY = 1e-6, 0.5
+
+
+def usable_plan(task: Task, x: Array) -> Array:
+    """Near x, a plan that is allowed and compensates every scenario, whatever that costs."""
+    region = task.region
+    evaluator = Evaluator(Oracle(task.problem, ties=Ties.ANY), task.source, task.clock, task.client)
+    z = np.append(x, np.zeros(region.size - len(x)))
+    for _ in range(CUT_ROUNDS):
+        z = nearest_whole(region, z, np.abs(z).clip(1))
+        if not (sums := evaluator.sums(z[: len(x)])).unsolved:
+            return z[: len(x)]
+        if not sums.cuts:
+            break
+        region.add(sums.cuts)
+    raise Uncompensated("No plan that was tried can compensate every scenario.")
+
+
+def is_confirmed(task: Task, sign: Unbounded) -> bool:
+    """Raises another finding if one takes its place."""
+    if sign.row is None:
+        return falls_without_end(task, sign.x)
+    x, risk = usable_plan(task, sign.x), task.oracle.risk
+    rare = risk and risk.weight == 1 and task.source.probabilities[sign.row] <= risk.alpha
+    if rare and not _has_fixed_rays(task.problem):
+        raise Termination(
+            f"{sign.args[0]} Under CVaR alone scenario {SCENARIO} may not count, but it cannot be "
+            f"costed. Bound the second stage.",
+            sign.row,
+        )
+    # A ray of classical recourse is the same for every plan.
+    return (task.problem.classical and not task.problem.planned) or bool((x == sign.x).all())
+
+
+def _has_fixed_rays(problem: Problem) -> bool:
+    """Whether a ray of one scenario is a ray of all."""
+    costs = pick(problem.shortfall, problem.form.prices)
+    return problem.classical and not depends(stack([costs, problem.theta]), problem.symbols[2])
+
+
+def falls_without_end(task: Task, x: Array) -> bool:
+    """Whether plans far beyond x are allowed, and ever better."""
+    growing, evaluator, values = np.abs(x) >= largest(x) / max(BEYOND), task.evaluator(), []
+    try:
+        for factor in (1, *BEYOND):
+            costs = evaluator.costs(usable_plan(task, np.where(growing, factor, 1) * x))
+            values.append(measure(task.oracle.risk, costs, task.source.probabilities)[0])
+    except DomainError:
+        # The cost has overflowed.
+        return True
+    except Termination:
+        return False
+    if not np.isfinite(values).all():
+        return False
+    first, second = -np.diff(values)
+    return bool(first > LEAST_FALL * abs(values[0]) and second >= STEADY * first)

@@ -1,0 +1,1 @@
+"""Local and cutting-plane algorithms in the first stage alone."""

@@ -1,0 +1,32 @@
+"""Tell a descent that will never end from one that has far to go."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_tsp.oracle.termination import Unbounded
+from pyomo_tsp.region.region import Region
+from pyomo_tsp.runtime.arrays import Array, largest
+
+# This many times its first size, a variable has left the model's constants below rounding.
+FAR = 1e13
+# A step that still gains this share of the first steepness is not nearing an asymptote.
+STILL_FALLING = 1e-4
+
+
+@dataclass(frozen=True)
+class DivergenceTest:
+    """`sizes` and `steepness` are those at the start."""
+
+    region: Region
+    sizes: Array
+    steepness: float
+
+    def check(self, z: Array, value: float, fall: float) -> None:
+        region, problem = self.region, self.region.problem
+        open_ended = np.isinf(np.where(z > 0, region.upper, region.lower))
+        reach = (np.abs(z) / self.sizes * open_ended)[: problem.n]
+        # An exponential overflows long before its argument is far.
+        steep = value < -(FAR**4) * self.steepness and reach.any()
+        if steep or (largest(reach) > FAR and fall > STILL_FALLING * self.steepness):
+            raise Unbounded.along(problem.first.names, z, reach)

@@ -1,0 +1,141 @@
+"""Minimise a piecewise linear convex cost: the multicut L-shaped method in a box trust region.
+
+Each pass gives a cut for every group of scenarios. The master's optimum without the box is a lower
+bound, so the gap is proved. Linderoth and Wright, "Decomposition algorithms for stochastic
+programming on a computational grid", Computational Optimization and Applications 24 (2003).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pyomo_tsp.claims.gap import allowed_gap
+from pyomo_tsp.descent.divergence import FAR
+from pyomo_tsp.descent.master import Master, Proposal
+from pyomo_tsp.oracle.evaluator import Evaluator
+from pyomo_tsp.oracle.sums import Sums
+from pyomo_tsp.oracle.termination import Unbounded
+from pyomo_tsp.region.feasibility import compensating, nearest
+from pyomo_tsp.region.tangent_bound import FOLLOWING
+from pyomo_tsp.runtime.arrays import Array, largest
+from pyomo_tsp.task.scaling import cost_size, current_sizes
+from pyomo_tsp.task.task import Task
+from pyomo_tsp.tolerances import COST_NOISE
+
+# More groups save passes, and make the master slower. This many for each variable, within limits.
+GROUPS_A_VARIABLE, FEWEST_GROUPS, MOST_GROUPS = 4, 32, 250
+# The first radius, as a share of the plan's size, and from the optimum of a subsample.
+FIRST_RADIUS, RADIUS_AFTER = 0.1, 0.03
+# A step is serious if this share of its predicted gain comes true, and earns a larger box at this.
+SERIOUS, GOOD = 1e-4, 0.5
+# After a step that loses as much as it should have gained, the box shrinks by that ratio, to this.
+MOST_SHRINKING = 4
+# A box that hides no gain above the tolerance grows by this factor, until it hides none at all.
+OPENING = 8
+# The master is built anew once the cost's size or the plan's has changed by this factor.
+DRIFT = 100
+
+
+def group_count(variables: int, scenarios: int) -> int:
+    return min(int(np.clip(GROUPS_A_VARIABLE * variables, FEWEST_GROUPS, MOST_GROUPS)), scenarios)
+
+
+class LShaped:
+    """It has the attributes of a `Descent`, and `bound`, below which no plan's cost lies."""
+
+    def __init__(
+        self, task: Task, evaluator: Evaluator, z: Array, sizes: Array, after: Any = None
+    ) -> None:
+        self.task, self.evaluator, self.region = task, evaluator, task.region
+        self._groups = group_count(len(z), evaluator.source.count)
+        z = nearest(self.region, z, sizes)
+        self.z, self.at = compensating(evaluator, self.region, z, sizes, self._groups)
+        self.multipliers = np.zeros(len(self.region.linear))
+        self.gap, self.obstacle = np.inf if len(z) else 0.0, ""
+        self.bound = -np.inf if len(z) else self.at.value
+        # The master's sizes are raised to these, where a slope is too gentle for HiGHS to see.
+        self.reach = np.zeros(len(z))
+        self._first_sizes, self._radius = sizes, RADIUS_AFTER if after else FIRST_RADIUS
+        self._master: Master | None = None
+
+    def run(self, tolerance: float, most: int, report: Callable[[Any], None] | None = None) -> bool:
+        """Whether the tolerance was met within `most` passes over the scenarios."""
+        for _ in range(most if len(self.z) else 0):
+            self.task.clock.check()
+            master, proposal, target = self._propose(tolerance)
+            if report:
+                report(self)
+            if proposal is None:
+                self.obstacle = "HiGHS could not solve the master problem."
+                return False
+            if self.gap <= target:
+                return True
+            if not self._try(master, proposal):
+                return False
+        return not len(self.z)
+
+    def _current_master(self) -> tuple[Master, float]:
+        at, master = self.at, self._master
+        self.sizes = current_sizes(self.task, self._first_sizes, self.z, at.magnitude)
+        scale = cost_size(at.magnitude, np.sqrt(at.gradient_squares), None, self.sizes)
+        sizes, unit = np.maximum(self.sizes, self.reach), scale / self._groups
+        drift = np.append(sizes / master.sizes, unit / master.unit) if master else np.inf
+        if master is None or largest(np.log(drift)) >= np.log(DRIFT / 2):
+            self._master = master = Master(self.region, self.z, sizes, at.groups[:, 0], unit)
+            master.add_cuts(self.z, at.groups[:, 0], at.groups[:, 1:])
+        return master, scale
+
+    def _propose(self, tolerance: float) -> tuple[Master, Proposal | None, float]:
+        """Also the gap that would be small enough."""
+        at, radius = self.at, self._radius
+        while True:
+            master, scale = self._current_master()
+            target = tolerance * scale + COST_NOISE * at.magnitude
+            sizes = np.maximum(self.sizes, self.reach)
+            if not (proposal := master.solve(self.z, radius * sizes, at.magnitude)):
+                return master, None, target
+            least, self.multipliers = proposal.value - proposal.gains.sum(), proposal.multipliers
+            self.bound, self._gain = max(self.bound, least), at.value - proposal.value
+            if self._gain <= target:
+                target = min(target, allowed_gap(self.task, self.z, at.value, target, tolerance))
+            self.gap = max(at.value - self.bound, 0) if np.isfinite(self.bound) else np.inf
+            if self._gain > target or at.value - least <= target:
+                return master, proposal, target
+            hidden = (proposal.gains * len(sizes) > target / 2) & (sizes < FAR * self._first_sizes)
+            if proposal.boxed.any() and radius < FAR:
+                radius *= OPENING
+            elif hidden.any() and not proposal.boxed.any():
+                self.reach[hidden] = FOLLOWING * sizes[hidden]
+            else:
+                return master, proposal, target
+
+    def _try(self, master: Master, proposal: Proposal) -> bool:
+        """Price the proposal. Whether that has taught the master anything."""
+        z = nearest(self.region, proposal.z, self.sizes)
+        there = self.evaluator.sums(z, self._groups)
+        if there.unsolved:
+            self.region.add(there.cuts)
+            label = self.evaluator.source.label(there.first_unsolved)
+            self.obstacle = f"Nearby plans cannot compensate scenario {label}."
+            return not self.region.contains(z, self.sizes)
+        learnt = master.add_cuts(z, there.groups[:, 0], there.groups[:, 1:])
+        length = largest((z - self.z) / np.maximum(self.sizes, self.reach))
+        ratio = (self.at.value - there.value) / max(self._gain, np.finfo(float).tiny)
+        if ratio >= SERIOUS:
+            self._accept(z, there)
+            master.drop_idle_cuts()
+            if ratio >= GOOD and proposal.boxed.any():
+                # Where the model is exact there is no reason to trust it less a long way further.
+                self._radius = max(self._radius, length) * (2 if learnt else OPENING)
+        elif ratio < -1:
+            self._radius = min(self._radius, length) / min(-ratio, MOST_SHRINKING)
+        stalled = not learnt and ratio < SERIOUS
+        self.obstacle = "The gap is within the rounding error of the master problem." * stalled
+        return not stalled
+
+    def _accept(self, z: Array, there: Sums) -> None:
+        self.z, self.at, problem = z, there, self.task.problem
+        open_ended = np.isinf(np.where(z > 0, self.region.upper, self.region.lower))
+        if largest(reach := (np.abs(z) / self._first_sizes * open_ended)[: problem.n]) > FAR:
+            raise Unbounded.along(problem.first.names, z, reach)

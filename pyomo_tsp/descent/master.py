@@ -1,0 +1,237 @@
+"""The master problem of a cutting-plane method, with or without integers.
+
+    min Σ_g θ_g    with  θ_g >= value_k + gradient_k·(z - z_k)  for each cut k of group g
+
+over the region. As a linear program, it keeps HiGHS's basis from one solve to the next.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_tsp.region import big_m
+from pyomo_tsp.region.farkas import Rows
+from pyomo_tsp.region.region import Region
+from pyomo_tsp.region.tangent_bound import gains, slope_noise
+from pyomo_tsp.runtime.arrays import Array, row_peaks
+from pyomo_tsp.runtime.highs import TOLERANCE, End, Highs
+
+# A cut that has been slack in this many solves running is dropped, to keep the master small.
+IDLE_SOLVES = 6
+# A cut steeper than this, in the master's units, comes from a prohibitive cost far away. HiGHS
+# would meet it only to its rounding error, so it is scaled down to this. The region's rows are
+# scaled up to it, which puts HiGHS's tolerance below the region's own.
+STEEPEST = 1e4
+# Where the cuts do not yet bound the plan, whole plans are sought this many times further.
+BOX = 10
+# Besides HiGHS's best whole plan, up to so many of those that it found on the way are proposed.
+SPARE_PLANS = 8
+# The master is small, dense and solved often, so plain branching is the fastest way through it.
+_HEURISTICS = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
+_BRANCHING = {f"mip_heuristic_run_{name}": False for name in _HEURISTICS} | {
+    "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pscost_minreliable": 0,
+    "mip_improving_solution_save": True,
+}
+
+
+class Proposal(NamedTuple):
+    z: Array
+    # The model's value at z, and what each variable could still gain from there, outside the box.
+    value: float
+    gains: Array
+    # Which variables the box holds back.
+    boxed: Array
+    multipliers: Array
+
+
+class WholePlans(NamedTuple):
+    plans: list[Array]
+    # No plan costs less.
+    bound: float
+
+
+class Master:
+    """Its rows are  slopes·(z - origin) - θ <= limits,  with each θ measured from its group's base.
+
+    HiGHS gets the plan in `sizes`, and the costs in `unit`s.
+    """
+
+    def __init__(
+        self, region: Region, origin: Array, sizes: Array, bases: Array, unit: float
+    ) -> None:
+        self.region, self.origin, self.sizes, self.unit = region, origin, sizes, unit
+        self._bases, self._reach = bases, BOX
+        self._slopes, self._limits = sparse.csr_array((0, len(origin))), np.zeros(0)
+        # For each row: its group, or -1; the region's row that it is, from one and signed, or zero;
+        # and its idle solves.
+        self._groups, self._owners, self._idle = np.zeros((3, 0), int)
+        self._known = 0
+        self._solver: Highs | None = None
+        # The factors by which the rows that HiGHS has were scaled.
+        self._factors = np.zeros(0)
+
+    def add_cuts(self, z: Array, values: Array, gradients: sparse.csr_array) -> int:
+        """Of each group at z. How many say anything new."""
+        values, move = values - self._bases, z - self.origin
+        groups = np.flatnonzero(values > self._model(z)[1] + TOLERANCE * self.unit)
+        slopes = sparse.csr_array(gradients)[groups]
+        self._add(slopes, slopes @ move - values[groups], groups, 0)
+        return len(groups)
+
+    def add_rows(self, rows: Rows) -> None:
+        slopes = sparse.csr_array(rows.matrix)
+        self._add(slopes, rows.limits - slopes @ self.origin, -1, 0)
+
+    def keep_cuts_near(self, z: Array, slack: float) -> None:
+        """Drop those that lie more than `slack`, a cost, below their group's highest at z."""
+        heights, tops = self._model(z)
+        self._drop((self._groups >= 0) & ((tops[self._groups] - heights) * len(tops) > slack))
+
+    def drop_idle_cuts(self) -> None:
+        idle = (self._idle > IDLE_SOLVES) & (self._groups >= 0)
+        if idle.any() and self._solver and (basis := self._solver.basis()):
+            self._drop(idle & np.append(basis[1], np.zeros(len(idle) - len(basis[1]), bool)))
+
+    def solve(self, centre: Array, radius: Array, magnitude: float) -> Proposal | None:
+        """With integers relaxed, in a box. None if HiGHS fails."""
+        region, n, solver = self.region, len(centre), self._current_solver()
+        low = np.maximum(region.lower, centre - radius)
+        high = np.minimum(region.upper, centre + radius)
+        ends = [(each - self.origin) / self.sizes for each in (low, high)]
+        solver.set_bounds(np.arange(n), *ends)
+        if solver.solve() is not End.OPTIMAL:
+            solver.solver.clearSolver()
+            if solver.solve() is not End.OPTIMAL:
+                return None
+        u, pulls, duals, _ = solver.solution()
+        z = (self.origin + u[:n] * self.sizes).clip(low, high)
+        z = np.where(u[:n] == ends[0], low, np.where(u[:n] == ends[1], high, z))
+        boxed = (pulls[:n] > TOLERANCE) & (low > region.lower)
+        boxed |= (pulls[:n] < -TOLERANCE) & (high < region.upper)
+        self._idle = np.where(duals != 0, 0, self._idle + 1)
+
+        # Any mixture of each group's cuts, plus multiples of the rows, lies below the cost.
+        weights, cuts = (-duals * self._factors * self.unit).clip(0), self._groups >= 0
+        totals = np.bincount(self._groups[cuts], weights[cuts], len(self._bases))
+        if not totals.all():
+            return None
+        weights[cuts] /= totals[self._groups[cuts]]
+        value = float(self._bases.sum() + weights @ self._model(z)[0])
+        slope, terms = weights @ self._slopes, weights @ abs(self._slopes)
+        sizes = np.maximum(self.sizes, np.abs(z))
+        beyond = gains(region, z, slope, slope_noise(terms, sizes, magnitude), sizes)
+        signed = np.sign(self._owners) * weights
+        multipliers = np.bincount(np.abs(self._owners), signed, len(region.linear) + 1)[1:]
+        return Proposal(z, value, beyond, boxed, multipliers)
+
+    def solve_whole(self, cutoff: float, gap: float) -> WholePlans | None:
+        """Whole plans that may cost less than `cutoff`, the first within `gap` of the least.
+
+        None if HiGHS fails. The origin must be whole, and the integers' sizes one.
+        """
+        self._add_new_rows()
+        region, n, offset = self.region, len(self.origin), self._bases.sum()
+        ceiling = (cutoff - offset) / self.unit
+        for reach in (np.inf, self._reach):
+            solver = self._whole_program(reach, ceiling)
+            solver.set_options(mip_abs_gap=gap / self.unit, objective_bound=ceiling)
+            end = solver.solve()
+            self._reach *= BOX if reach < np.inf else 1
+            if end is End.INFEASIBLE and reach == np.inf:
+                return WholePlans([], cutoff)
+            if end is End.OPTIMAL:
+                found = [each.col_value for each in solver.solver.getSavedMipSolutions()]
+                plans = np.array([solver.solution().x, *found[-1 - SPARE_PLANS : -1][::-1]])[:, :n]
+                plans = self.origin + np.where(region.integer, plans.round(), plans * self.sizes)
+                bound = offset + self.unit * solver.solver.getInfo().mip_dual_bound
+                bound = min(bound, cutoff) if reach == np.inf else -np.inf
+                return WholePlans(list(plans.clip(region.lower, region.upper) + 0.0), bound)
+        return None
+
+    def _model(self, z: Array) -> tuple[Array, Array]:
+        """Each row's height at z, and each group's highest."""
+        heights, cuts = self._slopes @ (z - self.origin) - self._limits, self._groups >= 0
+        tops = np.full(len(self._bases), -np.inf)
+        np.maximum.at(tops, self._groups[cuts], heights[cuts])
+        return heights, tops
+
+    def _scaled(self, first: int, counted: Array) -> tuple[sparse.csr_array, Array, Array]:
+        """The rows from `first` on in HiGHS's units, their limits, and the factors that took.
+
+        Only the `counted` variables decide a row's factor, unless it has no others.
+        """
+        groups, slopes = self._groups[first:], self._slopes[first:]
+        slopes.data = slopes.data * self.sizes[slopes.indices]
+        peaks, cuts = row_peaks(sparse.csr_array(slopes * counted)), np.flatnonzero(groups >= 0)
+        factors = STEEPEST / np.where(peaks > 0, peaks, row_peaks(slopes).clip(1e-300))
+        factors[~np.isfinite(factors * self._limits[first:]) | (np.diff(slopes.indptr) == 0)] = 1
+        factors[cuts] = 1 / np.maximum(peaks[cuts] / STEEPEST, self.unit)
+        places, shape = (cuts, groups[cuts]), (len(groups), len(self._bases))
+        own = sparse.csr_array((np.full(len(cuts), -self.unit), places), shape)
+        rows = sparse.hstack([slopes, own], format="csr")
+        rows.data *= factors.repeat(np.diff(rows.indptr))
+        return rows, self._limits[first:] * factors, factors
+
+    def _costs(self) -> Array:
+        return np.append(np.zeros(len(self.origin)), np.ones(len(self._bases)))
+
+    def _current_solver(self) -> Highs:
+        self._add_new_rows()
+        if self._solver is None:
+            endless = np.full(len(costs := self._costs()), np.inf)
+            self._solver = Highs(costs, -endless, endless, presolve="off")
+        rows, limits, factors = self._scaled(len(self._factors), np.ones(len(self.origin)))
+        self._solver.add_rows(rows, np.full(len(limits), -np.inf), limits)
+        self._factors = np.append(self._factors, factors)
+        return self._solver
+
+    def _whole_program(self, reach: float, ceiling: float) -> Highs:
+        region, costs, count = self.region, self._costs(), len(self._bases)
+        integer = np.append(region.integer, np.zeros(count, bool))
+        lower, upper = (
+            np.append(((ends - self.origin) / self.sizes).clip(-reach, reach), [end] * count)
+            for ends, end in ((region.lower, -np.inf), (region.upper, np.inf))
+        )
+        rows, limits, _ = self._scaled(0, 1.0 * ~region.integer)
+        if big_m.big_rows(rows, integer).any():
+            capped = sparse.vstack([rows, costs[None]], format="csr"), np.append(limits, ceiling)
+            lower, upper = big_m.implied_box(*capped, lower, upper, integer)
+            rows, limits = big_m.tightened(rows, limits, lower, upper, integer)
+        # Branching needs no more digits than HiGHS's own, and is slowed by large entries.
+        shares = np.where(self._groups < 0, 1 / STEEPEST, 1)
+        lower, upper = big_m.without_far_bounds(lower, upper)
+        solver = Highs(costs, lower, upper, **_BRANCHING)
+        solver.add_rows(rows * shares[:, None], np.full(len(limits), -np.inf), limits * shares)
+        solver.set_whole(integer)
+        return solver
+
+    def _add_new_rows(self) -> None:
+        region = self.region
+        if self._known == len(region.linear):
+            return
+        values, slopes = region.linearise(self.origin)
+        new = region.linear & (np.arange(len(values)) >= self._known)
+        slopes, self._known = sparse.csr_array(slopes * region.can_move(self.origin)), len(values)
+        for sign, ends in ((1, region.row_upper), (-1, region.row_lower)):
+            k = np.flatnonzero(new & np.isfinite(ends))
+            self._add(sign * slopes[k], sign * (ends - values)[k], -1, sign * (k + 1))
+
+    def _add(
+        self, slopes: sparse.csr_array, limits: Array, groups: Array | int, owners: Array | int
+    ) -> None:
+        self._slopes = sparse.vstack([self._slopes, slopes], format="csr")
+        self._limits, none = np.append(self._limits, limits), np.zeros(len(limits), int)
+        self._groups = np.append(self._groups, none + groups)
+        self._owners = np.append(self._owners, none + owners)
+        self._idle = np.append(self._idle, none)
+
+    def _drop(self, rows: Array) -> None:
+        if self._solver:
+            self._solver.delete_rows(np.flatnonzero(rows[: len(self._factors)]))
+            self._factors = self._factors[~rows[: len(self._factors)]]
+        self._slopes, self._limits = self._slopes[~rows], self._limits[~rows]
+        self._groups, self._owners = self._groups[~rows], self._owners[~rows]
+        self._idle = self._idle[~rows]

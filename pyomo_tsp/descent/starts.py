@@ -1,0 +1,181 @@
+"""Where to start: the Vars' own values and, for a nonconvex program, seeded points besides."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_tsp.descent.curvature import probe_size
+from pyomo_tsp.descent.l_shaped import LShaped
+from pyomo_tsp.descent.newton import Descent
+from pyomo_tsp.equivalent.linear_equivalent import LinearEquivalent
+from pyomo_tsp.errors import DomainError
+from pyomo_tsp.oracle.evaluator import Evaluator
+from pyomo_tsp.oracle.termination import Termination, Unbounded
+from pyomo_tsp.region.feasibility import Uncompensated, nearest
+from pyomo_tsp.runtime.arrays import Array, largest, rms
+from pyomo_tsp.runtime.options import whole_number
+from pyomo_tsp.scenarios.draws import Purpose, generator
+from pyomo_tsp.scenarios.source import Table
+from pyomo_tsp.task.scaling import LOOSE, plan_sizes, probe_of
+from pyomo_tsp.task.task import Task
+
+RANKING_SCENARIOS = 8192
+RESCALINGS = 20
+# A linear program starts from the optimum of scenarios with about this many pairs, within limits.
+STARTING_PAIRS, STARTING_SCENARIOS = 8000, (4, 50)
+
+
+class Start(NamedTuple):
+    z: Array
+    sizes: Array
+
+
+def local_method(task: Task) -> type[Descent] | type[LShaped]:
+    return LShaped if task.problem.polyhedral else Descent
+
+
+def start_count(task: Task, starts: int | None) -> int:
+    if starts is not None:
+        return whole_number("starts", starts)
+    if not (task.nonconvexity and task.problem.n):
+        return 1
+    return 24 if task.source.count * task.problem.m <= 32 else 8
+
+
+def first_start(task: Task) -> Start:
+    """The allowed plan nearest to the Vars' values, or failing that one where the cost exists."""
+    problem, oracle = task.problem, task.oracle
+    x = _first_plan(task) if task.start is None else task.start
+    level = np.ones(oracle.size - problem.n)
+    sizes = np.append(plan_sizes(task, x, _probe(task).whole()), level)
+    x = nearest(task.region, np.append(x, level), sizes)[: problem.n]
+    nudged = x + 0.01 * sizes[: problem.n] * np.where(x < problem.first.upper, 1, -1)
+    errors = []
+    for candidate in (x, nudged, *islice(scattered(task, x, sizes[: problem.n]), 30)):
+        x = nearest(task.region, np.append(candidate, level), sizes)[: problem.n]
+        try:
+            start = _with_level(task, x)
+        except DomainError as error:
+            errors.append(error)
+        else:
+            task.incumbent.suggest(start.z)
+            return start
+    raise errors[0]
+
+
+def other_starts(task: Task, first: Start, count: int) -> Iterator[Start]:
+    n = task.problem.n
+    for x in islice(scattered(task, first.z[:n], first.sizes[:n]), count):
+        try:
+            z = nearest(task.region, np.append(x, first.z[n:]), first.sizes)
+            yield _with_level(task, z[:n])
+        except DomainError:
+            continue
+
+
+def multistart(task: Task, first: Start, count: int) -> list[Start]:
+    """Descend roughly from `count` starts on a subsample. The distinct ends, best first."""
+    table = task.source.subsample(task.hessian.usual_size // 2)
+    evaluator, ends, best = Evaluator(task.oracle, table, task.clock), [], np.inf
+    for start in (first, *other_starts(task, first, count - 1)):
+        try:
+            descent = local_method(task)(task, evaluator, *start)
+            descent.run(1e-6, 80 if task.nonconvexity else 200)
+        except (DomainError, Uncompensated):
+            continue
+        except Unbounded:
+            if table.count == task.source.count and not task.fresh_draws:
+                raise
+            continue
+        ends.append((descent.at.value, Start(descent.z, start.sizes)))
+        if descent.at.value < best:
+            task.incumbent.suggest(descent.z)
+            best = descent.at.value
+
+    distinct: list[Start] = []
+    for _, end in sorted(ends, key=lambda pair: pair[0]):
+        if all(largest((end.z - other.z) / first.sizes) > 0.01 for other in distinct):
+            distinct.append(end)
+    if len(distinct) > 1 and table.count < task.source.count:
+        evaluator = Evaluator(task.oracle, task.source.subsample(RANKING_SCENARIOS), task.clock)
+        distinct.sort(key=lambda end: _rank(evaluator, end.z))
+    return distinct
+
+
+def _rank(evaluator: Evaluator, z: Array) -> tuple[float, float]:
+    """A plan that misses a few scenarios can be mended by cuts, so it competes on the rest."""
+    try:
+        sums = evaluator.sums(z)
+    except DomainError:
+        return np.inf, np.inf
+    missed = sums.unsolved / evaluator.source.count
+    return (missed, np.inf) if missed > 0.05 else (0.0, sums.value / (1 - missed))
+
+
+def rescaled_start(task: Task, start: Start) -> Start:
+    """Sizes taken far from the optimum make every tolerance loose, so such a start is moved in."""
+    if task.start is not None or task.problem.polyhedral:
+        return start
+    n, probe = task.problem.n, _probe(task)
+    evaluator = Evaluator(task.oracle, probe, task.clock)
+    origin = np.zeros(n).clip(task.problem.first.lower, task.problem.first.upper)
+    least = plan_sizes(task, origin, probe.whole())
+    with suppress(DomainError, Termination):
+        for _ in range(RESCALINGS):
+            descent = local_method(task)(task, evaluator, *start)
+            before = descent.at.magnitude
+            descent.run(1e-5, 40)
+            near = _with_level(task, descent.z[:n])
+            # A variable that ends near zero is not tiny for that.
+            near.sizes[:n] = np.maximum(near.sizes[:n], np.minimum(start.sizes[:n], least))
+            shrunk = (start.sizes > 30 * near.sizes)[:n].any()
+            if not (shrunk or before > 1e4 * descent.at.magnitude):
+                break
+            start = near
+    return start
+
+
+def _first_plan(task: Task) -> Array:
+    """The optimum of a few scenarios where that is a linear program, and else the Vars' values."""
+    problem = task.problem
+    if not (problem.polyhedral and problem.n):
+        return problem.default_start()
+    count = int(np.clip(STARTING_PAIRS // problem.m, *STARTING_SCENARIOS))
+    program = LinearEquivalent(task, task.source.subsample(count).whole())
+    found = program.best_plan() if program.is_finite else None
+    return (
+        np.zeros(problem.n).clip(problem.first.lower, problem.first.upper)
+        if found is None
+        else found
+    )
+
+
+def _probe(task: Task) -> Table:
+    return task.source.subsample(probe_size(task)) if task.oracle.risk else probe_of(task)
+
+
+def _with_level(task: Task, x: Array) -> Start:
+    risk, probe = task.oracle.risk, _probe(task).whole()
+    costed = task.oracle.evaluate(x, probe)
+    sizes = plan_sizes(task, x, probe, costed)
+    if risk is None:
+        return Start(x, sizes)
+    size = max(rms(costed.cost, probe.weights), rms(costed.gradient, probe.weights) @ sizes) or 1.0
+    return Start(np.append(x, risk.level(costed.cost, probe.weights)), np.append(sizes, size))
+
+
+def scattered(task: Task, x: Array, sizes: Array) -> Iterator[Array]:
+    """Latin hypercubes of eight points: between the bounds, or near x where these are far."""
+    first, rng = task.problem.first, generator(task.seed, Purpose.STARTS)
+    while True:
+        marks = (
+            rng.permuted(np.tile(np.arange(8), (len(x), 1)), axis=1).T + rng.random((8, len(x)))
+        ) / 8
+        for mark, reach in zip(marks, (2, 10, 2, 1, 30, 3, 100, 5)):
+            boxed = first.upper - first.lower < (LOOSE if reach > 2 else 100) * sizes
+            low = np.where(boxed, first.lower, np.maximum(first.lower, x - reach * sizes))
+            high = np.where(boxed, first.upper, np.minimum(first.upper, x + reach * sizes))
+            yield low + mark * (high - low)

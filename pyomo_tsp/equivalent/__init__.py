@@ -1,0 +1,1 @@
+"""The deterministic equivalent, and an adapter for each solver."""

@@ -1,0 +1,155 @@
+"""The deterministic equivalent as a SCIP model, with a special ordered set for each pair."""
+
+import operator
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_tsp.descent.starts import Start
+from pyomo_tsp.equivalent.linearisation import cost_for_scip
+from pyomo_tsp.equivalent.program import Program
+from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.tape import Tape, on_numbers
+from pyomo_tsp.region.big_m import without_far_bounds
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.extras import require
+from pyomo_tsp.task.task import Task
+from pyomo_tsp.tolerances import PROOF_GAP
+
+_PARAMETERS = {
+    # A pair that is missed by this lowers the bound. It is the least that SCIP's LP solver follows.
+    "numerics/feastol": 1e-7,
+    "limits/gap": PROOF_GAP / 10,
+    # This presolve can cut off the optimum of a KKT system.
+    "constraints/SOS1/maxprerounds": 0,
+    # Looking for symmetry among special ordered sets can crash SCIP.
+    "misc/usesymmetry": 0,
+}
+# SCIP's tolerances are absolute below one, so usual values are handed over as this.
+MAGNIFIED = 16.0
+
+
+class _Algebra:
+    """Turns the instructions of a tape into SCIP's expressions."""
+
+    constant = float
+
+    def __init__(self, scip: Any) -> None:
+        self._rules = {
+            ca.OP_ADD: operator.add, ca.OP_SUB: operator.sub, ca.OP_MUL: operator.mul,
+            ca.OP_DIV: operator.truediv, ca.OP_POW: operator.pow, ca.OP_CONSTPOW: operator.pow,
+            ca.OP_NEG: lambda a, _: -a, ca.OP_TWICE: lambda a, _: 2 * a,
+            ca.OP_SQ: lambda a, _: a * a, ca.OP_INV: lambda a, _: 1 / a,
+            ca.OP_FABS: lambda a, _: abs(a), ca.OP_SQRT: lambda a, _: scip.sqrt(a),
+            ca.OP_EXP: lambda a, _: scip.exp(a), ca.OP_LOG: lambda a, _: scip.log(a),
+            ca.OP_SIN: lambda a, _: scip.sin(a), ca.OP_COS: lambda a, _: scip.cos(a),
+            ca.OP_FMAX: lambda a, b: (a + b + abs(a - b)) / 2,
+            ca.OP_FMIN: lambda a, b: (a + b - abs(a - b)) / 2,
+        }  # fmt: skip
+        self.operations = set(self._rules)
+
+    def apply(self, operation: int, a: Any, b: Any) -> Any:
+        if isinstance(a, float) and isinstance(b, float):
+            return on_numbers(operation, a, b)
+        if operation == ca.OP_IF_ELSE_ZERO and isinstance(a, float):
+            return b if a else 0.0
+        return self._rules[operation](a, b)
+
+
+class _Check:
+    """Follows whether each value holds a variable, and whether SCIP has every function of one."""
+
+    def __init__(self) -> None:
+        self.passed, self._known = True, _Algebra(None).operations
+
+    def constant(self, value: float) -> bool:
+        return False
+
+    def apply(self, operation: int, a: bool, b: bool) -> bool:
+        settled = operation == ca.OP_IF_ELSE_ZERO and not a
+        unknown = operation not in self._known or (operation == ca.OP_POW and b)
+        self.passed &= settled or not ((a or b) and unknown)
+        return a or b
+
+
+def takes_functions_of(problem: Problem) -> bool:
+    tape = Tape(problem.symbols, [problem.rows, problem.net_shortfall, problem.cost, problem.side])
+    inputs = [[varies] * size for varies, size in zip((True, True, False), tape.sizes)]
+    tape.interpret(inputs, check := _Check())
+    return check.passed
+
+
+class Equivalent:
+    """The scaled program, with its pairs in place of its row of overlaps."""
+
+    def __init__(self, task: Task, start: Start) -> None:
+        self._scip = scip = require("pyscipopt", "global", 'method="global"')
+        table, problem = task.source.subsample(task.source.count), task.problem
+        self._program = program = Program(task, table, start, cost_for_scip(problem))
+        self.model = model = scip.Model()
+        model.hideOutput(not task.tee)
+        model.setParams(_PARAMETERS)
+        bounds, shared, algebra = program.bounds(), program.z.numel(), _Algebra(scip)
+        whole = np.append(task.region.integer, np.zeros(len(bounds.lower) - shared, bool))
+        self._factors = np.where(whole, 1, MAGNIFIED)
+        ends = np.array(without_far_bounds(bounds.lower, bounds.upper)) * self._factors
+        self._columns = list(map(self._variable, *ends, whole))
+        values = [each / factor for each, factor in zip(self._columns, self._factors.tolist())]
+        limits = zip(bounds.row_lower, bounds.row_upper)
+        for row in Tape([program.z], [program.rows]).interpret([values], algebra):
+            self._require(row, *next(limits))
+
+        self._block = Tape(
+            [program.z, program.u, program.omega], [program.cost, program.block[:-1]]
+        )
+        self._costs, local = [], program.u.numel()
+        for s, omega in enumerate(table.values.tolist()):
+            task.clock.check()
+            own = slice(shared + s * local, shared + (s + 1) * local)
+            cost, *rows = self._block.interpret([values, values[own], omega], algebra)
+            for row in rows:
+                self._require(row, *next(limits))
+            next(limits)
+            pairs = self._columns[own]
+            for k in np.flatnonzero(~problem.lcp.free).tolist():
+                model.addConsSOS1([pairs[k], pairs[problem.m + k]])
+            self._costs.append(self._variable(-np.inf, np.inf))
+            self._require(self._costs[-1] / MAGNIFIED - cost, 0, np.inf)
+        model.setObjective(scip.quicksum(map(operator.mul, program.weights.tolist(), self._costs)))
+
+    def _variable(self, lower: float, upper: float, whole: bool = False) -> Any:
+        lower, upper = (float(end) if np.isfinite(end) else None for end in (lower, upper))  # type: ignore[assignment]
+        return self.model.addVar(vtype="I" if whole else "C", lb=lower, ub=upper)
+
+    def _require(self, row: Any, lower: float, upper: float) -> None:
+        row = self._scip.Expr() + MAGNIFIED * row
+        if lower == upper:
+            self.model.addCons(row == MAGNIFIED * float(lower))
+            return
+        for sign, end in ((1, lower), (-1, upper)):
+            if np.isfinite(end):
+                self.model.addCons(sign * row >= sign * MAGNIFIED * float(end))
+
+    def start_from(self, z: Array) -> None:
+        program, model, solution = self._program, self.model, self.model.createSol()
+        point, shared, m = program.point(z), len(z), program.problem.m
+        local = point[shared:].reshape(program.count, -1)
+        local[:, m : 2 * m] *= (local[:, :m] == 0) & ~program.problem.lcp.free
+        costs = self._block(point[:shared], local, program.table.values)[0][:, 0]
+        values = np.append(point * self._factors, MAGNIFIED * costs)
+        for variable, value in zip(self._columns + self._costs, values.tolist()):
+            model.setSolVal(solution, variable, value)
+        model.addSol(solution)
+
+    def cost(self, objective: float) -> float:
+        return self._program.value(objective / MAGNIFIED)
+
+    def plan(self) -> Array | None:
+        if not self.model.getNSols():
+            return None
+        first, best = self._program.problem.first, self.model.getBestSol()
+        n = len(first.names)
+        point = np.array([best[each] for each in self._columns[:n]]) / self._factors[:n]
+        x = point * self._program.sizes[:n]
+        return np.where(first.integer, x.round(), x).clip(first.lower, first.upper)

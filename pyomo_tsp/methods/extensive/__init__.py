@@ -1,1 +1,0 @@
-"""The sampled deterministic equivalent, solved by Ipopt."""

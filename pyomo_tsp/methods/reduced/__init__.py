@@ -1,1 +1,0 @@
-"""The sample average approximation in the plan alone: implicit programming."""

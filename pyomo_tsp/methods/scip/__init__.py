@@ -1,1 +1,0 @@
-"""The method "global": the deterministic equivalent by SCIP's branch and bound."""

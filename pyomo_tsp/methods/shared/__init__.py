@@ -1,1 +1,0 @@
-"""What the methods share: the task, the region, steps, scaling, starts and local descent."""

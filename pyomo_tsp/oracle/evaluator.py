@@ -1,0 +1,97 @@
+"""Visit every scenario of a source at one plan, in threads or on a Dask cluster."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pyomo_tsp.oracle.oracle import Costed, Oracle
+from pyomo_tsp.oracle.shares import Bases, Share, Visit, branches, recut, tree_sum
+from pyomo_tsp.oracle.sums import Sums, costs_of, mean_of, sum_up
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import Clock
+from pyomo_tsp.runtime.cluster import Workers
+from pyomo_tsp.runtime.progress import progress
+from pyomo_tsp.runtime.threads import in_threads, thread_count
+from pyomo_tsp.scenarios.source import Chunk, Source
+
+# Turns one chunk's prices into something that adds up.
+Job = Callable[[Oracle, Array, Chunk, Costed], Any]
+
+# Shares for each thread, so that all end at about the same time: here, and where each is a task.
+LOCAL_SHARES, REMOTE_SHARES = 8, 2
+
+
+def _evaluating(
+    job: Job, z: Array, slopes: bool, oracle: Oracle, chunk: Chunk, guess: Array | None
+) -> tuple[Any, Array]:
+    costed = oracle.evaluate(z[: oracle.problem.n], chunk, guess, slopes)
+    return job(oracle, z, chunk, costed), costed.response.active
+
+
+class Evaluator:
+    def __init__(
+        self, oracle: Oracle, source: Source, clock: Clock, client: Any = None, once: bool = False
+    ) -> None:
+        """With `once`, nothing is remembered for another pass."""
+        self.oracle, self.source, self.clock = oracle, source, clock
+        self._cut = cut = recut(source, oracle.problem)
+        self._workers = None if client is None else Workers(client, oracle)
+        fewest = (
+            REMOTE_SHARES * self._workers.threads
+            if self._workers
+            else LOCAL_SHARES * thread_count()
+        )
+        ranges = branches(cut.chunk_count, fewest)
+        ends = [min(each.stop * cut.chunk_size, cut.count) for each in ranges]
+        self._sizes = np.diff(ends, prepend=0).tolist()
+        parts = [(*cut.part(each), each.start, 0 if once else cut.count) for each in ranges]
+        if self._workers:
+            self._shares = self._workers.hold(Share, parts)
+        else:
+            self._shares = [Share(oracle, *part) for part in parts]
+        self._bases: list[Bases] = [{} for _ in parts]
+        self._seed: Array | None = None
+
+    def sums(self, z: Array, groups: int = 0) -> Sums:
+        sums: Sums = self.run(partial(sum_up, groups=groups), z)
+        return sums
+
+    def run(self, job: Job, z: Array, slopes: bool = True) -> Any:
+        problem = self.oracle.problem
+        if self._seed is None and problem.lcp.sparse and self._cut.chunk_count > 1:
+            # A first basis is dear, so one is found for all the chunks.
+            first = next(self._cut.chunk(0).batches(1))
+            self._seed = self.oracle.respond(z[: problem.n], first).active
+        return self.visit(partial(_evaluating, job, z, slopes))
+
+    def mean(self, x: Array) -> tuple[float, int]:
+        """The mean cost, and how many scenarios it leaves out for want of compensation."""
+        value, unsolved = self.run(mean_of, x, slopes=False)
+        return float(value), int(unsolved)
+
+    def costs(self, x: Array) -> Array:
+        """Of each scenario; infinite where it has no compensation, NaN if that is undecided."""
+        return np.concatenate(self.run(costs_of, x, slopes=False))
+
+    def visit(self, visit: Visit) -> Any:
+        if len(self._shares) == 1 and not self._workers:
+            return self._shares[0].run(visit, self._seed, self.clock.check)
+        with progress("scenarios", self.source.count, "scenarios") as advance:
+            return tree_sum(self._results(visit, advance))
+
+    def _results(self, visit: Visit, advance: Callable[[int], object]) -> Iterator[Any]:
+        seed, check, shares = self._seed, self.clock.check, self._shares
+        if self._workers is None:
+            results = in_threads(lambda share: share.run(visit, seed, check), shares)
+        elif not self.oracle.problem.lcp.sparse:
+            results = self._workers.call(shares, "run", [(visit, seed)] * len(shares), check)
+        else:
+            # A degenerate program's slopes depend on the basis that it starts from.
+            arguments = [(visit, seed, bases) for bases in self._bases]
+            found, bases = zip(*self._workers.call(shares, "run_from", arguments, check))
+            results, self._bases = iter(found), list(bases)
+        for size, result in zip(self._sizes, results):
+            advance(size)
+            yield result

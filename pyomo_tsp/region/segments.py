@@ -1,0 +1,64 @@
+"""How much of a line of plans the first-stage constraints allow."""
+
+import numpy as np
+
+from pyomo_tsp.region.region import Region
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.tolerances import ROW_FEASIBILITY
+
+# A direction keeps to a linear row if it leaves it by less than this share of its terms.
+PARALLEL = 1e-10
+# Halvings that find where a curved constraint ends a line.
+BISECTIONS = 50
+
+
+def padded(region: Region, x: Array, fill: float = 0.0) -> Array:
+    """With a place for the level of a CVaR, which no constraint uses."""
+    return np.append(x, [fill] * (region.size - len(x)))
+
+
+def is_allowed(region: Region, x: Array, sizes: Array) -> bool:
+    inside = region.contains(padded(region, x), padded(region, sizes, 1), ROW_FEASIBILITY / 10)
+    return inside and region.problem.is_whole(x)
+
+
+def linear_limits(region: Region, x: Array, d: Array) -> tuple[Array, Array]:
+    """For each row of x, the least and the greatest t that bounds and linear rows allow."""
+    first, n = region.problem.first, region.problem.n
+    rows, origin = np.flatnonzero(region.linear), x[0]
+    values, slopes = region.linearise(padded(region, origin))
+    slopes = slopes[rows, :n]
+    values = np.hstack([x, values[rows] + (x - origin) @ slopes.T])
+    rates = d @ slopes.T
+    rates = np.hstack(
+        [d, np.where(np.abs(rates) > PARALLEL * np.abs(d) @ np.abs(slopes.T), rates, 0)]
+    )
+    below = (values - np.append(first.lower, region.row_lower[rows])).clip(0)
+    above = (np.append(first.upper, region.row_upper[rows]) - values).clip(0)
+    back, forth = (
+        np.divide(room, np.abs(rates), out=np.full(room.shape, np.inf), where=rates != 0).min(
+            axis=1
+        )
+        for room in (np.where(rates > 0, below, above), np.where(rates > 0, above, below))
+    )
+    return -back, forth
+
+
+def segment(
+    region: Region, x: Array, d: Array, span: tuple[float, float], sizes: Array
+) -> tuple[float, float, Array]:
+    """The allowed t around zero, and for each end whether only `span` stops it."""
+    limits = np.concatenate(linear_limits(region, x[None], d[None]))
+    ends, first = limits.clip(*span), region.problem.first
+    cut_short = ends != limits
+
+    def holds(t: float) -> bool:
+        return is_allowed(region, (x + t * d).clip(first.lower, first.upper), sizes)
+
+    for side in range(0 if region.linear.all() else 2):
+        if not holds(outside := ends[side]):
+            ends[side], cut_short[side] = 0.0, False
+            for _ in range(BISECTIONS):
+                middle = np.sinh((np.arcsinh(ends[side]) + np.arcsinh(outside)) / 2)
+                ends[side], outside = (middle, outside) if holds(middle) else (ends[side], middle)
+    return float(ends[0]), float(ends[1]), cut_short

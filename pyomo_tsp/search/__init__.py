@@ -1,0 +1,1 @@
+"""A global search along lines of plans."""

@@ -1,0 +1,179 @@
+"""Climb from many seeded plans on a subsample, and carry the best up to all the scenarios."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain, islice
+
+import numpy as np
+
+from pyomo_tsp.descent.starts import Start, scattered
+from pyomo_tsp.oracle.termination import Unbounded
+from pyomo_tsp.region.feasibility import nearest
+from pyomo_tsp.region.segments import padded
+from pyomo_tsp.runtime.arrays import Array, largest
+from pyomo_tsp.scenarios.draws import Purpose, generator
+from pyomo_tsp.scenarios.source import Source
+from pyomo_tsp.search.climb import Climb
+from pyomo_tsp.search.landscape import Landscape, Point
+from pyomo_tsp.task.scaling import LOOSE
+from pyomo_tsp.task.task import Task
+
+# Budgets are in the units of `Problem.effort`, about a microsecond each.
+# One pass over the first subsample takes about this, if it then has so many scenarios.
+FIRST_PASS, FEWEST_SCENARIOS = 250, 48
+# Up to this effort of a pass, lines are swept whole.
+LIGHT_PASS = 12_000
+# Each further subsample is this many times the last.
+GROWTH = 8
+# For all the starts, for each variable; for one climb on a subsample; and for the last climb.
+EXPLORING, CLIMBING, FINISHING = 1.5e6, 4e6, 4e7
+# At most so many variables count for that; fewer on a subsample, where more would fit its noise.
+MOST_COUNTED, SUBSAMPLE_COUNTED = 8, 4
+# Starts: at least so many, and at most so many for each variable. They end once they have failed to
+# find a better plan so many times running, for each variable.
+FEWEST_STARTS, MOST_STARTS, FRUITLESS_STARTS = 4, 40, 5
+# Every other start is the best plan, with about this share of its variables drawn afresh.
+REDRAWN = 0.4
+# The best distinct plans that go on to the next subsample, and how far apart they must be.
+CARRIED, DISTINCT = 3, 0.02
+# How far lines reach, in units of the plan's size: on the first subsample, and on one of N
+# scenarios times √N, since that is how a sample's optimum scatters.
+WHOLE_LINE, SCATTER = 10.0, 3.0
+# Rounds that the last climb may spend without a gain, if its passes are light.
+LAST_PATIENCE = 4
+# If they are heavy, rough climbs get this share of its budget: from the plan, and from valleys that
+# lie apart from every plan that was tried, by this share of the lines' reach or as distinct plans.
+ROUGH_SHARE, NEARBY = 0.7, 0.25
+# Two climbs whose ends differ by less than this share of the cost have found the same optimum.
+SAME_OPTIMUM = 1e-6
+
+
+class Exploration:
+    def __init__(self, task: Task, start: Start) -> None:
+        problem, self.task = task.problem, task
+        self.tracer, self.start = task.tracer, start.z[: problem.n]
+        width, natural = problem.first.upper - problem.first.lower, start.sizes[: problem.n]
+        self.sizes = np.where((width > 0) & (width < LOOSE * natural), width, natural)
+        self.rng = generator(task.seed, Purpose.STARTS, 1)
+        self.whole = Landscape(task, self.tracer, task.source, self.sizes)
+        self.movable = ~problem.first.integer
+
+    def start_from_incumbent(self) -> None:
+        if best := self.task.incumbent.best:
+            self.start = best.z[: len(self.start)]
+
+    def best_plan(self, starts: int | None) -> tuple[Point, bool]:
+        """The best plan on all the scenarios, and whether its last climb settled."""
+        first, *later = [self.landscape(source) for source in self.samples()]
+        ends = self._from_starts(first, starts)
+        for landscape in later:
+            points = sorted(
+                (landscape.evaluate(end.x) for end in ends), key=lambda point: point.value
+            )
+            if landscape is self.whole:
+                ends = points
+                break
+            climb = Climb(landscape, self.rng, self.movable, self.reach(landscape))
+            ends = self._distinct([self._noted(climb, point, CLIMBING) for point in points])
+        best = ends[0]
+        if (known := self.task.incumbent.best) and known.value < best.value:
+            best = self.whole.evaluate(known.z[: len(best.x)])
+        return self.finish(best)
+
+    def finish(self, point: Point) -> tuple[Point, bool]:
+        patience = LAST_PATIENCE if self._is_light(self.whole) else 1
+        climb = Climb(self.whole, self.rng, self.movable, self.reach(self.whole), patience)
+        limit = self.whole.work + FINISHING
+        if not self._is_light(self.whole):
+            point = self._among_valleys(climb, point)
+        point, settled = climb(point, max(limit - self.whole.work, (1 - ROUGH_SHARE) * FINISHING))
+        self.record(self.whole, point)
+        return point, settled
+
+    def _among_valleys(self, climb: Climb, point: Point) -> Point:
+        """No subsample can rank nearby valleys, so those that lines pass over are tried here."""
+        landscape = self.whole
+        limit, landscape.valleys = landscape.work + ROUGH_SHARE * FINISHING, []
+        best = replace(climb, rough=True)(point, limit - landscape.work)[0]
+        seen, near = [best.x], min(NEARBY * climb.reach, DISTINCT)
+        while landscape.valleys and landscape.work < limit:
+            landscape.valleys.sort(key=lambda valley: valley.prospect)
+            prospect, x = landscape.valleys.pop(0)
+            if prospect >= best.value:
+                break
+            if (apart := min(largest((x - other) / self.sizes) for other in seen)) > near:
+                # Longer lines would lead straight back.
+                local = Climb(
+                    landscape, self.rng, self.movable, min(climb.reach, apart / 2), rough=True
+                )
+                end = local(landscape.evaluate(x), limit - landscape.work)[0]
+                best, seen = end if end.beats(best) else best, [*seen, x, end.x]
+        landscape.valleys = None
+        return best
+
+    def samples(self) -> Iterator[Source]:
+        size = max(FEWEST_SCENARIOS, int(FIRST_PASS / self.task.problem.effort))
+        while 2 * size < self.task.source.count:
+            yield self.task.source.subsample(size)
+            size *= GROWTH
+        yield self.task.source
+
+    def landscape(self, source: Source) -> Landscape:
+        whole = source is self.task.source
+        return self.whole if whole else Landscape(self.task, self.tracer, source, self.sizes)
+
+    def _is_light(self, landscape: Landscape) -> bool:
+        return landscape.source.count * self.task.problem.effort <= LIGHT_PASS
+
+    def reach(self, landscape: Landscape) -> float:
+        return (
+            WHOLE_LINE if self._is_light(landscape) else SCATTER / np.sqrt(landscape.source.count)
+        )
+
+    def _from_starts(self, landscape: Landscape, starts: int | None) -> list[Point]:
+        task, n = self.task, len(self.start)
+        climb = Climb(landscape, self.rng, self.movable, WHOLE_LINE)
+        limit = landscape.work + EXPLORING * min(
+            n, MOST_COUNTED if landscape is self.whole else SUBSAMPLE_COUNTED
+        )
+        plans = chain([self.start], scattered(task, self.start, self.sizes))
+        ends: list[Point] = []
+        fruitless = 0
+        for k, x in enumerate(islice(plans, starts or MOST_STARTS * n)):
+            best = min(ends, key=lambda end: end.value, default=None)
+            if best and k > FEWEST_STARTS and k % 2:
+                redrawn = (self.rng.random(n) < REDRAWN) | (np.arange(n) == self.rng.integers(n))
+                x = np.where(redrawn, x, best.x)
+            ends.append(self._noted(climb, landscape.evaluate(self.allowed(x)), CLIMBING))
+            fruitless = 0 if not best or ends[-1].beats(best, SAME_OPTIMUM) else fruitless + 1
+            spent = landscape.work > limit or fruitless >= FRUITLESS_STARTS * n
+            if starts is None and k + 1 >= FEWEST_STARTS and spent:
+                break
+        return self._distinct(ends)
+
+    def allowed(self, x: Array) -> Array:
+        region = self.task.region
+        return nearest(region, padded(region, x), padded(region, self.sizes, 1))[: len(x)]
+
+    def _noted(self, climb: Climb, point: Point, budget: float) -> Point:
+        try:
+            point = climb(point, budget)[0]
+        except Unbounded:
+            # What holds of a subsample alone decides nothing.
+            if climb.landscape is self.whole:
+                raise
+        self.record(climb.landscape, point)
+        return point
+
+    def record(self, landscape: Landscape, point: Point) -> None:
+        if np.isfinite(point.value):
+            self.task.history.record(point.value, scenarios=landscape.source.count)
+            z = padded(self.task.region, point.x)
+            self.task.incumbent.suggest(z, (-landscape.source.count, point.value))
+
+    def _distinct(self, ends: list[Point]) -> list[Point]:
+        kept: list[Point] = []
+        for end in sorted(ends, key=lambda end: end.value):
+            if all(largest((end.x - other.x) / self.sizes) > DISTINCT for other in kept):
+                kept.append(end)
+        return kept[:CARRIED]

@@ -1,0 +1,31 @@
+"""The best plan so far, which every method reports to and no answer may be worse than."""
+
+from typing import NamedTuple
+
+from pyomo_tsp.runtime.arrays import Array
+
+
+class CostedPlan(NamedTuple):
+    z: Array
+    value: float
+
+
+class Incumbent:
+    def __init__(self) -> None:
+        # The best that has been costed on all of the task's scenarios.
+        self.best: CostedPlan | None = None
+        # A method's favourite among those that have not.
+        self.suggestion: Array | None = None
+        # The highest proved bound on their optimum.
+        self.bound: float | None = None
+        self._rank: tuple[float, float] | None = None
+
+    def offer(self, z: Array, value: float) -> None:
+        """z is allowed, and compensates every scenario."""
+        if self.best is None or value < self.best.value:
+            self.best = CostedPlan(z, value)
+
+    def suggest(self, z: Array, rank: tuple[float, float] | None = None) -> None:
+        """It replaces the last suggestion, unless both have a rank and that one's is lower."""
+        if rank is None or self._rank is None or rank < self._rank:
+            self.suggestion, self._rank = z, rank
