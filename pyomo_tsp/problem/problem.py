@@ -73,6 +73,23 @@ class Problem:
     def m(self) -> int:
         return self.lcp.size
 
+    def with_level(self, risk: Any) -> "Problem":
+        """With a CVaR, whose level is one more first-stage variable."""
+        old, function = self.first, self.function
+        first = replace(
+            old,
+            names=[*old.names, "level"],
+            lower=np.append(old.lower, -np.inf),
+            upper=np.append(old.upper, np.inf),
+            start=np.append(old.start, np.nan),
+            integer=np.append(old.integer, False),
+        )
+        x, y, omega = self.symbols
+        inputs = [ca.vertcat(x, ca.SX.sym("level")), y, omega]
+        outputs = [self._expressions[name] for name in function.name_out()]
+        function = ca.Function("problem", inputs, outputs, function.name_in(), function.name_out())
+        return replace(self, first=first, function=function, risk=risk)
+
     @cached_property
     def _expressions(self) -> dict[str, ca.SX]:
         inputs = self.function.sx_in()

@@ -50,7 +50,8 @@ class Reading:
     values: dict[str, float]
 
     def plan(self, x: Array) -> pd.Series:
-        solved = dict(zip(self.problem.first.names, x.tolist()))
+        """Here and in `load`, x may end in a CVaR's level, which is no Var."""
+        solved = dict(zip(self.problem.first.names[: len(self.variables)], x.tolist()))
         return pd.Series(self.values | solved, dtype=float, name="x")
 
     def load(self, x: Array, duals: Array | None) -> None:
