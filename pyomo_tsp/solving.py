@@ -16,7 +16,6 @@ from pyomo_tsp.methods.auto import METHODS, automatic_choice, require_valid
 from pyomo_tsp.methods.driver import optimise, optimise_with_fallback
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.oracle.domain import naming_scenarios
-from pyomo_tsp.oracle.hessian import Hessian
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.risk import CVaR, check_risk
 from pyomo_tsp.problem.problem import Problem
@@ -93,9 +92,11 @@ def solve(
                     )
                 # Concluding needs it, when there may be no time left.
                 _ = problem.roughness
-                oracle, history = Oracle(problem, risk), History(clock, problem.sense, tee)
+                oracle = Oracle(problem.with_level(risk) if risk else problem)
 
-            task = Task(oracle, Hessian(oracle), source, clock, history, int(seed), tee, fresh)
+            task = Task(
+                oracle, source, clock, History(clock, problem.sense, tee), int(seed), tee, fresh
+            )
             task.warnings += source.notes
             task.client = options.pop("client", None)
             check_client(task.client)
@@ -107,7 +108,7 @@ def solve(
         return _without_a_start(model, method, risk, seed, settings, clock, str(reason))
 
     if load_solutions and outcome.z is not None:
-        reading.load(outcome.z[: problem.n], result.duals.to_numpy() if len(result.duals) else None)
+        reading.load(outcome.z, result.duals.to_numpy() if len(result.duals) else None)
     return result
 
 

@@ -21,7 +21,6 @@ from pyomo_tsp.methods.driver import optimise, optimise_with_fallback
 from pyomo_tsp.methods.search import Search
 from pyomo_tsp.oracle.domain import naming_scenarios
 from pyomo_tsp.oracle.evaluator import Evaluator
-from pyomo_tsp.oracle.hessian import Hessian
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.risk import CVaR, check_risk
 from pyomo_tsp.problem.problem import Problem
@@ -81,8 +80,8 @@ class Assessment(Presentable):
         self._x, self._source, self._samples = x, source, samples
         self._oracle, self._is_read = Oracle(problem), True
         self._neutral = self._task(self._oracle, seed)
-        task = self._task(Oracle(problem, risk), seed) if risk else self._neutral
-        infeasible = breaches(problem, x)
+        task = self._task(Oracle(problem.with_level(risk)), seed) if risk else self._neutral
+        infeasible = breaches(self._neutral.region, x)
         self.warnings += [*source.notes, *infeasible]
         own = self._values(x)
         self.objective = float(problem.sense * own.mean())
@@ -163,16 +162,16 @@ class Assessment(Presentable):
     def _task(self, oracle: Oracle, seed: int) -> Task:
         history = History(self._clock, oracle.problem.sense)
         return Task(
-            oracle, Hessian(oracle), self._source, self._clock, history, seed,
-            fresh_draws=not self.exact, start=self._x, client=self._client,
+            oracle, self._source, self._clock, history, seed,
+            fresh_draws=not self.exact, start=np.resize(self._x, oracle.problem.n),
+            client=self._client,
         )  # fmt: skip
 
     def _outcomes(self, task: Task) -> Iterator[Outcome]:
         """The first sample's optimum is found on its own, as the others may start from it."""
         first, *rest = self._samples
         yield (outcome := _optimise(None, task, first, task.client))
-        near = None if outcome.z is None else outcome.z[: task.problem.n]
-        yield from spread(task.client, task, partial(_optimise, near), rest)
+        yield from spread(task.client, task, partial(_optimise, outcome.z), rest)
 
     def _solve_samples(self, task: Task) -> tuple[Array, Array]:
         """The least costs that there is time for, and the bounds that fall short of them or NaN."""
@@ -187,7 +186,7 @@ class Assessment(Presentable):
                 if late and outcome.value is not None:
                     optima.append(outcome.value)
                 elif outcome.z is not None:
-                    best = outcome.z[: task.problem.n]
+                    best = outcome.z[: len(self._x)]
                     self._best = self._best if optima else best
                     optima.append(self._value(best, sample))
                 else:
@@ -235,6 +234,9 @@ class Assessment(Presentable):
             cause = "cannot be compensated"
         except DomainError:
             values, cause = np.array([np.inf]), "leaves the domain of the objective"
+        if np.isnan(values).any() and not np.isinf(values).any():
+            self.warnings.append("VSS is undefined: some scenarios are undecided at that plan.")
+            return reading.plan(outcome.z), math.nan
         if np.isinf(values).any():
             self.warnings.append(f"VSS is infinite: the mean-value plan {cause} in some scenarios.")
         return reading.plan(outcome.z), max(0.0, float(values.mean() - self._least.mean()))

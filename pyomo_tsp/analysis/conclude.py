@@ -36,7 +36,7 @@ ROUGH_SIZES = (1, 16, 256, 4096)
 def conclude(
     reading: Reading, task: Task, method: Method, outcome: Outcome, options: dict[str, Any]
 ) -> Result:
-    problem, risk = task.problem, task.oracle.risk
+    problem, risk = reading.problem, task.problem.risk
     objective, interval, plan, missed = math.nan, None, pd.Series(dtype=float, name="x"), math.nan
     evaluate = None
     if outcome.z is not None:
@@ -57,8 +57,8 @@ def conclude(
         )
 
     favour = bound = gap = None
-    if evaluate and problem.jumps:
-        favour = _favour(reading, task, x)
+    if evaluate and outcome.z is not None and problem.jumps:
+        favour = _favour(reading, task, outcome.z)
     if evaluate and outcome.bound is not None:
         bound = problem.sense * min(outcome.bound, problem.sense * objective) + 0.0
         gap = relative_gap(objective, bound, outcome.floor)
@@ -101,7 +101,7 @@ def _evaluate(task: Task, on_source: Any, outcome: Outcome) -> Evaluation | None
         with suppress(Stopped), (own := clock if clock.remaining else Clock(GRACE)).running():
             costed = on_source(source, client=task.client, clock=own)
         if costed is None:
-            costed = _on_subsample(task, price)
+            costed = _on_subsample(task, on_source)
             if outcome.status.solved:
                 outcome.status, outcome.message = Status.limit, f"{clock.reason} {outcome.message}"
     except DomainError:
@@ -126,7 +126,7 @@ def _on_subsample(task: Task, on_source: Any) -> Evaluation | None:
                 return costed  # type: ignore[no-any-return]
     if costed:
         task.warnings.append(
-            f"There was time to price the plan on only {costed.scenarios:,} of the {count:,} "
+            f"There was time to evaluate the plan on only {costed.scenarios:,} of the {count:,} "
             f"scenarios. evaluate() gives its cost on all of them."
         )
     return costed

@@ -21,6 +21,7 @@ from pyomo_tsp.oracle.sums import costs_of
 from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.reading.reader import read
+from pyomo_tsp.region.region import Region
 from pyomo_tsp.reporting import text
 from pyomo_tsp.reporting.presentation import Presentable
 from pyomo_tsp.runtime.arrays import Array
@@ -285,7 +286,7 @@ def evaluate(
         raise ModelError(
             f"{problem.objective_name} is unbounded at this plan. {reason.message(source)}"
         ) from None
-    costed.warnings += notes + other_risk(plan, risk) + breaches(problem, x)
+    costed.warnings += notes + other_risk(plan, risk) + breaches(Region(problem, source), x)
     costed.warnings += [LOCAL_TIES] * (not oracle.selector.convex)
     costed.settings = {
         "seed": seed,

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from pyomo_tsp.claims.gap import meets
-from pyomo_tsp.descent.starts import Start
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.oracle import Oracle
@@ -19,7 +18,7 @@ from pyomo_tsp.reporting.text import number
 from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.search.cell import Cell
 from pyomo_tsp.search.exploration import Exploration
-from pyomo_tsp.task.scaling import usual_sizes
+from pyomo_tsp.task.scaling import Start, usual_sizes
 from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import PROOF_GAP
 
@@ -55,11 +54,11 @@ class Favour:
 
 def find_favour(reading: Reading, task: Task, x: Array) -> Favour | None:
     problem = task.problem
-    hostile = Evaluator(Oracle(problem, ties=Ties.WORST), task.source, task.clock, task.client)
+    hostile = Evaluator(Oracle(problem, Ties.WORST), task.source, task.clock, task.client)
 
     def at_worst(plan: Array) -> float:
         try:
-            return measure(task.oracle.risk, hostile.costs(plan), task.source.probabilities)[0]
+            return measure(problem.risk, hostile.costs(plan), task.source.probabilities)
         except (Unbounded, DomainError):
             return np.inf
 

@@ -8,8 +8,8 @@ import numpy as np
 from pyomo_tsp.descent.starts import first_start, rescaled_start
 from pyomo_tsp.equivalent.embedded import Embedded
 from pyomo_tsp.equivalent.program import Bounds, Program
+from pyomo_tsp.equivalent.tightening import AGREEMENT
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.methods.extensive import AGREEMENT
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.task.task import Task
 

@@ -9,12 +9,14 @@ import pandas as pd
 
 from pyomo_tsp.errors import DataError, ModelError, OptionError, listing, suggestion
 from pyomo_tsp.oracle.risk import CVaR
-from pyomo_tsp.problem.problem import Problem
-from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.reading.reader import Reading
+from pyomo_tsp.region.region import Region
 from pyomo_tsp.reporting.presentation import Presentable
 from pyomo_tsp.reporting.storage import as_plan, read_plan
 from pyomo_tsp.runtime.arrays import Array
+
+# A plan from another solver may miss a bound or a row by this share of its terms.
+USUAL_TOLERANCE = 1e-6
 
 
 def plan_to_judge(reading: Reading, plan: Any) -> tuple[Array, list[str]]:
@@ -65,17 +67,14 @@ def _named_values(plan: Any) -> tuple[str, pd.Series]:
     return "The plan", as_plan(plan, "The plan")
 
 
-def breaches(problem: Problem, x: Array) -> list[str]:
+def breaches(region: Region, x: Array) -> list[str]:
     """A note if the plan lies outside X by more than a solver's usual tolerance."""
-    first = problem.first
-    rows = Tape(problem.symbols[:1], [problem.rows])
-    values = np.append(x, rows(x)[0])
-    moved = rows(x * (1 + 1e-6 * np.eye(len(x))))[0] if len(x) else np.zeros((0, len(first.linear)))
-    slack = 1e-9 + np.append(1e-6 * np.abs(x), np.nansum(np.abs(moved - values[len(x) :]), axis=0))
-    lower, upper = np.append(first.lower, first.row_lower), np.append(first.upper, first.row_upper)
-    broken = ~((values >= lower - slack) & (values <= upper + slack))
-    names = np.array([f"the bounds of {name}" for name in first.names] + first.row_names)
-    violated = list(names[broken])
+    first = region.problem.first
+    slack = USUAL_TOLERANCE * (np.abs(x) + 1e-3)
+    outside = ~((x >= first.lower - slack) & (x <= first.upper + slack))
+    violated = [f"the bounds of {first.names[j]}" for j in np.flatnonzero(outside)]
+    broken = region.broken_rows(x, np.ones(len(x)), USUAL_TOLERANCE)
+    violated += [first.row_names[k] for k in np.flatnonzero(broken)]
     violated += [
         f"the domain of {first.names[j]}" for j in np.flatnonzero(first.integer & (x % 1 != 0))
     ]

@@ -11,6 +11,7 @@ from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.risk import CVaR, measure
 from pyomo_tsp.oracle.termination import Unbounded
+from pyomo_tsp.region.region import Region
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import Clock
 from pyomo_tsp.scenarios.source import Source
@@ -37,10 +38,10 @@ def sections(
 
     def value(plan: Array) -> float:
         with suppress(DomainError, Unbounded):
-            return problem.sense * measure(risk, evaluator.costs(plan), part.weights)[0]
+            return problem.sense * measure(risk, evaluator.costs(plan), part.weights)
         return np.nan
 
-    found, shift, first = {}, objective - value(x), problem.first
+    found, shift, first, region = {}, objective - value(x), problem.first, Region(problem, part)
     for j, name in enumerate(first.names):
         size = abs(x[j]) or np.abs(x).max() or 1.0
         ends = np.array([first.lower[j], first.upper[j]])
@@ -50,7 +51,7 @@ def sections(
         values = np.unique(np.append(np.linspace(low, high, POINTS), near))
         values = np.unique(values.round()) if first.integer[j] else values
         plans = np.where(np.arange(problem.n) == j, values[:, None], x)
-        allowed = [not (first.row_names and breaches(problem, plan)) for plan in plans]
+        allowed = [not (first.row_names and breaches(region, plan)) for plan in plans]
         found[name] = pd.DataFrame(
             {"objective": [value(plan) + shift for plan in plans], "allowed": allowed}, values
         ).replace([np.inf, -np.inf], np.nan)

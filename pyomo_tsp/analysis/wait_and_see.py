@@ -9,10 +9,10 @@ import numpy as np
 from pyomo_tsp.analysis.ipopt_apart import with_perfect_information
 from pyomo_tsp.claims.verdict import Status
 from pyomo_tsp.equivalent.linear_equivalent import LinearEquivalent
+from pyomo_tsp.equivalent.tightening import AGREEMENT
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.auto import automatic_choice
 from pyomo_tsp.methods.driver import optimise_with_fallback
-from pyomo_tsp.methods.extensive import AGREEMENT
 from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import check_clock

@@ -42,7 +42,7 @@ def meets(task: Task, z: Array, value: float, bound: float | None) -> bool:
 def gap_floor(task: Task, z: Array) -> float:
     """What stands in for an objective near zero: a share of its terms, or of a move's cost."""
     problem = task.problem
-    x, probe, both = z[: problem.n], probe_of(task).whole(), ca.vertcat(*problem.symbols[:2])
+    x, probe, both = z, probe_of(task).whole(), ca.vertcat(*problem.symbols[:2])
     with suppress(DomainError, Termination, Stopped):
         at = task.oracle.respond(x, probe)
         own = ca.dot(ca.fabs(ca.gradient(problem.cost, both)), ca.fabs(both))
@@ -51,7 +51,7 @@ def gap_floor(task: Task, z: Array) -> float:
         costs, terms = (np.nan_to_num(each[:, 0], posinf=0) for each in tape(points, probe.values))
 
         y_sizes = problem.lcp.usual_sizes(at.q[0])[1]
-        sizes = np.append(usual_sizes(task, z)[: problem.n], y_sizes)
+        sizes = np.append(usual_sizes(task, z), y_sizes)
         picks = np.random.default_rng(0).permutation(len(sizes))[:MOVES]
         moves = np.vstack([picks[:, None] == np.arange(len(sizes)), np.ones(len(sizes))]) * sizes
         changes = np.abs(tape(points[0] + moves, probe.values[0])[0][:, 0] - costs[0])

@@ -2,14 +2,16 @@
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from pyomo_tsp.errors import listing
+from pyomo_tsp.oracle.jacobian import Jacobian
 from pyomo_tsp.problem import dcp_rules
 from pyomo_tsp.problem.symbols import stack
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.region.farkas import Rows, least_violation, proves_empty
 from pyomo_tsp.region.feasibility import TANGENT_ROUNDS
-from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.arrays import Array, finite
 from pyomo_tsp.task.task import Task
 
 # Of the scenarios that a plan fails, this many are tried.
@@ -25,8 +27,10 @@ def why_no_plan(task: Task, x: Array) -> str:
     # Every row as  limit - body >= 0, the lower ends first.
     limits = np.r_[0 * equal, -first.row_lower, np.where(equal, 0, np.inf), first.row_upper]
     body = stack([-body, body])
-    values = Tape([both, problem.symbols[2]], [body])
-    slopes = Tape([both, problem.symbols[2]], [ca.densify(ca.jacobian(body, both).T)])
+    linearised, values = (
+        Jacobian([both, problem.symbols[2]], body),
+        Tape([both, problem.symbols[2]], [body]),
+    )
     lower = np.append(first.lower, np.where(problem.lcp.free, -np.inf, 0))
     upper = np.append(first.upper, np.full(problem.m, np.inf))
     variables = list(map(dcp_rules.variable, lower.tolist(), upper.tolist()))
@@ -38,12 +42,12 @@ def why_no_plan(task: Task, x: Array) -> str:
         shapes = values.interpret([variables, list(map(dcp_rules.constant, omega))], dcp_rules)
         convex = np.array([shape.convex for shape in shapes]) & np.isfinite(limits)
         rows, units = (
-            Rows(np.zeros((0, len(point))), np.zeros(0), np.zeros(0, int)),
+            Rows(sparse.csr_array((0, len(point))), np.zeros(0), np.zeros(0, int)),
             np.ones(len(point)),
         )
         for _ in range(TANGENT_ROUNDS):
-            matrix = slopes(point, omega)[0].reshape(len(limits), -1)
-            ends = limits - values(point, omega)[0][0] + np.nan_to_num(matrix) @ point
+            heights, matrix = linearised(point, omega)
+            ends = limits - heights + finite(matrix) @ point
             kept = convex & np.isfinite(ends + matrix.sum(axis=1))
             rows = rows.joined(Rows(matrix[kept], ends[kept], np.flatnonzero(kept)))
             if (end := least_violation(rows, lower, upper, point, units)) is None:

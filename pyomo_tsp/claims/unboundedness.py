@@ -5,7 +5,7 @@ import numpy as np
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.oracle import Oracle
-from pyomo_tsp.oracle.risk import measure
+from pyomo_tsp.oracle.risk import decisions, measure
 from pyomo_tsp.oracle.selection import Ties
 from pyomo_tsp.oracle.termination import SCENARIO, Termination, Unbounded
 from pyomo_tsp.problem.problem import Problem
@@ -24,12 +24,12 @@ LEAST_FALL, STEADY = 1e-6, 0.5
 def usable_plan(task: Task, x: Array) -> Array:
     """Near x, a plan that is allowed and compensates every scenario, whatever that costs."""
     region = task.region
-    evaluator = Evaluator(Oracle(task.problem, ties=Ties.ANY), task.source, task.clock, task.client)
-    z = np.append(x, np.zeros(region.size - len(x)))
+    evaluator = Evaluator(Oracle(task.problem, Ties.ANY), task.source, task.clock, task.client)
+    z = x
     for _ in range(CUT_ROUNDS):
         z = nearest_whole(region, z, np.abs(z).clip(1))
-        if not (sums := evaluator.sums(z[: len(x)])).unsolved:
-            return z[: len(x)]
+        if not (sums := evaluator.sums(z)).unsolved:
+            return z
         if not sums.cuts:
             break
         region.add(sums.cuts)
@@ -40,7 +40,7 @@ def is_confirmed(task: Task, sign: Unbounded) -> bool:
     """Raises another finding if one takes its place."""
     if sign.row is None:
         return falls_without_end(task, sign.x)
-    x, risk = usable_plan(task, sign.x), task.oracle.risk
+    x, risk = usable_plan(task, sign.x), task.problem.risk
     rare = risk and risk.weight == 1 and task.source.probabilities[sign.row] <= risk.alpha
     if rare and not _has_fixed_rays(task.problem):
         raise Termination(
@@ -60,11 +60,12 @@ def _has_fixed_rays(problem: Problem) -> bool:
 
 def falls_without_end(task: Task, x: Array) -> bool:
     """Whether plans far beyond x are allowed, and ever better."""
+    x = x * decisions(task.problem)
     growing, evaluator, values = np.abs(x) >= largest(x) / max(BEYOND), task.evaluator(), []
     try:
         for factor in (1, *BEYOND):
             costs = evaluator.costs(usable_plan(task, np.where(growing, factor, 1) * x))
-            values.append(measure(task.oracle.risk, costs, task.source.probabilities)[0])
+            values.append(measure(task.problem.risk, costs, task.source.probabilities))
     except DomainError:
         # The cost has overflowed.
         return True

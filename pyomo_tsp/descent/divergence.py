@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_tsp.oracle.risk import decisions
 from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.region.region import Region
 from pyomo_tsp.runtime.arrays import Array, largest
@@ -25,7 +26,7 @@ class DivergenceTest:
     def check(self, z: Array, value: float, fall: float) -> None:
         region, problem = self.region, self.region.problem
         open_ended = np.isinf(np.where(z > 0, region.upper, region.lower))
-        reach = (np.abs(z) / self.sizes * open_ended)[: problem.n]
+        reach = np.abs(z) / self.sizes * open_ended * decisions(problem)
         # An exponential overflows long before its argument is far.
         steep = value < -(FAR**4) * self.steepness and reach.any()
         if steep or (largest(reach) > FAR and fall > STILL_FALLING * self.steepness):

@@ -14,6 +14,7 @@ from pyomo_tsp.claims.gap import allowed_gap
 from pyomo_tsp.descent.divergence import FAR
 from pyomo_tsp.descent.master import Master, Proposal
 from pyomo_tsp.oracle.evaluator import Evaluator
+from pyomo_tsp.oracle.risk import decisions
 from pyomo_tsp.oracle.sums import Sums
 from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.region.feasibility import compensating, nearest
@@ -137,5 +138,5 @@ class LShaped:
     def _accept(self, z: Array, there: Sums) -> None:
         self.z, self.at, problem = z, there, self.task.problem
         open_ended = np.isinf(np.where(z > 0, self.region.upper, self.region.lower))
-        if largest(reach := (np.abs(z) / self._first_sizes * open_ended)[: problem.n]) > FAR:
+        if largest(reach := np.abs(z) / self._first_sizes * open_ended * decisions(problem)) > FAR:
             raise Unbounded.along(problem.first.names, z, reach)

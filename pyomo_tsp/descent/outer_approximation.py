@@ -10,12 +10,13 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_tsp.claims.evidence import Evidence, Passed
 from pyomo_tsp.claims.gap import allowed_gap
 from pyomo_tsp.descent.l_shaped import group_count
 from pyomo_tsp.descent.master import Master
-from pyomo_tsp.descent.starts import Start, local_method
+from pyomo_tsp.descent.starts import local_method
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.sums import Sums
@@ -23,6 +24,7 @@ from pyomo_tsp.oracle.termination import Infeasible, Termination
 from pyomo_tsp.region.farkas import Rows
 from pyomo_tsp.region.feasibility import nearest, nearest_whole, no_whole_plan, tangents
 from pyomo_tsp.runtime.arrays import Array, typical
+from pyomo_tsp.task.scaling import Start
 from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import COST_NOISE
 
@@ -52,7 +54,7 @@ class _Recorder(Evaluator):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task.oracle, task.source, task.clock, task.client)
-        self._groups = group_count(task.oracle.size, task.source.count)
+        self._groups = group_count(task.problem.n, task.source.count)
         self.seen: list[tuple[Array, Array]] = []
 
     def sums(self, z: Array, groups: int = 0) -> Sums:
@@ -121,7 +123,9 @@ class OuterApproximation:
         if not (region.upper[integer] - region.lower[integer] <= 1).all():
             return False
         signs = np.where(z > region.lower, 1.0, -1.0) * integer
-        self._master.add_rows(Rows(signs[None], np.array([signs @ z - 1]), np.zeros(1, int)))
+        self._master.add_rows(
+            Rows(sparse.csr_array(signs[None]), np.array([signs @ z - 1]), np.zeros(1, int))
+        )
         return True
 
     def _try(self, z: Array) -> bool:
@@ -171,8 +175,8 @@ class OuterApproximation:
             return Evidence(note="No plan in whole numbers was found that can be used.")
         # With the integers held, a constraint on them alone has no price.
         slopes = self.region.linearise(best.z)[1]
-        costed = np.count_nonzero(slopes[:, ~self.region.integer], axis=1) > 0
-        multipliers = best.multipliers * costed[: len(best.multipliers)]
+        has_price = abs(slopes) @ ~self.region.integer > 0
+        multipliers = best.multipliers * has_price[: len(best.multipliers)]
         note = "This is the best plan found, and no bound meets its objective."
         return Evidence(
             best.z, best.at.value, bound, Passed.NONE, note, multipliers, self._tolerance

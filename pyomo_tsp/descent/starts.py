@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,51 +12,51 @@ from pyomo_tsp.descent.newton import Descent
 from pyomo_tsp.equivalent.linear_equivalent import LinearEquivalent
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
+from pyomo_tsp.oracle.risk import at_best_level, decisions
 from pyomo_tsp.oracle.termination import Termination, Unbounded
 from pyomo_tsp.region.feasibility import Uncompensated, nearest
 from pyomo_tsp.runtime.arrays import Array, largest, rms
 from pyomo_tsp.runtime.options import whole_number
 from pyomo_tsp.scenarios.draws import Purpose, generator
 from pyomo_tsp.scenarios.source import Table
-from pyomo_tsp.task.scaling import LOOSE, plan_sizes, probe_of
+from pyomo_tsp.task.scaling import LOOSE, Start, plan_sizes, probe_of
 from pyomo_tsp.task.task import Task
 
 RANKING_SCENARIOS = 8192
 RESCALINGS = 20
+# Each Newton step takes the eigenvalues of a dense matrix, which beyond this size takes a second.
+WIDE_FOR_NEWTON = 1000
 # A linear program starts from the optimum of scenarios with about this many pairs, within limits.
 STARTING_PAIRS, STARTING_SCENARIOS = 8000, (4, 50)
 
 
-class Start(NamedTuple):
-    z: Array
-    sizes: Array
-
-
 def local_method(task: Task) -> type[Descent] | type[LShaped]:
-    return LShaped if task.problem.polyhedral else Descent
+    """Cutting planes also take a curved cost whose Hessian would be too wide to work with."""
+    problem = task.problem
+    wide = problem.n > WIDE_FOR_NEWTON and problem.first.linear.all() and not task.nonconvexity
+    return LShaped if problem.polyhedral or wide else Descent
 
 
 def start_count(task: Task, starts: int | None) -> int:
     if starts is not None:
         return whole_number("starts", starts)
-    if not (task.nonconvexity and task.problem.n):
+    if not (task.nonconvexity and decisions(task.problem).any()):
         return 1
     return 24 if task.source.count * task.problem.m <= 32 else 8
 
 
 def first_start(task: Task) -> Start:
     """The allowed plan nearest to the Vars' values, or failing that one where the cost exists."""
-    problem, oracle = task.problem, task.oracle
+    problem = task.problem
     x = _first_plan(task) if task.start is None else task.start
-    level = np.ones(oracle.size - problem.n)
-    sizes = np.append(plan_sizes(task, x, _probe(task).whole()), level)
-    x = nearest(task.region, np.append(x, level), sizes)[: problem.n]
-    nudged = x + 0.01 * sizes[: problem.n] * np.where(x < problem.first.upper, 1, -1)
+    sizes = plan_sizes(task, x, _probe(task).whole())
+    x = nearest(task.region, x, sizes)
+    nudged = x + 0.01 * sizes * np.where(x < problem.first.upper, 1, -1)
     errors = []
-    for candidate in (x, nudged, *islice(scattered(task, x, sizes[: problem.n]), 30)):
-        x = nearest(task.region, np.append(candidate, level), sizes)[: problem.n]
+    for candidate in (x, nudged, *islice(scattered(task, x, sizes), 30)):
+        x = nearest(task.region, candidate, sizes)
         try:
-            start = _with_level(task, x)
+            start = _start_at(task, x)
         except DomainError as error:
             errors.append(error)
         else:
@@ -67,11 +66,9 @@ def first_start(task: Task) -> Start:
 
 
 def other_starts(task: Task, first: Start, count: int) -> Iterator[Start]:
-    n = task.problem.n
-    for x in islice(scattered(task, first.z[:n], first.sizes[:n]), count):
+    for x in islice(scattered(task, *first), count):
         try:
-            z = nearest(task.region, np.append(x, first.z[n:]), first.sizes)
-            yield _with_level(task, z[:n])
+            yield _start_at(task, nearest(task.region, x, first.sizes))
         except DomainError:
             continue
 
@@ -119,19 +116,19 @@ def rescaled_start(task: Task, start: Start) -> Start:
     """Sizes taken far from the optimum make every tolerance loose, so such a start is moved in."""
     if task.start is not None or task.problem.polyhedral:
         return start
-    n, probe = task.problem.n, _probe(task)
+    own, probe = decisions(task.problem), _probe(task)
     evaluator = Evaluator(task.oracle, probe, task.clock)
-    origin = np.zeros(n).clip(task.problem.first.lower, task.problem.first.upper)
+    origin = np.zeros(len(own)).clip(task.problem.first.lower, task.problem.first.upper)
     least = plan_sizes(task, origin, probe.whole())
     with suppress(DomainError, Termination):
         for _ in range(RESCALINGS):
             descent = local_method(task)(task, evaluator, *start)
             before = descent.at.magnitude
             descent.run(1e-5, 40)
-            near = _with_level(task, descent.z[:n])
+            near = _start_at(task, descent.z)
             # A variable that ends near zero is not tiny for that.
-            near.sizes[:n] = np.maximum(near.sizes[:n], np.minimum(start.sizes[:n], least))
-            shrunk = (start.sizes > 30 * near.sizes)[:n].any()
+            near.sizes[:] = np.maximum(near.sizes, np.minimum(start.sizes, least) * own)
+            shrunk = (start.sizes > 30 * near.sizes)[own].any()
             if not (shrunk or before > 1e4 * descent.at.magnitude):
                 break
             start = near
@@ -141,7 +138,7 @@ def rescaled_start(task: Task, start: Start) -> Start:
 def _first_plan(task: Task) -> Array:
     """The optimum of a few scenarios where that is a linear program, and else the Vars' values."""
     problem = task.problem
-    if not (problem.polyhedral and problem.n):
+    if not (problem.polyhedral and decisions(problem).any()):
         return problem.default_start()
     count = int(np.clip(STARTING_PAIRS // problem.m, *STARTING_SCENARIOS))
     program = LinearEquivalent(task, task.source.subsample(count).whole())
@@ -154,22 +151,27 @@ def _first_plan(task: Task) -> Array:
 
 
 def _probe(task: Task) -> Table:
-    return task.source.subsample(probe_size(task)) if task.oracle.risk else probe_of(task)
+    return task.source.subsample(probe_size(task)) if task.problem.risk else probe_of(task)
 
 
-def _with_level(task: Task, x: Array) -> Start:
-    risk, probe = task.oracle.risk, _probe(task).whole()
+def _start_at(task: Task, x: Array) -> Start:
+    risk, probe = task.problem.risk, _probe(task).whole()
     costed = task.oracle.evaluate(x, probe)
     sizes = plan_sizes(task, x, probe, costed)
-    if risk is None:
-        return Start(x, sizes)
-    size = max(rms(costed.cost, probe.weights), rms(costed.gradient, probe.weights) @ sizes) or 1.0
-    return Start(np.append(x, risk.level(costed.cost, probe.weights)), np.append(sizes, size))
+    if risk:
+        sizes[-1] = (
+            max(rms(costed.cost, probe.weights), rms(costed.gradient, probe.weights) @ sizes) or 1.0
+        )
+    return Start(at_best_level(risk, x, costed.cost, probe.weights), sizes)
 
 
 def scattered(task: Task, x: Array, sizes: Array) -> Iterator[Array]:
     """Latin hypercubes of eight points: between the bounds, or near x where these are far."""
-    first, rng = task.problem.first, generator(task.seed, Purpose.STARTS)
+    first, rng, own = (
+        task.problem.first,
+        generator(task.seed, Purpose.STARTS),
+        decisions(task.problem),
+    )
     while True:
         marks = (
             rng.permuted(np.tile(np.arange(8), (len(x), 1)), axis=1).T + rng.random((8, len(x)))
@@ -178,4 +180,4 @@ def scattered(task: Task, x: Array, sizes: Array) -> Iterator[Array]:
             boxed = first.upper - first.lower < (LOOSE if reach > 2 else 100) * sizes
             low = np.where(boxed, first.lower, np.maximum(first.lower, x - reach * sizes))
             high = np.where(boxed, first.upper, np.minimum(first.upper, x + reach * sizes))
-            yield low + mark * (high - low)
+            yield np.where(own, low + mark * (high - low), x)

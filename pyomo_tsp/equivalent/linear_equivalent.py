@@ -98,13 +98,13 @@ class LinearEquivalent:
         n, height = problem.n, self._q.shape[1]
         rows = (self._J_rows + height * np.arange(count)[:, None]).ravel()
         entries = -self._J[scenarios].ravel(), (rows, np.tile(self._columns, count))
-        offsets, first = region.linearise(np.zeros(region.size))
+        offsets, first = region.linearise(np.zeros(n))
         links = sparse.coo_array(entries, (count * height, n))
         if self._lcp.variation:
             copies = sparse.block_diag(list(map(self._recourse_matrix, scenarios)), "coo")
         else:
             copies = sparse.kron(sparse.eye_array(count), self._recourse_matrix(0), "coo")
-        matrix = sparse.block_array([[links, copies], [sparse.coo_array(first[:, :n]), None]])
+        matrix = sparse.block_array([[links, copies], [sparse.coo_array(first), None]])
         q, slopes = self._q[scenarios], self._slopes[scenarios] * weights[:, None] / self._evaluate
         ends = [
             np.append(problem.first.lower, np.tile(self._floors, count)),

@@ -12,14 +12,14 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from pyomo_tsp.descent.starts import Start
 from pyomo_tsp.lcp.sparse.structure import fingerprints
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import pick, stack, times
 from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.region.feasibility import WIDE
 from pyomo_tsp.runtime.arrays import Array, rms
 from pyomo_tsp.scenarios.source import Table
-from pyomo_tsp.task.scaling import cost_size
+from pyomo_tsp.task.scaling import Start, cost_size
 from pyomo_tsp.task.task import Task
 
 MAX_UNKNOWNS = 1_000_000
@@ -96,11 +96,11 @@ class Program:
 
         x, y, self.omega = problem.symbols
         self.z = ca.SX.sym("z", len(start.z))
-        slacks, excesses = 0 if self.convex_form else problem.m, len(start.z) - problem.n
+        slacks, excesses = 0 if self.convex_form else problem.m, bool(problem.risk)
         self.u = ca.SX.sym("u", int(self._variables.sum()) + slacks + excesses)
         embed = sparse.diags_array(self._y_sizes, format="csc")[:, self._variables]
         unscaled = [
-            pick(self.z * start.sizes, np.arange(len(start.z)) < problem.n),
+            self.z * start.sizes,
             times(embed, self.u[: embed.shape[1], 0]),
         ]
         slack = problem.slack / self._q_sizes
@@ -119,7 +119,7 @@ class Program:
         else:
             scaled_y, w = self.u[: problem.m], self.u[problem.m : 2 * problem.m]
             rows.append((slack - w, 0.0, 0.0))
-        if risk := task.oracle.risk:
+        if risk := task.problem.risk:
             level, excess = self.z[-1] * start.sizes[-1] / self.scale, self.u[-1]
             rows.append((excess + level - cost, 0.0, np.inf))
             cost = (1 - risk.weight) * cost + risk.weight * level + risk.tail_weight * excess
@@ -135,14 +135,14 @@ class Program:
     def point(self, z: Array) -> Array:
         """z with each scenario's exact LCP solution, scaled."""
         oracle, problem = self.task.oracle, self.problem
-        costed = oracle.evaluate(z[: problem.n], self.table.whole())
+        costed = oracle.evaluate(z, self.table.whole())
         y, q = costed.response.y, costed.response.q
-        lcp = oracle.engine(z[: problem.n], self.table.values)
+        lcp = oracle.engine(z, self.table.values)
         y[:, self._free] -= y[:, self._negated]
         parts = [(y / self._y_sizes)[:, self._variables]]
         if not self.convex_form:
             parts.append(((lcp.products(y) - q) / self._q_sizes).clip(0))
-        if oracle.risk:
+        if problem.risk:
             parts.append((costed.cost - z[-1]).clip(0)[:, None] / self.scale)
         return np.append(z / self.sizes, np.hstack(parts))
 
@@ -189,7 +189,7 @@ class Program:
     def _set_scales(self, start: Start) -> None:
         task, problem = self.task, self.problem
         probe = self.table.subsample(256).whole()
-        x, sizes = start.z[: problem.n], start.sizes[: problem.n]
+        x, sizes = start.z, start.sizes
         costed = task.oracle.evaluate(x, probe)
         slopes, q = task.hessian.slope_sizes(x, probe.values[:8]), costed.response.q
         own = rms(q, probe.weights)
@@ -207,7 +207,7 @@ class Program:
             rms(costed.response.y, probe.weights), felt.clip(max=PROHIBITIVE * columns)
         )
         self._y_sizes = np.where(self._y_sizes > 0, self._y_sizes, columns)
-        curvature = task.hessian(start.z, probe, costed)[: problem.n, : problem.n]
+        curvature = task.hessian(x, probe, costed) if problem.n <= WIDE else None
         magnitude = float(probe.weights @ np.abs(costed.cost))
 
         symbols = problem.symbols
@@ -256,8 +256,8 @@ def _opposites(task: Task, table: Table, start: Start) -> Array:
             found.append((i, j))
     pairs = np.array(found, int).reshape(-1, 2).T
     # Opposite rows may also be the two ends of a range, and then their shortfalls are not opposite.
-    plans = start.z[:n] + start.sizes[:n] * np.random.default_rng(0).random((table.count, n))
-    for x in (start.z[:n], plans) if found else ():
+    plans = start.z + start.sizes * np.random.default_rng(0).random((table.count, n))
+    for x in (start.z, plans) if found else ():
         (q,) = task.oracle.shortfall(x, table.values)
         pairs = pairs[:, (q[:, pairs[0]] == -q[:, pairs[1]]).all(axis=0)]
     return pairs

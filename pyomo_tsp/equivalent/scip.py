@@ -6,7 +6,6 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_tsp.descent.starts import Start
 from pyomo_tsp.equivalent.linearisation import cost_for_scip
 from pyomo_tsp.equivalent.program import Program
 from pyomo_tsp.problem.problem import Problem
@@ -14,6 +13,7 @@ from pyomo_tsp.problem.tape import Tape, on_numbers
 from pyomo_tsp.region.big_m import without_far_bounds
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.extras import require
+from pyomo_tsp.task.scaling import Start
 from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import PROOF_GAP
 

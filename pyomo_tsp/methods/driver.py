@@ -15,7 +15,7 @@ from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.auto import METHODS
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.oracle.evaluator import Evaluator
-from pyomo_tsp.oracle.risk import measure
+from pyomo_tsp.oracle.risk import at_best_level, decisions, measure
 from pyomo_tsp.oracle.termination import Infeasible, Termination, Unbounded
 from pyomo_tsp.region.feasibility import Uncompensated
 from pyomo_tsp.region.segments import is_allowed
@@ -76,8 +76,10 @@ def _require_end(task: Task, found: Evidence) -> None:
     """Rounding can stall a plan that runs away, before a method sees that it does."""
     if found.z is None or np.isfinite(found.bound or np.nan) or not task.clock.remaining:
         return
-    first, x = task.problem.first, found.z[: task.problem.n]
-    reach = np.abs(x) * np.isinf(np.where(x > 0, first.upper, first.lower))
+    first, x = task.problem.first, found.z
+    reach = (
+        np.abs(x) * np.isinf(np.where(x > 0, first.upper, first.lower)) * decisions(task.problem)
+    )
     if largest(reach) > RUNAWAY and falls_without_end(task, x):
         raise Unbounded.along(first.names, x, reach)
 
@@ -86,7 +88,7 @@ def _proof_of_none(task: Task) -> str:
     problem, z = task.problem, task.incumbent.suggestion
     if z is not None and problem.side_names and not task.incumbent.best:
         with suppress(Stopped, DomainError, Termination):
-            return why_no_plan(task, z[: problem.n])
+            return why_no_plan(task, z)
     return ""
 
 
@@ -119,12 +121,14 @@ def _is_better(one: Outcome, other: Outcome) -> bool:
 
 
 def _evaluate(task: Task, evaluator: Evaluator, x: Array) -> tuple[Array, float]:
-    """x with its level, and its objective. That is infinite if the plan cannot be used."""
-    risk = task.oracle.risk
+    """x at its best level, and its objective. That is infinite if the plan cannot be used."""
+    risk = task.problem.risk
     with suppress(DomainError):
         if risk:
-            value, level = measure(risk, evaluator.costs(x), evaluator.source.probabilities)
-            return np.append(x, level), np.inf if np.isnan(value) else value
+            costs, weights = evaluator.costs(x), evaluator.source.probabilities
+            if np.isfinite(value := measure(risk, costs, weights)):
+                return at_best_level(risk, x, costs, weights), value
+            return x, np.inf
         value, unsolved = evaluator.mean(x)
         return x, np.inf if unsolved else value
     return x, np.inf
@@ -141,8 +145,9 @@ def _offer(task: Task, x: Array, clock: Clock) -> float:
 
 def _offer_start(task: Task) -> None:
     x = task.problem.first.start if task.start is None else task.start
-    if len(x) and np.isfinite(x).all() and is_allowed(task.region, x, np.abs(x)):
-        task.incumbent.suggest(np.append(x, [0.0] * bool(task.oracle.risk)))
+    x = np.where(own := decisions(task.problem), x, 0)
+    if own.any() and np.isfinite(x).all() and is_allowed(task.region, x, np.abs(x)):
+        task.incumbent.suggest(x)
         _offer(task, x, task.clock)
 
 
@@ -154,8 +159,8 @@ def _no_worse(task: Task, found: Evidence) -> Evidence:
     if found.z is None:
         text = "This plan is feasible, and the method found no better one."
         return Evidence(best.z, best.value, note=text)
-    if value is None or (task.oracle.risk and best.value < value):
-        value = _offer(task, found.z[: task.problem.n], task.clock)
+    if value is None or (task.problem.risk and best.value < value):
+        value = _offer(task, found.z, task.clock)
     if not best.value < value:
         return found if found.value is None else replace(found, value=value)
     found, loss = replace(found, z=best.z, value=best.value), value - best.value
@@ -170,15 +175,15 @@ def _no_worse(task: Task, found: Evidence) -> Evidence:
 
 
 def _cut_short(task: Task, reason: str) -> Evidence:
-    incumbent, n = task.incumbent, task.problem.n
+    incumbent = task.incumbent
     z, best = incumbent.suggestion, incumbent.best
     z = z if z is not None and task.problem.is_whole(z) else None
-    if best is not None and z is not None and (z[:n] != best.z[:n]).any():
+    if best is not None and z is not None and (z != best.z).any():
         try:
             with (clock := Clock(GRACE)).running():
-                _offer(task, z[:n], clock)
+                _offer(task, z, clock)
         except Stopped:
-            best = None if _seems_better(task, z[:n], best.z[:n]) else best
+            best = None if _seems_better(task, z, best.z) else best
         except Termination:
             pass
         else:

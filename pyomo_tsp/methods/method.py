@@ -14,7 +14,7 @@ from pyomo_tsp.scenarios.source import Source
 class Method(ABC):
     name: str
     # Drawn where the user gives neither a count nor a table.
-    default_scenarios: int
+    default_scenarios = 100_000
     # Whether it steps on draws of its own, so that the scenarios only price its plan.
     stochastic = False
     # Whether it finds its way across a cost that jumps.

@@ -10,12 +10,13 @@ from pyomo_tsp.claims.gap import meets
 from pyomo_tsp.descent.starts import first_start
 from pyomo_tsp.equivalent.scip import Equivalent, takes_functions_of
 from pyomo_tsp.methods.method import Method
-from pyomo_tsp.methods.search import Search
 from pyomo_tsp.oracle.termination import Infeasible
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.region.feasibility import Uncompensated
 from pyomo_tsp.runtime.extras import require
+from pyomo_tsp.runtime.options import whole_number
 from pyomo_tsp.search.exploration import Exploration
+from pyomo_tsp.search.search import search
 from pyomo_tsp.task.task import Task
 
 MAX_PAIRS = 50_000
@@ -58,11 +59,11 @@ class Global(Method):
         require("pyscipopt", "global", 'method="global"')
         found, start = Evidence(), first_start(task)
         with suppress(Uncompensated):
-            found = Search().run(task, starts=starts)
+            found = search(task, None if starts is None else whole_number("starts", starts))
         if found.z is not None and found.value is not None:
             if meets(task, found.z, found.value, found.bound):
                 return found
-            task.start = found.z[: task.problem.n]
+            task.start = found.z
             start = first_start(task)
         equivalent = Equivalent(task, start)
         if found.z is not None:
@@ -84,9 +85,9 @@ class Global(Method):
             best and meets(task, *best, equivalent.cost(model.getPrimalbound()))
         ):
             # SCIP's tolerance may leave its plan on the wrong side of a breakpoint.
-            search = Exploration(task, start)
+            explored = Exploration(task, start)
             with task.region.holding(x):
-                search.finish(search.whole.evaluate(x))
+                explored.finish(explored.whole.evaluate(x))
         if (best := task.incumbent.best) is None:
             return Evidence(note=f"No plan was found. SCIP ended with: {ending}.")
         if ending == "timelimit":

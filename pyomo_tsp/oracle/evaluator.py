@@ -26,7 +26,7 @@ LOCAL_SHARES, REMOTE_SHARES = 8, 2
 def _evaluating(
     job: Job, z: Array, slopes: bool, oracle: Oracle, chunk: Chunk, guess: Array | None
 ) -> tuple[Any, Array]:
-    costed = oracle.evaluate(z[: oracle.problem.n], chunk, guess, slopes)
+    costed = oracle.evaluate(z, chunk, guess, slopes)
     return job(oracle, z, chunk, costed), costed.response.active
 
 
@@ -63,7 +63,7 @@ class Evaluator:
         if self._seed is None and problem.lcp.sparse and self._cut.chunk_count > 1:
             # A first basis is dear, so one is found for all the chunks.
             first = next(self._cut.chunk(0).batches(1))
-            self._seed = self.oracle.respond(z[: problem.n], first).active
+            self._seed = self.oracle.respond(z, first).active
         return self.visit(partial(_evaluating, job, z, slopes))
 
     def mean(self, x: Array) -> tuple[float, int]:

@@ -32,14 +32,13 @@ class Facets(NamedTuple):
 
 
 def facets_of(
-    tracer: Tracer, sizes: Array, oracle: Oracle, z: Array, chunk: Chunk, costed: Costed
+    tracer: Tracer, sizes: Array, oracle: Oracle, x: Array, chunk: Chunk, costed: Costed
 ) -> Facets:
     """A `Job`. A side constraint that is broken is a facet at a negative distance.
 
     A variable of size zero is held.
     """
     problem, at = oracle.problem, costed.response
-    x = z[: problem.n]
     changes = np.zeros((problem.n, len(chunk.rows), problem.m + len(problem.side_names)))
     # The slacks come with the rates, so one variable is taken even if all are held.
     for k in np.flatnonzero(sizes) if sizes.any() else [0]:
@@ -54,7 +53,7 @@ def facets_of(
         np.linalg.norm(normals, axis=1),
     )
     usable = np.isfinite(lengths + distances) & (lengths > 0)
-    gradient = sum_up(oracle, z, chunk, costed).gradient[: problem.n]
+    gradient = sum_up(oracle, x, chunk, costed).gradient
     lengths = lengths[usable]
     return _nearest(normals[usable] / lengths[:, None], distances[usable] / lengths, gradient)
 

@@ -6,10 +6,23 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from pyomo_tsp.errors import LimitError
 from pyomo_tsp.oracle.oracle import Costed, Oracle
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array, rms
 from pyomo_tsp.scenarios.source import Chunk
+
+# The most first-stage variables whose square is held: 72 MB, and seconds for its eigenvalues.
+MOST_DENSE = 3000
+
+
+def require_dense(count: int, what: str) -> None:
+    if count > MOST_DENSE:
+        raise LimitError(
+            f"{what} is dense in the {count:,} first-stage variables, past the limit of "
+            f'{MOST_DENSE:,}. The methods "direct" and "reduced" take a convex program with linear '
+            f"constraints at any width."
+        )
 
 
 class Hessian:
@@ -71,23 +84,24 @@ class Hessian:
         """The mean over a chunk. It leaves out the curvature that many small kinks add up to."""
         oracle = self._oracle
         n = oracle.problem.n
-        x, response = z[:n], costed.response
+        require_dense(n, "The curvature of the cost")
+        x, response = z, costed.response
         weights = chunk.weights * response.solved
-        if oracle.risk:
-            weights = weights * oracle.risk.slope(costed.cost, z[-1])
+        if risk := oracle.problem.risk:
+            weights = weights * risk.slope(costed.cost, z[-1])
         adjoint = oracle.adjoint(x, chunk.values, response)
-        total = np.zeros((oracle.size, oracle.size))
+        total = np.zeros((n, n))
         relevant = np.flatnonzero(weights * n)
         for first in range(0, len(relevant), self._piece):
             s = relevant[first : first + self._piece]
             point = (x, response.y[s], chunk.values[s], adjoint[s])
             with np.errstate(over="ignore", invalid="ignore"):
-                total[:n, :n] += self._sum(point, response.active[s], weights[s])
+                total += self._sum(point, response.active[s], weights[s])
         return np.nan_to_num((total + total.T) / 2, posinf=0, neginf=0)
 
     def of_tail(self, z: Array, chunk: Chunk, costed: Costed) -> Array:
         """The curvature of E[(f - t)₊] due to scenarios crossing t, by a kernel estimate."""
-        risk = self._oracle.risk
+        risk = self._oracle.problem.risk
         if risk is None:
             return np.zeros((len(z), len(z)))
         distance = np.abs(costed.cost - z[-1])
@@ -95,7 +109,7 @@ class Hessian:
         if len(distance) < 4 * nearest or not (width := np.partition(distance, nearest)[nearest]):
             return np.zeros((len(z), len(z)))
         near = distance < width
-        slopes = np.hstack([costed.gradient[near], -np.ones((near.sum(), 1))])
+        slopes = np.hstack([costed.gradient[near, :-1], -np.ones((near.sum(), 1))])
         return risk.tail_weight / (2 * width) * (slopes.T * chunk.weights[near]) @ slopes
 
     def _sum(self, point: tuple[Array, ...], active: Array, weights: Array) -> Array:

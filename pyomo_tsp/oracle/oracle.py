@@ -8,7 +8,6 @@ import numpy as np
 
 from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, UNBOUNDED, UNDECIDED, VIOLATED, Engine, Solutions
 from pyomo_tsp.oracle.domain import require_within, undefined
-from pyomo_tsp.oracle.risk import CVaR
 from pyomo_tsp.oracle.selection import Selector, Ties, rows_of
 from pyomo_tsp.oracle.termination import SCENARIO, Unbounded
 from pyomo_tsp.problem.problem import Problem
@@ -52,11 +51,10 @@ class Costed(NamedTuple):
 
 
 class Oracle:
-    """x is one plan, or has a row for each scenario. z is x followed by the level of a CVaR."""
+    """x is one plan, or has a row for each scenario."""
 
-    def __init__(self, problem: Problem, risk: CVaR | None = None, ties: Ties = Ties.BEST) -> None:
-        self.problem, self.risk, self._ties = problem, risk, ties
-        self.size = problem.n + (risk is not None)
+    def __init__(self, problem: Problem, ties: Ties = Ties.BEST) -> None:
+        self.problem, self._ties = problem, ties
         x, y, omega = problem.symbols
         self.adjoint_symbol = adjoint = ca.SX.sym("adjoint", problem.m)
         # ξ = ∂f/∂x + (∂q/∂x)ᵀ λ - λᵀ (∂P/∂x) y
@@ -77,7 +75,7 @@ class Oracle:
             self._moving, self._terms = np.array(terms.row(), int), Tape([x, omega], [terms])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Oracle, (self.problem, self.risk, self._ties)
+        return Oracle, (self.problem, self._ties)
 
     @cached_property
     def jacobian(self) -> ca.SX:
@@ -204,10 +202,10 @@ class Oracle:
 
     def with_risk(self, z: Array, cost: Array, gradient: Array) -> tuple[Array, Array]:
         """The loss whose mean is minimised, and its gradient in the plan and the level."""
-        if self.risk is None:
+        if (risk := self.problem.risk) is None:
             return cost, gradient
-        slope = self.risk.slope(cost, z[-1])[:, None]
-        return self.risk.loss(cost, z[-1]), np.hstack([slope * gradient, 1 - slope])
+        slope = risk.slope(cost, z[-1])[:, None]
+        return risk.loss(cost, z[-1]), np.hstack([slope * gradient[:, :-1], 1 - slope])
 
     def _require_finite(self, values: Array, x: Array, y: Array, chunk: Chunk) -> None:
         if not np.isfinite(values).all():

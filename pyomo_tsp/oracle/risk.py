@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_tsp.errors import OptionError
+from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.runtime.arrays import Array
 
 
@@ -70,11 +71,17 @@ def check_risk(risk: Any) -> CVaR | None:
     return risk if risk and risk.alpha > 0 and risk.weight > 0 else None
 
 
-def measure(risk: CVaR | None, costs: Array, weights: Array) -> tuple[float, list[float]]:
-    """The objective, and the level if there is one. It is infinite, or else NaN, if a cost is."""
+def measure(risk: CVaR | None, costs: Array, weights: Array) -> float:
+    """The objective. It is infinite, or else NaN, if a cost is."""
     if not (costs < np.inf).all():
-        return np.inf if np.isposinf(costs).any() else np.nan, [0.0] * bool(risk)
-    if risk is None:
-        return float(weights @ costs), []
-    level = risk.level(costs, weights)
-    return float(weights @ risk.loss(costs, level)), [level]
+        return np.inf if np.isposinf(costs).any() else np.nan
+    return risk.measure(costs, weights) if risk else float(weights @ costs)
+
+
+def at_best_level(risk: CVaR | None, z: Array, costs: Array, weights: Array) -> Array:
+    return np.append(z[:-1], risk.level(costs, weights)) if risk else z
+
+
+def decisions(problem: Problem) -> Array:
+    """Which first-stage variables are the model's own: all but the level of a CVaR."""
+    return np.arange(problem.n) < problem.n - bool(problem.risk)

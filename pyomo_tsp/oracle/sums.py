@@ -75,7 +75,7 @@ def sum_up(oracle: Oracle, z: Array, chunk: Chunk, costed: Costed, groups: int =
     if len(rows := np.flatnonzero(~response.solved)):
         sums.unsolved, sums.first_unsolved = len(rows), int(chunk.rows[rows[0]])
         sums.undecided = int((response.status == UNDECIDED).sum())
-        sums.cuts = _cuts(oracle, z[: oracle.problem.n], chunk, response, rows)
+        sums.cuts = _cuts(oracle, z, chunk, response, rows)
     return sums
 
 

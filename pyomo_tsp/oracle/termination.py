@@ -44,4 +44,4 @@ class Unbounded(Termination):
             f"The objective improves without end as {names[j]} moves past {z[j]:.3g}. "
             f"Is a bound or a constraint missing?"
         )
-        return cls(text, None, z[: len(names)])
+        return cls(text, None, z)

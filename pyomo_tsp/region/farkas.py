@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.arrays import Array, row_peaks
 from pyomo_tsp.runtime.highs import End, Highs
 from pyomo_tsp.tolerances import CERTIFICATE
 
@@ -12,19 +13,21 @@ from pyomo_tsp.tolerances import CERTIFICATE
 class Rows(NamedTuple):
     """matrix z <= limits. `owners` are the region's rows that these come from."""
 
-    matrix: Array
+    matrix: sparse.csr_array
     limits: Array
     owners: Array
 
     def joined(self, other: "Rows") -> "Rows":
-        return Rows(*(np.concatenate(both) for both in zip(self, other)))
+        matrix = sparse.vstack([self.matrix, other.matrix], format="csr")
+        return Rows(matrix, *(np.concatenate(both) for both in zip(self[1:], other[1:])))
 
 
 def least_violation(
     rows: Rows, lower: Array, upper: Array, origin: Array, sizes: Array
 ) -> tuple[Array, Array] | None:
     """The point of the box whose worst violation is least, and the rows' multipliers there."""
-    norms = np.abs(rows.matrix * sizes).max(axis=1, initial=0)
+    matrix = sparse.csr_array(rows.matrix * sizes)
+    norms = row_peaks(matrix)
     norms[norms == 0] = 1
     count, n = rows.matrix.shape
     solver = Highs(
@@ -33,7 +36,7 @@ def least_violation(
         np.append((upper - origin) / sizes, np.inf),
     )
     solver.add_rows(
-        np.hstack([rows.matrix * sizes / norms[:, None], -np.ones((count, 1))]),
+        sparse.hstack([matrix / norms[:, None], -np.ones((count, 1))]),
         np.full(count, -np.inf),
         (rows.limits - rows.matrix @ origin) / norms,
     )
@@ -47,7 +50,7 @@ def least_violation(
 def proves_empty(rows: Rows, lower: Array, upper: Array, weights: Array) -> bool:
     """Whether this mixture of the rows is violated everywhere in the box."""
     slopes = weights @ rows.matrix
-    moving = np.abs(slopes) > CERTIFICATE * (weights @ np.abs(rows.matrix))
+    moving = np.abs(slopes) > CERTIFICATE * (weights @ abs(rows.matrix))
     least = slopes[moving] * np.where(slopes > 0, lower, upper)[moving]
     terms = np.abs(least).sum() + weights @ np.abs(rows.limits)
     return bool(np.isfinite(terms) and least.sum() - weights @ rows.limits > CERTIFICATE * terms)

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pyomo_tsp.errors import listing
 from pyomo_tsp.oracle.evaluator import Evaluator
+from pyomo_tsp.oracle.hessian import require_dense
 from pyomo_tsp.oracle.sums import Sums
 from pyomo_tsp.oracle.termination import Infeasible, Termination
 from pyomo_tsp.problem.convexity import rows_out_of_reach
@@ -20,13 +21,15 @@ from pyomo_tsp.region import big_m
 from pyomo_tsp.region.farkas import Rows, least_violation, proves_empty
 from pyomo_tsp.region.region import Region
 from pyomo_tsp.region.step import project
-from pyomo_tsp.runtime.arrays import Array, row_peaks
+from pyomo_tsp.runtime.arrays import Array, finite, row_peaks
 from pyomo_tsp.runtime.clock import check_alarm
 from pyomo_tsp.runtime.highs import End, Highs
 from pyomo_tsp.runtime.ipopt import QUIET
 from pyomo_tsp.tolerances import ROW_FEASIBILITY
 
 CUT_ROUNDS = 200
+# A plan of more variables is wide: a sparse LP finds a point near it sooner than a dense QP.
+WIDE = 200
 # A whole plan is first sought within this many times the plan's size.
 NEARBY = 1e3
 # A message gives a scenario's values if it has at most so many.
@@ -51,6 +54,13 @@ def nearest(region: Region, z: Array, sizes: Array) -> Array:
     inside = z.clip(region.lower, region.upper)
     if region.contains(inside, sizes):
         return inside
+    if len(z) > WIDE and region.linear.all():
+        if region.contains(inside, sizes, ROW_FEASIBILITY / 10):
+            return inside
+        end, near = _least_distance(region, tangents(region, z), inside, sizes, np.inf, False)
+        usable = end is End.OPTIMAL and region.contains(near, sizes, ROW_FEASIBILITY)
+        return near if usable else _least_violating(region, inside, sizes)
+    require_dense(len(z), "A projection onto curved constraints")
     metric = np.diag(sizes**-2.0)
     found = project(region, z, metric, inside, sizes) if len(z) else None
     if found is not None:
@@ -71,7 +81,7 @@ def nearest_whole(region: Region, z: Array, sizes: Array) -> Array:
     # A box lets a big M shrink. Without one, HiGHS can show that there is no plan.
     for reach in (NEARBY, np.inf):
         for _ in range(TANGENT_ROUNDS):
-            end, found = _least_distance(region, rows, z, sizes, reach)
+            end, found = _least_distance(region, rows, z, sizes, reach, True)
             if end is End.INFEASIBLE and reach == np.inf:
                 raise Infeasible(no_whole_plan(region))
             if end is not End.OPTIMAL:
@@ -83,10 +93,10 @@ def nearest_whole(region: Region, z: Array, sizes: Array) -> Array:
 
 
 def _least_distance(
-    region: Region, rows: Rows, z: Array, sizes: Array, reach: float
+    region: Region, rows: Rows, z: Array, sizes: Array, reach: float, whole: bool
 ) -> tuple[End, Array]:
-    """The whole plan with the least sum of distances to z, which are further columns."""
-    integer, n = region.integer, len(z)
+    """The plan with the least sum of distances to z, which are further columns."""
+    integer, n = region.integer & whole, len(z)
     units, origin = np.where(integer, 1, sizes), np.where(integer, z.round(), z)
     lower, upper = (
         (ends.clip(z - reach * sizes, z + reach * sizes) - origin) / units
@@ -132,8 +142,9 @@ def compensating(
             break
     cause = "could not be decided" if sums.undecided else "has no compensation"
     raise Uncompensated(
-        f"Scenario {evaluator.source.label(sums.first_unsolved)} {cause} at the plans that were tried. "
-        f"That does not prove that no plan works: try other starting values, or more starts=."
+        f"Scenario {evaluator.source.label(sums.first_unsolved)} {cause} at the plans that were "
+        f"tried. That does not prove that no plan works: try other starting values, or more "
+        f"starts=."
     )
 
 
@@ -157,8 +168,7 @@ def _least_violating(region: Region, z: Array, sizes: Array) -> Array:
             rows = rows if region.linear.all() else rows.joined(tangents(region, end[0]))
     if blamed := rows_out_of_reach(region.problem):
         raise Infeasible(_no_plan(region, blamed[:1]))
-    values = region.linearise(z)[0]
-    broken = np.flatnonzero(~((values >= region.row_lower) & (values <= region.row_upper)))
+    broken = np.flatnonzero(region.broken_rows(z, sizes, 0))
     raise Uncompensated(
         f"{_no_plan(region, broken.tolist(), 'that was tried ')} That rests on local searches, and "
         f"does not prove that there is none: try other starting values."
@@ -171,7 +181,7 @@ def tangents(region: Region, z: Array) -> Rows:
     at = np.zeros(len(z)) if region.linear.all() else z
     values, slopes = region.linearise(at)
     convex = region.convex & (np.arange(len(values)) < len(first.linear))
-    matrix, offsets = np.vstack([slopes, -slopes]), values - np.nan_to_num(slopes) @ at
+    matrix, offsets = sparse.vstack([slopes, -slopes], format="csr"), values - finite(slopes) @ at
     limits = np.append(region.row_upper - offsets, offsets - region.row_lower)
     kept = np.tile(region.linear | convex, 2) & np.isfinite(limits + matrix.sum(axis=1))
     return Rows(matrix[kept], limits[kept], np.flatnonzero(kept) % len(values))
@@ -205,7 +215,7 @@ def _by_ipopt(region: Region, z: Array, sizes: Array) -> Array:
         ca.substitute(ca.dot(c.v, problem.shortfall), omega, ca.SX(c.omega)) for c in region.cuts
     ]
     n, rng = problem.n, np.random.default_rng(0)
-    program = {"x": x, "f": ca.sumsqr((x - z[:n]) / sizes[:n]), "g": stack([problem.rows, *cuts])}
+    program = {"x": x, "f": ca.sumsqr((x - z) / sizes), "g": stack([problem.rows, *cuts])}
     quiet = QUIET | {"max_iter": 300, "tol": 1e-10, "bound_relax_factor": 0}
     solver = ca.nlpsol(
         "nearest",
@@ -216,12 +226,12 @@ def _by_ipopt(region: Region, z: Array, sizes: Array) -> Array:
     found = z
     for attempt in range(IPOPT_STARTS if n else 0):
         check_alarm()
-        start = z[:n] + sizes[:n] * rng.normal(size=n) * (0.01 + attempt)
+        start = z + sizes * rng.normal(size=n) * (0.01 + attempt)
         end = solver(
-            x0=start, lbx=region.lower[:n], ubx=region.upper[:n],
+            x0=start, lbx=region.lower, ubx=region.upper,
             lbg=region.row_lower, ubg=region.row_upper,
         )  # fmt: skip
-        found = np.append(end["x"].nonzeros(), z[n:]).clip(region.lower, region.upper)
+        found = np.array(end["x"].nonzeros()).clip(region.lower, region.upper)
         polished = project(region, found, np.diag(sizes**-2.0), found, sizes)
         if region.contains(
             found := found if polished is None else polished, sizes, ROW_FEASIBILITY

@@ -12,22 +12,17 @@ PARALLEL = 1e-10
 BISECTIONS = 50
 
 
-def padded(region: Region, x: Array, fill: float = 0.0) -> Array:
-    """With a place for the level of a CVaR, which no constraint uses."""
-    return np.append(x, [fill] * (region.size - len(x)))
-
-
 def is_allowed(region: Region, x: Array, sizes: Array) -> bool:
-    inside = region.contains(padded(region, x), padded(region, sizes, 1), ROW_FEASIBILITY / 10)
+    inside = region.contains(x, sizes, ROW_FEASIBILITY / 10)
     return inside and region.problem.is_whole(x)
 
 
 def linear_limits(region: Region, x: Array, d: Array) -> tuple[Array, Array]:
     """For each row of x, the least and the greatest t that bounds and linear rows allow."""
-    first, n = region.problem.first, region.problem.n
+    first = region.problem.first
     rows, origin = np.flatnonzero(region.linear), x[0]
-    values, slopes = region.linearise(padded(region, origin))
-    slopes = slopes[rows, :n]
+    values, slopes = region.linearise(origin)
+    slopes = slopes.toarray()[rows]
     values = np.hstack([x, values[rows] + (x - origin) @ slopes.T])
     rates = d @ slopes.T
     rates = np.hstack(

@@ -64,7 +64,8 @@ def solve_step(
     count, curved = len(region.linear), not region.linear.all()
     owners, values, slopes = np.zeros(0, int), np.zeros(0), np.zeros((0, len(centre)))
     for _ in range(LINEARISATIONS):
-        at_point, jacobian = region.linearise(point)
+        at_point, rows = region.linearise(point)
+        jacobian = rows.toarray()
         if not (np.isfinite(at_point).all() and np.isfinite(jacobian).all()):
             # Outside a domain, or on the edge of one: go back towards the inside.
             inside = np.where(point < region.upper, 1e-9, -1e-9) * sizes

@@ -15,6 +15,12 @@ def largest(values: Array) -> float:
     return float(np.abs(values).max(initial=0.0))
 
 
+def finite(matrix: sparse.csr_array) -> sparse.csr_array:
+    """With zeros for the entries that are not."""
+    entries = np.where(np.isfinite(matrix.data), matrix.data, 0)
+    return sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+
+
 def row_peaks(rows: sparse.csr_array) -> Array:
     """The largest magnitude in each row."""
     peaks, filled = np.zeros(rows.shape[0]), np.diff(rows.indptr) > 0

@@ -5,7 +5,6 @@ nearest to zero, whatever the plan, and goes outward in stretches that each keep
 """
 
 from pyomo_tsp.region.feasibility import nearest
-from pyomo_tsp.region.segments import padded
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.search.landscape import Landscape, Point
 from pyomo_tsp.task.scaling import usual_sizes
@@ -17,8 +16,8 @@ LONGEST_LINE, STRETCHES = 1e5, 6
 def sweep_axis(landscape: Landscape, x: Array, axis: Array) -> tuple[Point, float | None]:
     """The best plan on the line, and a bound for it. The other variables must be held."""
     task, region, before = landscape.task, landscape.task.region, landscape.sizes
-    z = padded(region, x * (axis == 0)).clip(region.lower, region.upper)
-    x = nearest(region, z, usual_sizes(task, z))[: len(x)]
+    z = (x * (axis == 0)).clip(region.lower, region.upper)
+    x = nearest(region, z, usual_sizes(task, z))
     landscape.sizes = usual_sizes(task, x)
     try:
         best, bound, open_ends = landscape.sweep_line(

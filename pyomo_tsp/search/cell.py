@@ -6,10 +6,9 @@ import numpy as np
 from scipy import linalg
 
 from pyomo_tsp.oracle.facets import facets_of
-from pyomo_tsp.oracle.risk import measure
-from pyomo_tsp.region.segments import padded
+from pyomo_tsp.oracle.risk import at_best_level
 from pyomo_tsp.region.step import positive_part, quadratic_program
-from pyomo_tsp.runtime.arrays import Array, largest
+from pyomo_tsp.runtime.arrays import Array, finite, largest
 from pyomo_tsp.search.landscape import Landscape
 
 # A facet binds within this distance, in units of the plan's size.
@@ -33,19 +32,18 @@ class Cell:
         task, n = landscape.task, len(x)
         self.sizes = sizes = landscape.sizes_at(x)
         self._movable = movable
-        risk, z = task.oracle.risk, x
-        if risk:
+        if risk := task.problem.risk:
             costs = np.nan_to_num(landscape.evaluator.costs(x), posinf=0)
-            z = np.append(x, measure(risk, costs, landscape.source.probabilities)[1])
-        facets = landscape.evaluator.run(partial(facets_of, landscape.tracer, sizes * movable), z)
+            x = at_best_level(risk, x, costs, landscape.source.probabilities)
+        facets = landscape.evaluator.run(partial(facets_of, landscape.tracer, sizes * movable), x)
         probe = landscape.source.subsample(task.hessian.usual_size).whole()
-        curvature = task.hessian(z, probe, task.oracle.evaluate(x, probe))[:n, :n]
+        curvature = task.hessian(x, probe, task.oracle.evaluate(x, probe))
         self._slope, self._curvature = facets.gradient * sizes, curvature * np.outer(sizes, sizes)
         landscape.spend(CELL_PASSES + movable.sum(), CELL_CALLS + n / 2)
 
         region, first = task.region, task.problem.first
-        values, slopes = region.linearise(padded(region, x))
-        rows = np.vstack([np.eye(n), np.nan_to_num(slopes[:, :n], posinf=0, neginf=0) * sizes])
+        values, slopes = region.linearise(x)
+        rows = np.vstack([np.eye(n), finite(slopes).toarray() * sizes])
         lengths = np.linalg.norm(rows, axis=1)
         units, values = np.append(sizes, lengths[n:]), np.append(x, values)
         lower = np.append(np.where(movable, first.lower, x), region.row_lower)

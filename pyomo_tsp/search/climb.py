@@ -9,7 +9,7 @@ from pyomo_tsp.descent.divergence import FAR
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.termination import Termination, Unbounded
 from pyomo_tsp.region.feasibility import compensating, nearest
-from pyomo_tsp.region.segments import is_allowed, padded
+from pyomo_tsp.region.segments import is_allowed
 from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.search.cell import Cell
 from pyomo_tsp.search.landscape import DUST, Landscape, Point
@@ -64,9 +64,9 @@ class Climb:
         if np.isfinite(point.value):
             return point
         with suppress(DomainError, Termination):
-            z, sizes = padded(region, point.x), padded(region, landscape.sizes, 1)
-            z = compensating(landscape.evaluator, region, nearest(region, z, sizes), sizes)[0]
-            return landscape.evaluate(z[: len(point.x)])
+            z = nearest(region, point.x, landscape.sizes)
+            z = compensating(landscape.evaluator, region, z, landscape.sizes)[0]
+            return landscape.evaluate(z)
         with suppress(DomainError):
             for _ in range(MENDING_STEPS if landscape.problem.side_names else 0):
                 if (move := Cell(landscape, point.x, self.movable).best_move()) is None:
@@ -128,11 +128,11 @@ class Climb:
 
     def _costed(self, x: Array) -> Point:
         landscape, region = self.landscape, self.landscape.task.region
-        lower, upper, near = region.lower[: len(x)], region.upper[: len(x)], DUST * landscape.sizes
+        lower, upper, near = region.lower, region.upper, DUST * landscape.sizes
         x = np.where(x < lower + near, lower, np.where(x > upper - near, upper, x))
         if not is_allowed(region, x, landscape.sizes):
             with suppress(Termination):
-                x = nearest(region, padded(region, x), padded(region, landscape.sizes, 1))[: len(x)]
+                x = nearest(region, x, landscape.sizes)
         return landscape.evaluate(x)
 
     def _check_bounded(self, x: Array) -> None:

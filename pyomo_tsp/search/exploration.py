@@ -6,16 +6,17 @@ from itertools import chain, islice
 
 import numpy as np
 
-from pyomo_tsp.descent.starts import Start, scattered
+from pyomo_tsp.descent.starts import scattered
+from pyomo_tsp.oracle.hessian import require_dense
+from pyomo_tsp.oracle.risk import decisions
 from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.region.feasibility import nearest
-from pyomo_tsp.region.segments import padded
 from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.scenarios.draws import Purpose, generator
 from pyomo_tsp.scenarios.source import Source
 from pyomo_tsp.search.climb import Climb
 from pyomo_tsp.search.landscape import Landscape, Point
-from pyomo_tsp.task.scaling import LOOSE
+from pyomo_tsp.task.scaling import LOOSE, Start
 from pyomo_tsp.task.task import Task
 
 # Budgets are in the units of `Problem.effort`, about a microsecond each.
@@ -51,16 +52,17 @@ SAME_OPTIMUM = 1e-6
 class Exploration:
     def __init__(self, task: Task, start: Start) -> None:
         problem, self.task = task.problem, task
-        self.tracer, self.start = task.tracer, start.z[: problem.n]
-        width, natural = problem.first.upper - problem.first.lower, start.sizes[: problem.n]
+        require_dense(problem.n, "The cell that the search works in")
+        self.tracer, self.start = task.tracer, start.z
+        width, natural = problem.first.upper - problem.first.lower, start.sizes
         self.sizes = np.where((width > 0) & (width < LOOSE * natural), width, natural)
         self.rng = generator(task.seed, Purpose.STARTS, 1)
         self.whole = Landscape(task, self.tracer, task.source, self.sizes)
-        self.movable = ~problem.first.integer
+        self.movable = ~problem.first.integer & decisions(problem)
 
     def start_from_incumbent(self) -> None:
         if best := self.task.incumbent.best:
-            self.start = best.z[: len(self.start)]
+            self.start = best.z
 
     def best_plan(self, starts: int | None) -> tuple[Point, bool]:
         """The best plan on all the scenarios, and whether its last climb settled."""
@@ -77,7 +79,7 @@ class Exploration:
             ends = self._distinct([self._noted(climb, point, CLIMBING) for point in points])
         best = ends[0]
         if (known := self.task.incumbent.best) and known.value < best.value:
-            best = self.whole.evaluate(known.z[: len(best.x)])
+            best = self.whole.evaluate(known.z)
         return self.finish(best)
 
     def finish(self, point: Point) -> tuple[Point, bool]:
@@ -131,7 +133,7 @@ class Exploration:
         )
 
     def _from_starts(self, landscape: Landscape, starts: int | None) -> list[Point]:
-        task, n = self.task, len(self.start)
+        task, n = self.task, int(self.movable.sum())
         climb = Climb(landscape, self.rng, self.movable, WHOLE_LINE)
         limit = landscape.work + EXPLORING * min(
             n, MOST_COUNTED if landscape is self.whole else SUBSAMPLE_COUNTED
@@ -142,7 +144,8 @@ class Exploration:
         for k, x in enumerate(islice(plans, starts or MOST_STARTS * n)):
             best = min(ends, key=lambda end: end.value, default=None)
             if best and k > FEWEST_STARTS and k % 2:
-                redrawn = (self.rng.random(n) < REDRAWN) | (np.arange(n) == self.rng.integers(n))
+                redrawn = self.rng.random(len(x)) < REDRAWN
+                redrawn[self.rng.integers(n)] = True
                 x = np.where(redrawn, x, best.x)
             ends.append(self._noted(climb, landscape.evaluate(self.allowed(x)), CLIMBING))
             fruitless = 0 if not best or ends[-1].beats(best, SAME_OPTIMUM) else fruitless + 1
@@ -153,7 +156,7 @@ class Exploration:
 
     def allowed(self, x: Array) -> Array:
         region = self.task.region
-        return nearest(region, padded(region, x), padded(region, self.sizes, 1))[: len(x)]
+        return nearest(region, x, self.sizes)
 
     def _noted(self, climb: Climb, point: Point, budget: float) -> Point:
         try:
@@ -168,8 +171,7 @@ class Exploration:
     def record(self, landscape: Landscape, point: Point) -> None:
         if np.isfinite(point.value):
             self.task.history.record(point.value, scenarios=landscape.source.count)
-            z = padded(self.task.region, point.x)
-            self.task.incumbent.suggest(z, (-landscape.source.count, point.value))
+            self.task.incumbent.suggest(point.x, (-landscape.source.count, point.value))
 
     def _distinct(self, ends: list[Point]) -> list[Point]:
         kept: list[Point] = []

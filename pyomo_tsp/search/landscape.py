@@ -9,7 +9,7 @@ from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.parametric import Lines, Tracer
 from pyomo_tsp.oracle.pieces import Pieces
-from pyomo_tsp.oracle.risk import measure
+from pyomo_tsp.oracle.risk import at_best_level, measure
 from pyomo_tsp.problem.cost_form import Selection
 from pyomo_tsp.region.segments import is_allowed, segment
 from pyomo_tsp.runtime.arrays import Array, largest
@@ -129,12 +129,12 @@ class Landscape:
 
     def _point(self, x: Array, costs: Array) -> Point:
         weights = self.source.probabilities
-        value, level = measure(self.task.oracle.risk, costs, weights)
+        value = measure(self.task.problem.risk, costs, weights)
         self._undecided |= bool(np.isnan(value))
         if not np.isfinite(value):
             return Point(np.inf, 0, x)
         if self.source is self.task.source:
-            self.task.incumbent.offer(np.append(x, level), value)
+            self.task.incumbent.offer(at_best_level(self.problem.risk, x, costs, weights), value)
         return Point(value, float(weights @ np.abs(costs)), x)
 
     def best_on_line(self, start: Point, direction: Array, reach: float) -> Point:
@@ -168,7 +168,7 @@ class Landscape:
             if np.isclose(foci, found.t, rtol=0, atol=FOCUS[-1]).any():
                 break
             foci.append(found.t)
-        if self.valleys is not None and not self.task.oracle.risk and np.isfinite(found.value):
+        if self.valleys is not None and not self.task.problem.risk and np.isfinite(found.value):
             prospect, t = mean_profile(pieces, self.source.probabilities).valley()
             self.valleys.append(Valley(prospect, self._moved(x, t * d)))
         best = start
@@ -197,7 +197,7 @@ class Landscape:
             return True
         if not endless.all() or len(endless) != self.source.count:
             return False
-        weights, risk = self.source.probabilities, self.task.oracle.risk
+        weights, risk = self.source.probabilities, self.task.problem.risk
         weights = risk.envelope(last(end), weights) if risk else weights
         slopes = side * (last.slope + last.curvature * (end - last.at))
         return all(
@@ -206,7 +206,7 @@ class Landscape:
         )
 
     def _least(self, pieces: Pieces, gap: float, nodes: int) -> Minimum:
-        risk, weights = self.task.oracle.risk, self.source.probabilities
+        risk, weights = self.task.problem.risk, self.source.probabilities
         self.spend(0, nodes if risk else 1)
         if risk:
             return least_risk(pieces, weights, risk, gap, nodes)

@@ -11,9 +11,10 @@ import numpy as np
 
 from pyomo_tsp.descent.starts import scattered
 from pyomo_tsp.errors import DomainError
+from pyomo_tsp.oracle.risk import decisions
 from pyomo_tsp.oracle.termination import Infeasible
 from pyomo_tsp.region.feasibility import Uncompensated, nearest_whole
-from pyomo_tsp.region.segments import is_allowed, padded
+from pyomo_tsp.region.segments import is_allowed
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.search.axis import sweep_axis
 from pyomo_tsp.search.climb import Climb
@@ -42,13 +43,13 @@ def choices(task: Task) -> Array | None:
     if not np.log2(high - low + 1).sum() <= np.log2(MOST_LISTED):
         return None
     grid = low + np.indices((high - low + 1).astype(int), np.int32).reshape(len(low), -1).T
-    values, slopes = region.linearise(padded(region, np.zeros(problem.n)))
-    for k in np.flatnonzero(region.linear & ~slopes[:, ~region.integer].any(axis=1)):
-        row = values[k] + grid @ slopes[k, region.integer]
+    values, slopes = region.linearise(np.zeros(problem.n))
+    for k in np.flatnonzero(region.linear & (abs(slopes) @ ~region.integer == 0)):
+        row = values[k] + grid @ slopes[[k]].toarray()[0, region.integer]
         near = np.isclose(row, region.row_lower[k]) | np.isclose(row, region.row_upper[k])
         grid = grid[near | ((row >= region.row_lower[k]) & (row <= region.row_upper[k]))]
     each = (task.source.count * problem.effort + CALL_EFFORT) * (
-        COMPLETING * (~first.integer).sum() or 1
+        COMPLETING * (decisions(problem) & ~first.integer).sum() or 1
     )
     return grid if len(grid) <= max(FEW_CHOICES, ENUMERATING / each) else None
 
@@ -72,7 +73,7 @@ class Lattice:
         return self._finished(ends[0]), settled, None
 
     def _enumerate(self, grid: Array) -> tuple[Point, bool, float | None]:
-        search, landscape, free = self.search, self.search.whole, ~self.integer
+        search, landscape, free = self.search, self.search.whole, self.search.movable
         plans = np.tile(search.start, (len(grid), 1))
         plans[:, self.integer] = grid
         if not len(grid):
@@ -99,7 +100,7 @@ class Lattice:
     def _swept(self, x: Array) -> tuple[Point, float | None]:
         with self.region.holding(x):
             try:
-                return sweep_axis(self.search.whole, x, 1.0 * ~self.integer)
+                return sweep_axis(self.search.whole, x, 1.0 * self.search.movable)
             except Infeasible:
                 return Point(np.inf, 0, x), np.inf
             except Uncompensated:
@@ -114,10 +115,8 @@ class Lattice:
         plans = itertools.chain([search.start], scattered(self.task, search.start, search.sizes))
         ends: dict[bytes, Point] = {}
         for x in itertools.islice(plans, starts or MOST_STARTS):
-            z = nearest_whole(
-                self.region, padded(self.region, x), padded(self.region, search.sizes, 1)
-            )
-            end = self._descend(landscape, self._completed(landscape, z[: len(x)]), limit)[0]
+            z = nearest_whole(self.region, x, search.sizes)
+            end = self._descend(landscape, self._completed(landscape, z), limit)[0]
             fruitless = 0 if all(map(end.beats, ends.values())) else fruitless + 1
             ends[end.x[self.integer].tobytes()] = end
             if starts is None and (landscape.work > limit or fruitless >= FRUITLESS_STARTS):
@@ -160,16 +159,16 @@ class Lattice:
         moves += [unit[pairs[k][0]] - unit[pairs[k][1]] for k in rng.permutation(len(pairs))]
         for there in (x + move for move in moves):
             inside = ((there >= first.lower) & (there <= first.upper)).all()
-            if inside and (not self.integer.all() or is_allowed(self.region, there, sizes)):
+            if inside and (self.search.movable.any() or is_allowed(self.region, there, sizes)):
                 yield there
 
     def _completed(self, landscape: Landscape, x: Array) -> Point:
         if (key := (landscape.source.count, x[self.integer].tobytes())) not in self._known:
             point, search = Point(np.inf, 0, x), self.search
-            if self.integer.all():
+            if not search.movable.any():
                 point = landscape.evaluate(x)
             else:
-                climb = Climb(landscape, search.rng, ~self.integer, search.reach(landscape))
+                climb = Climb(landscape, search.rng, search.movable, search.reach(landscape))
                 with self.region.holding(x), suppress(Infeasible, Uncompensated, DomainError):
                     point = climb(landscape.evaluate(search.allowed(x)), CLIMBING)[0]
             self._known[key] = point

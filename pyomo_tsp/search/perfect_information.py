@@ -9,7 +9,7 @@ from pyomo_tsp.descent.starts import first_start, scattered
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.parametric import Lines
 from pyomo_tsp.oracle.pieces import Pieces
-from pyomo_tsp.region.segments import is_allowed, linear_limits, padded
+from pyomo_tsp.region.segments import is_allowed, linear_limits
 from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.runtime.threads import in_threads
 from pyomo_tsp.scenarios.source import Chunk
@@ -49,10 +49,8 @@ def each_by_sweeps(task: Task) -> Array:
     """Each scenario's least cost. NaN where no plan was found, or its line has no end."""
     search, n = Exploration(task, first_start(task)), task.problem.n
     region, first = task.region, task.problem.first
-    equations = region.linearise(padded(region, search.start))[1][
-        first.row_lower == first.row_upper
-    ]
-    free = linalg.null_space(equations[:, :n] * search.sizes) if len(equations) else np.eye(n)
+    equations = region.linearise(search.start)[1].toarray()[first.row_lower == first.row_upper]
+    free = linalg.null_space(equations * search.sizes) if len(equations) else np.eye(n)
     moves = []
     for _ in range(ROUNDS if n > 1 else 1):
         # Optimal tolls and offers often move together, so some lines change two at once.

@@ -4,11 +4,14 @@ They come from the model's data and from the plan. A bound can only make a size 
 nothing else tells of it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.oracle.oracle import Costed
-from pyomo_tsp.runtime.arrays import Array, rms
+from pyomo_tsp.region.feasibility import WIDE
+from pyomo_tsp.runtime.arrays import Array, finite, rms
 from pyomo_tsp.scenarios.source import Chunk, Table
 from pyomo_tsp.task.task import Task
 
@@ -21,14 +24,18 @@ PROBE_PAIRS, PROBE_SCENARIOS = 12_800, (8, 64)
 LINKS = 4
 
 
+class Start(NamedTuple):
+    z: Array
+    sizes: Array
+
+
 def probe_of(task: Task) -> Table:
     return task.source.subsample(int(np.clip(PROBE_PAIRS // task.problem.m, *PROBE_SCENARIOS)))
 
 
 def usual_sizes(task: Task, z: Array) -> Array:
     """Without solving a second stage."""
-    n = task.problem.n
-    return np.append(plan_sizes(task, z[:n], probe_of(task).whole()), np.ones(len(z) - n))
+    return plan_sizes(task, z, probe_of(task).whole())
 
 
 def plan_sizes(task: Task, x: Array, probe: Chunk, costed: Costed | None = None) -> Array:
@@ -59,7 +66,7 @@ def plan_sizes(task: Task, x: Array, probe: Chunk, costed: Costed | None = None)
 def current_sizes(task: Task, first: Array, z: Array, magnitude: float) -> Array:
     """Sizes grow with the plan. That of a CVaR's level follows the cost, which may fall far."""
     sizes = np.maximum(first, np.abs(z))
-    if task.oracle.risk:
+    if task.problem.risk:
         sizes[-1] = max(magnitude, abs(z[-1]), 1e-4 * first[-1])
     return sizes
 
@@ -100,9 +107,8 @@ def _felt_by_shortfall(task: Task, x: Array, probe: Chunk) -> Array:
 
 def _felt_by_rows(task: Task, x: Array, sizes: Array, width: Array) -> Array:
     """For those that have no size yet: the move that matches the other terms of their rows."""
-    first, region = task.problem.first, task.region
-    slopes = region.linearise(np.append(x, np.zeros(region.size - len(x))))[1]
-    slopes = abs(sparse.coo_array(np.nan_to_num(slopes[: len(first.linear), : len(x)], posinf=0)))
+    first = task.problem.first
+    slopes = sparse.coo_array(abs(finite(task.region.linearise(x)[1][: len(first.linear)])))
     # Neither a big M nor a right-hand side that stands for no limit is a size.
     forced = np.maximum(first.row_lower, -first.row_upper).clip(0)
     for _ in range(LINKS):
@@ -117,8 +123,12 @@ def _felt_by_cost(
     """The move that changes the cost by its own size; zero where the cost does not tell."""
     n, slopes = len(x), rms(costed.gradient, probe.weights)
     magnitude = max(probe.weights @ np.abs(costed.cost), slopes @ known)
-    z = np.append(x, [-np.inf] * (task.oracle.size - n))
-    rates = slopes + np.sqrt(magnitude * np.abs(task.hessian(z, probe, costed).diagonal()[:n]))
+    # Below every cost, a level leaves no scenario out.
+    z = np.append(x[:-1], -np.inf) if task.problem.risk else x
+    curved = n <= WIDE and not task.problem.piecewise_linear
+    rates = slopes + (
+        curved and np.sqrt(magnitude * np.abs(task.hessian(z, probe, costed).diagonal()))
+    )
     # A slope that is only rounding error would make a variable look huge.
     usable = np.isfinite(rates) & (rates * guess > 1e-13 * magnitude)
     return np.divide(magnitude, rates, out=np.zeros(n), where=usable)

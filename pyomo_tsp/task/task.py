@@ -50,7 +50,6 @@ def _cell(name: str, value: float) -> str:
 @dataclass
 class Task:
     oracle: Oracle
-    hessian: Hessian
     source: Source
     clock: Clock
     history: History
@@ -77,8 +76,12 @@ class Task:
         return Evaluator(self.oracle, self.source, self.clock, self.client, once)
 
     @cached_property
+    def hessian(self) -> Hessian:
+        return Hessian(self.oracle)
+
+    @cached_property
     def region(self) -> Region:
-        return Region(self.oracle, self.source)
+        return Region(self.problem, self.source)
 
     @cached_property
     def tracer(self) -> Tracer:
@@ -87,9 +90,9 @@ class Task:
     def on(self, source: Source) -> "Task":
         """A silent task for other scenarios. What is proved of this one must hold of them too."""
         history = History(self.clock, self.problem.sense)
-        task = Task(self.oracle, self.hessian, source, self.clock, history, self.seed)
+        task = Task(self.oracle, source, self.clock, history, self.seed)
         task.known_nonconvexity, task.start = self.nonconvexity, self.start
-        task.region = self.region.without_cuts(source)
+        task.hessian, task.region = self.hessian, self.region.without_cuts(source)
         if self.nonconvexity:
             task.tracer = self.tracer
         return task
@@ -109,13 +112,4 @@ class Task:
 def _for_worker(oracle: Oracle, seed: int, nonconvexity: str, start: Array | None) -> Task:
     clock, source = Clock(), Table.of_one(np.zeros(oracle.problem.layout.width), "")
     history = History(clock, oracle.problem.sense)
-    return Task(
-        oracle,
-        Hessian(oracle),
-        source,
-        clock,
-        history,
-        seed,
-        known_nonconvexity=nonconvexity,
-        start=start,
-    )
+    return Task(oracle, source, clock, history, seed, known_nonconvexity=nonconvexity, start=start)

@@ -48,7 +48,7 @@ class Batches:
 
         A z that cannot compensate a scenario, or lies outside a domain, is moved first.
         """
-        risk, xi, values = self.task.oracle.risk, np.zeros(len(z)), np.zeros(2)
+        risk, xi, values = self.task.problem.risk, np.zeros(len(z)), np.zeros(2)
         for chunk in self._stream.batch(size):
             self.task.clock.check()
             z, costed = self._evaluate(z, chunk)
@@ -61,7 +61,7 @@ class Batches:
             xi += chunk.weights @ self.direction(z, chunk, costed)
             if settles:
                 edge = chunk.weights * (costed.cost == z[-1])
-                xi = np.append(xi[:-1] + xi[-1] * edge @ costed.gradient / edge.sum(), 0)
+                xi = np.append((xi + xi[-1] * edge @ costed.gradient / edge.sum())[:-1], 0)
             values += chunk.weights @ loss, chunk.weights @ np.abs(loss)
             self._remember(chunk)
         self.drawn += size
@@ -81,7 +81,7 @@ class Batches:
         values, weights, rows = (np.concatenate(p)[-self._probe_size :] for p in zip(*self._recent))
         probe = Chunk(values, weights / (weights.sum() or 1), rows)
         z, costed = self._evaluate(z, probe)
-        hessian, risk, level = self.task.hessian, self.task.oracle.risk, None
+        hessian, risk, level = self.task.hessian, self.task.problem.risk, None
         if risk and len(np.unique(rows)) * (1 - risk.alpha) >= 4:
             tails = np.array([0.25, 4]) * (1 - risk.alpha)
             high, low = quantiles(costed.cost, probe.weights, (1 - tails).clip(0))
@@ -104,7 +104,7 @@ class Batches:
         retreats = 0
         for _ in range(CUT_ROUNDS):
             try:
-                costed = self._warm(z[: oracle.problem.n], chunk)
+                costed = self._warm(z, chunk)
             except DomainError:
                 if retreats > 8:
                     raise

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from pyomo_tsp.errors import DomainError, ModelError
 from pyomo_tsp.oracle.oracle import Costed
+from pyomo_tsp.oracle.risk import decisions
 from pyomo_tsp.oracle.warm_oracle import WarmOracle
 from pyomo_tsp.problem.roughness import Roughness
 from pyomo_tsp.runtime.arrays import Array
@@ -62,7 +63,7 @@ class Paper(Exact):
         self._inexact = self._seen = 0
 
     def __call__(self, z: Array, chunk: Chunk, costed: Costed) -> Array:
-        x, response = z[: self.task.problem.n], costed.response
+        x, response = z, costed.response
         # ∂f/∂x holds y q_x already.
         adjoint = 2 * (self._weights * response.q) @ self._inverse - self._weights * response.y
         gradient = self.oracle.with_adjoint(x, chunk, response, adjoint).gradient
@@ -92,19 +93,18 @@ class Smoothed(Exact):
         self._rng = generator(task.seed, Purpose.STEPS, 2)
 
     def prepare(self, z: Array, sizes: Array, probe: Chunk, drawn: int) -> None:
-        n = self.task.problem.n
-        spreads = plan_spreads(self.task, z[:n], probe)
-        spreads = np.where(spreads > 0, np.minimum(spreads, sizes[:n]), 0.05 * sizes[:n])
+        spreads = plan_spreads(self.task, z, probe)
+        spreads = np.where(spreads > 0, np.minimum(spreads, sizes), 0.05 * sizes)
         # Bias grows as h², and variance as 1 / (h draws).
         self._widths = 0.3 * spreads * max(1, drawn / 1000) ** -0.2
 
     def __call__(self, z: Array, chunk: Chunk, costed: Costed) -> Array:
         problem, directions = self.task.problem, super().__call__(z, chunk, costed).copy()
-        n, first = problem.n, problem.first
+        n, first = int(decisions(problem).sum()), problem.first
         s, j = np.arange(len(chunk.rows)), self._rng.integers(n, size=len(chunk.rows))
         ends, guess = [], costed.response.active if problem.lcp.sparse else None
         for sign in (-1, 1):
-            x = np.tile(z[:n], (len(s), 1))
+            x = np.tile(z, (len(s), 1))
             x[s, j] = (z[j] + sign * self._widths[j]).clip(first.lower[j], first.upper[j])
             try:
                 there = self.warm.evaluate_from(x, chunk, guess)

@@ -7,7 +7,6 @@ Control Optim. 30 (1992).
 
 import numpy as np
 
-from pyomo_tsp.descent.starts import Start
 from pyomo_tsp.methods.sqg.batches import Batches
 from pyomo_tsp.methods.sqg.directions import Exact
 from pyomo_tsp.methods.sqg.epoch import Epoch, settled
@@ -18,7 +17,7 @@ from pyomo_tsp.methods.sqg.stopping import estimate_gap, mean_direction
 from pyomo_tsp.region.feasibility import nearest
 from pyomo_tsp.region.step import positive_part, project, solve_step
 from pyomo_tsp.runtime.arrays import Array, rms
-from pyomo_tsp.task.scaling import cost_size, current_sizes
+from pyomo_tsp.task.scaling import Start, cost_size, current_sizes
 from pyomo_tsp.task.task import Task
 
 # A textbook step that is far too long is cut to this many times the plan's size, lest it overflow.
@@ -42,7 +41,7 @@ class Iteration:
         self.z = self.plan = start.z
         self.sizes = self._first_sizes = start.sizes
         self.batches = Batches(task, direction, *start)
-        self.schedule = Schedule(budget, batch_size, task.oracle.risk)
+        self.schedule = Schedule(budget, batch_size, task.problem.risk)
         self.batches.warm_up(self.schedule.warm_up)
         self._safeguards = Safeguards(task, start.sizes)
         self.multipliers: Array | None = None

@@ -7,7 +7,6 @@ import numpy as np
 
 from pyomo_tsp.claims.evidence import Evidence, Passed
 from pyomo_tsp.descent.starts import (
-    Start,
     first_start,
     local_method,
     multistart,
@@ -15,15 +14,18 @@ from pyomo_tsp.descent.starts import (
     start_count,
 )
 from pyomo_tsp.methods.method import Method, objection_to_integers, objection_to_side_constraints
-from pyomo_tsp.methods.search import Search
 from pyomo_tsp.methods.sqg.directions import choose_direction
 from pyomo_tsp.methods.sqg.iteration import Iteration
 from pyomo_tsp.methods.sqg.step_rules import Adaptive, choose_rule
+from pyomo_tsp.oracle.hessian import require_dense
+from pyomo_tsp.oracle.risk import decisions
 from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.region.feasibility import compensating
 from pyomo_tsp.runtime.options import positive_number, whole_number
 from pyomo_tsp.scenarios.source import Table
+from pyomo_tsp.search.search import affordable_count, search
+from pyomo_tsp.task.scaling import Start
 from pyomo_tsp.task.task import Task
 
 DEFAULT_TOLERANCE = 1e-4
@@ -37,7 +39,6 @@ SEARCHED_SHARE = 10
 
 class Sqg(Method):
     name = "sqg"
-    default_scenarios = 100_000
     stochastic = sees_jumps = True
 
     def objection(self, problem: Problem) -> str:
@@ -76,8 +77,9 @@ class Sqg(Method):
         as_published = make_rule is not Adaptive or direction == "paper"
         count = start_count(task, 1 if as_published and starts is None else starts)
 
+        require_dense(task.problem.n, "The metric of SQG's steps")
         start = rescaled_start(task, first_start(task))
-        if not task.problem.n:
+        if not decisions(task.problem).any():
             return Evidence(
                 start.z, passed=Passed.STATISTICAL, note="There is no free first-stage variable."
             )
@@ -117,10 +119,9 @@ class Sqg(Method):
 
 def _searched(task: Task, start: Start, starts: int | None) -> Start:
     """Slopes say little of a cost that jumps, so steps begin at the best plan of a subsample."""
-    search = Search()
-    part = task.on(task.source.subsample(search.default_count(task.problem) // SEARCHED_SHARE))
+    part = task.on(task.source.subsample(affordable_count(task.problem) // SEARCHED_SHARE))
     with suppress(Termination):
-        if (z := search.run(part, starts=starts).z) is not None:
+        if (z := search(part, starts).z) is not None:
             sums = task.evaluator(once=True).sums(z)
             if not sums.unsolved:
                 task.incumbent.offer(z, sums.value)
