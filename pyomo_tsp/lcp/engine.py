@@ -3,6 +3,7 @@
 import copy
 import sys
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_tsp.lcp.classes import MatrixClass
 from pyomo_tsp.lcp.variation import Variation
-from pyomo_tsp.runtime.arrays import Array, typical
+from pyomo_tsp.runtime.arrays import Array
 
 # What is known of a scenario. UNBOUNDED has solutions, and ever cheaper ones.
 # VIOLATED has one too, which breaks a side constraint of the caller's.
@@ -35,13 +36,34 @@ class Solutions(NamedTuple):
             self.certificates[rows] = 0 if part.certificates is None else part.certificates
 
 
-def forcing_size(q: Array, free: Array) -> float:
-    """The usual size of the entries that y = 0 violates, or else the least that is not zero.
+def forcing_sizes(q: Array, free: Array, groups: Array, count: int) -> Array:
+    """In each group, the median of the entries that y = 0 violates, or else the least but zero.
 
-    The others may all be bounds that stand for no limit.
+    The others may all be bounds that stand for no limit. A group of zeros has size one.
     """
-    forcing, sizes = (q > 0) | (free & (q != 0)), np.abs(q[q != 0])
-    return typical(q[forcing]) if forcing.any() or not len(sizes) else float(sizes.min())
+    sizes, least = np.abs(q), np.full(count, np.inf)
+    np.minimum.at(least, groups[q != 0], sizes[q != 0])
+    forcing = ((q > 0) | (free & (q != 0))) & np.isfinite(q)
+    sizes, groups = sizes[forcing], groups[forcing]
+    sizes, counts = sizes[np.lexsort((sizes, groups))], np.bincount(groups, minlength=count)
+    ends, filled = np.cumsum(counts)[counts > 0], counts[counts > 0]
+    least[counts > 0] = (sizes[ends - 1 - filled // 2] + sizes[ends - (filled + 1) // 2]) / 2
+    return np.where(least < np.inf, least, 1.0)
+
+
+def forcing_size(q: Array, free: Array) -> float:
+    return float(forcing_sizes(q, free, np.zeros(len(q), int), 1)[0])
+
+
+def unit_groups(P: Any) -> tuple[int, Array, Array]:
+    """How many there are, that of each row, and that of each column.
+
+    Rows that share no column have units of their own: an LP's quantities, and its prices.
+    """
+    links = sparse.csr_array(P)
+    graph = sparse.block_array([[None, links], [links.T, None]])
+    count, groups = connected_components(graph, directed=False)
+    return count, groups[: links.shape[0]], groups[links.shape[0] :]
 
 
 class Preference(Protocol):
@@ -115,17 +137,22 @@ class Engine(ABC):
     def equilibrated(self) -> tuple[Any, Array, Array]:
         """(R P C, R, C), whose entries are near one."""
 
+    @cached_property
+    def blocks(self) -> Array:
+        """For each coordinate the number of its block, from 0. No entry of P joins two blocks."""
+        return connected_components(sparse.csr_array(self.P), directed=False)[1]
+
+    @cached_property
+    def work(self) -> float:
+        """The sum of the squares of the blocks' sizes, with which a scenario's time grows."""
+        return float(np.square(np.bincount(self.blocks), dtype=float).sum())
+
     def usual_sizes(self, q: Array) -> tuple[Array, Array]:
         """For each row and for each y, a size that no far bound can move, given a usual q."""
         P, rows, columns = self.equilibrated
-        links, m = sparse.csr_array(P), self.size
-        # Rows that share no column have units of their own: an LP's quantities, and its prices.
-        graph = sparse.block_array([[None, links], [links.T, None]])
-        count, groups = connected_components(graph, directed=False)
-        sizes, scaled, order = np.ones(count), q * rows, np.argsort(groups[:m], kind="stable")
-        for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
-            sizes[groups[members[0]]] = forcing_size(scaled[members], self.free[members])
-        return sizes[groups[:m]] / rows, sizes[groups[m:]] * columns
+        count, of_row, of_column = unit_groups(P)
+        sizes = forcing_sizes(q * rows, self.free, of_row, count)
+        return sizes[of_row] / rows, sizes[of_column] * columns
 
     def at(self, theta: Array) -> Self:
         engine = copy.copy(self)

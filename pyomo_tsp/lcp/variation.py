@@ -1,6 +1,6 @@
 """A matrix that differs from one scenario to the next:  P = base + Σ_k θ_k P_k."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +50,12 @@ class Variation:
 
     def matrix(self, theta: Array) -> sparse.csr_array:
         return self.base + self.terms.matrix(theta, self.base.shape[0])
+
+    def within(self, own: Array) -> "Variation | None":
+        """Of the blocks that have these coordinates, which are in rising order."""
+        rows, columns, factors, weights = self.terms.take(np.isin(self.terms.rows, own))
+        terms = Terms(own.searchsorted(rows), own.searchsorted(columns), factors, weights)
+        return replace(self, base=self.base[own][:, own], terms=terms) if len(rows) else None
 
     def products(self, theta: Array, y: Array, transposed: bool) -> Array:
         rows, columns, factors, weights = self.terms

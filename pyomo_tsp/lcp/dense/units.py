@@ -4,9 +4,8 @@ Every factor is a power of two, so nothing is rounded.
 """
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from pyomo_tsp.lcp.engine import unit_groups
 from pyomo_tsp.runtime.arrays import Array
 
 # A unit this many times the entries that decide the solution is too coarse to check it by.
@@ -51,18 +50,13 @@ def power_above(values: Array) -> Array:
 
 
 class Units:
-    """The units that P cannot show, and q must.
-
-    Rows that share no column with the others form a group, which may have a unit of its own: in the
-    KKT system of an LP, one group holds quantities and another prices.
-    """
+    """The units that P cannot show, and q must: one for each of its `unit_groups`."""
 
     def __init__(self, P: Array, row_scale: Array, column_scale: Array) -> None:
-        m, links = len(P), sparse.csr_matrix(P != 0)
-        _, groups = connected_components(sparse.bmat([[None, links], [links.T, None]]))
-        labels, self._of_row = np.unique(groups[:m], return_inverse=True)
+        _, of_row, of_column = unit_groups(P)
+        labels, self._of_row = np.unique(of_row, return_inverse=True)
         # A column of zeros is in no group, and any unit will do for it.
-        self._of_column = np.searchsorted(labels, groups[m:]).clip(max=len(labels) - 1)
+        self._of_column = np.searchsorted(labels, of_column).clip(max=len(labels) - 1)
         self._order = np.argsort(self._of_row)
         self._firsts = np.searchsorted(self._of_row[self._order], np.arange(len(labels)))
         self._row_scale, self._column_scale = row_scale, column_scale

@@ -10,7 +10,7 @@ from pyomo_tsp.lcp.engine import SOLVED
 from pyomo_tsp.lcp.monotone import homotopy
 from pyomo_tsp.lcp.sparse.factors import Factors, Packed, allocate
 from pyomo_tsp.lcp.sparse.kernel_data import Batch
-from pyomo_tsp.lcp.sparse.semidefinite import SemidefiniteEngine
+from pyomo_tsp.lcp.sparse.semidefinite import PivotingEngine
 from pyomo_tsp.lcp.variation import Variation
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import alarm
@@ -19,11 +19,7 @@ from pyomo_tsp.runtime.clock import alarm
 SMALL = 300
 
 
-class MonotoneEngine(SemidefiniteEngine):
-    @classmethod
-    def accepts(cls, P: Any) -> bool:
-        return bool(sparse.issparse(P))
-
+class MonotoneEngine(PivotingEngine):
     def __init__(self, P: Any, free: Array, variation: Variation | None = None) -> None:
         super().__init__(P, free, variation)
         # Of P, and of its transpose.

@@ -11,7 +11,7 @@ from pyomo_tsp.lcp.simplex.linear_program import LinearProgram, as_linear_progra
 from pyomo_tsp.lcp.simplex.pivots import DUAL, State, new_state
 from pyomo_tsp.lcp.sparse.factors import Factors, allocate
 from pyomo_tsp.lcp.sparse.kernel_data import Batch
-from pyomo_tsp.lcp.sparse.semidefinite import SemidefiniteEngine
+from pyomo_tsp.lcp.sparse.semidefinite import PivotingEngine
 from pyomo_tsp.lcp.sparse.structure import find_sides
 from pyomo_tsp.lcp.variation import Variation
 from pyomo_tsp.runtime.arrays import Array, typical
@@ -22,7 +22,7 @@ from pyomo_tsp.runtime.highs import Highs
 LARGE = 2000
 
 
-class SimplexEngine(SemidefiniteEngine):
+class SimplexEngine(PivotingEngine):
     @classmethod
     def accepts(cls, P: Any) -> bool:
         flat = sparse.issparse(P) and not P.diagonal().any()
@@ -36,11 +36,13 @@ class SimplexEngine(SemidefiniteEngine):
         self.scaled.groups[self._lp.variables] = DUAL
         self._count, self._rows = len(self._lp.columns.starts) - 1, len(self._lp.rows.starts) - 1
 
-    def run(self, q: Array, guess: Array | None, watch: Array | None = None) -> Batch:
+    def run(
+        self, q: Array, guess: Array | None, watch: Array | None = None, guessed: Any = False
+    ) -> Batch:
         if guess is None and self._rows >= LARGE and len(q):
             first = self._basis_from_elsewhere(q[0])
             guess = None if first is None else first[None]
-        return super().run(q, guess, watch)
+        return super().run(q, guess, watch, guessed)
 
     def solve_bases(self, active: Array, right: Array, transposed: bool = False) -> Array:
         active, right = np.ascontiguousarray(active), np.ascontiguousarray(right)

@@ -13,13 +13,13 @@ from pyomo_tsp.lcp.engine import (
     Engine,
     Preference,
     Solutions,
-    forcing_size,
+    forcing_sizes,
 )
 from pyomo_tsp.lcp.sparse.factors import Packed
 from pyomo_tsp.lcp.sparse.kernel_data import Batch, Scaled
 from pyomo_tsp.lcp.sparse.residuals import ROUNDING, SMALL_PIVOT
 from pyomo_tsp.lcp.sparse.structure import classify_semidefinite, find_sides, find_units, rows_of
-from pyomo_tsp.lcp.sparse.ties import break_ties
+from pyomo_tsp.lcp.sparse.ties import break_ties, watch_for
 from pyomo_tsp.lcp.variation import NO_PATCH, Patch, Variation, places_in
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import check_alarm
@@ -35,19 +35,39 @@ CERTIFICATE_MARGIN = 100
 FAR, DRAWN_IN = 1e5, 1e3
 
 
-class SemidefiniteEngine(Engine):
+class SparseEngine(Engine):
     """It keeps no state between calls, so answers do not depend on who called first."""
 
     sparse = True
 
-    def __init__(self, P: Any, free: Array, variation: Variation | None = None) -> None:
+    @classmethod
+    def accepts(cls, P: Any) -> bool:
+        return bool(sparse.issparse(P))
+
+    def __init__(
+        self, P: Any, free: Array, variation: Variation | None, units: Array, least_batch: int
+    ) -> None:
         self.P, self.free, self.size, self.variation = P, free, P.shape[0], variation
+        self.units, self.batch_size = units, max(least_batch, BATCH_VALUES // self.size)
         self.kind = variation.kind if variation else classify_semidefinite(P)
-        self.sides = find_sides(P)
-        self.batch_size = max(LEAST_BATCH, BATCH_VALUES // self.size)
-        self.units = find_units(P, self.sides)
-        entries = P.data * self.units[rows_of(P)] * self.units[P.indices]
+        entries = P.data * units[rows_of(P)] * units[P.indices]
         self.matrix = sparse.csr_array((entries, P.indices, P.indptr), P.shape)
+
+    @property
+    def equilibrated(self) -> tuple[Any, Array, Array]:
+        return self.matrix, self.units, self.units
+
+    def certificate(self, q: Array) -> Array | None:
+        certificates = self.solve(q[None]).certificates
+        return None if certificates is None else certificates[0]
+
+
+class PivotingEngine(SparseEngine):
+    """One kernel takes the whole matrix."""
+
+    def __init__(self, P: Any, free: Array, variation: Variation | None = None) -> None:
+        self.sides = find_sides(P)
+        super().__init__(P, free, variation, find_units(P, self.sides), LEAST_BATCH)
         groups, columns = np.zeros(self.size, np.uint8), self.matrix.tocsc()
         self.scaled = Scaled(Packed.of(columns), self.units, free, groups, self._patch(columns))
 
@@ -72,27 +92,21 @@ class SemidefiniteEngine(Engine):
     def _basis_from_elsewhere(self, q: Array) -> Array | None:
         """Another solver's basis, for its first row, which the kernel could not decide."""
 
-    @property
-    def equilibrated(self) -> tuple[Any, Array, Array]:
-        return self.matrix, self.units, self.units
-
     def solve(self, q: Array, guess: Array | None = None) -> Solutions:
         return _solutions(self.run(q, guess))
 
     def best(self, q: Array, guess: Array | None, preference: Preference) -> Solutions:
-        weights = np.random.default_rng(0).uniform(1, 2, self.size)
-        batch = self.run(q, guess, weights * preference.watched)
+        batch = self.run(q, guess, watch_for(preference))
         found = _solutions(batch)
         if batch.tied.any():
             break_ties(self, batch, preference)
         return found._replace(tied=batch.tied)
 
-    def certificate(self, q: Array) -> Array | None:
-        batch = self.run(q[None], None)
-        return batch.y[0] if batch.status[0] == NO_SOLUTION else None
-
-    def run(self, q: Array, guess: Array | None, watch: Array | None = None) -> Batch:
-        batch = self._attempt(q, guess, np.zeros(0) if watch is None else watch)
+    def run(
+        self, q: Array, guess: Array | None, watch: Array | None = None, guessed: Any = False
+    ) -> Batch:
+        """The rows that are `guessed` start from their bases even if those are empty."""
+        batch = self._attempt(q, guess, np.zeros(0) if watch is None else watch, guessed)
         self._leave_far_bounds(batch)
         for s in np.flatnonzero(batch.status == UNDECIDED):
             if (basis := (one := self.take([s]))._basis_from_elsewhere(q[s])) is not None:
@@ -106,28 +120,25 @@ class SemidefiniteEngine(Engine):
         """
         if not len(batch.q):
             return
-        first, usual = batch.q[0] * self.units, np.empty(self.size)
-        for group in (self.scaled.groups == 0, self.scaled.groups != 0):
-            usual[group] = forcing_size(first[group], self.free[group])
-        if not len(far := np.flatnonzero((first < -FAR * usual) & ~self.free)):
+        groups, highest = self.scaled.groups, batch.q.max(axis=0) * self.units
+        usual = forcing_sizes(highest, self.free, groups, 2)[groups] / self.units
+        if not (far := (batch.q < np.where(self.free, -np.inf, -FAR * usual))).any():
             return
-        idle = (batch.active[:, far] & (batch.y[:, far] == 0)).any(axis=1)
+        idle = (far & batch.active & (batch.y == 0)).any(axis=1)
         if len(rows := np.flatnonzero(idle | (batch.status == UNDECIDED))):
-            q = batch.q[rows]
-            q[:, far] = q[:, far].clip(-DRAWN_IN * usual[far] / self.units[far])
+            q = np.where(far[rows], -DRAWN_IN * usual, batch.q[rows])
             again = self.take(rows)._attempt(q, batch.active[rows], batch.watch)
-            kept = (again.status == SOLVED) & ~again.y[:, far].any(axis=1)
+            kept = (again.status == SOLVED) & ~(again.y * far[rows]).any(axis=1)
             _put(batch, rows[kept], again, kept)
 
-    def _attempt(self, q: Array, guess: Array | None, watch: Array) -> Batch:
+    def _attempt(self, q: Array, guess: Array | None, watch: Array, guessed: Any = True) -> Batch:
         count, active = len(q), np.zeros(q.shape, bool)
         if guess is not None:
             active[: len(guess)] = guess
-        guessed = np.asarray(active.any(axis=1))
         batch = Batch(
-            np.ascontiguousarray(q), self.theta, guessed, watch, np.empty(q.shape),
-            active, np.empty(count, np.int8), np.zeros(count, bool), np.zeros(count, np.int64),
-            np.empty((count, 2)),
+            np.ascontiguousarray(q), self.theta, active.any(axis=1) | guessed, watch,
+            np.empty(q.shape), active, np.empty(count, np.int8), np.zeros(count, bool),
+            np.zeros(count, np.int64), np.empty((count, 2)),
         )  # fmt: skip
         self._run(batch)
         check_alarm()
@@ -137,8 +148,10 @@ class SemidefiniteEngine(Engine):
         return batch
 
     def _checked_certificates(self, v: Array, q: Array) -> tuple[Array, Array]:
-        """Cleared of rounding error, and whether Pᵀv <= 0 and v·q > 0 hold."""
-        v = v / self.units
+        """Of one block, cleared of rounding error, and whether Pᵀv <= 0 and v·q > 0 hold."""
+        blocks = self.sides.parts
+        gains = (v * q) @ sparse.eye_array(self.sides.count, format="csr")[blocks]
+        v = v * (blocks == gains.argmax(axis=1)[:, None]) / self.units
         v /= np.abs(v).max(axis=1, keepdims=True).clip(np.finfo(float).tiny)
         v[np.where(self.free, np.abs(v), v) < ROUNDING] = 0
         slopes = self.products(v * self.units, transposed=True) * self.units

@@ -18,7 +18,7 @@ from pyomo_tsp.lcp.sparse.structure import FLAT, symmetric_part
 from pyomo_tsp.runtime.arrays import Array
 
 if TYPE_CHECKING:
-    from pyomo_tsp.lcp.sparse.semidefinite import SemidefiniteEngine
+    from pyomo_tsp.lcp.sparse.semidefinite import PivotingEngine
 
 # The largest entry of εg, in tolerances. The first sees the most of g, and the last is the surest.
 PERTURBATIONS = (1e7, 1e5, 1e3, 30)
@@ -30,13 +30,20 @@ HIDDEN, MILDER = 1e3, 30
 MOST_CORNERS = 8
 
 
-def break_ties(engine: "SemidefiniteEngine", batch: Batch, preference: Preference) -> None:
+def watch_for(preference: Preference) -> Array:
+    return np.random.default_rng(0).uniform(1, 2, len(preference.watched)) * preference.watched
+
+
+def break_linear_ties(engine: "PivotingEngine", batch: Batch, rows: Array, slopes: Array) -> None:
+    batch.y[rows], batch.active[rows], endless = _least(engine, batch, rows, slopes)
+    batch.status[rows[endless]] = UNBOUNDED
+
+
+def break_ties(engine: "PivotingEngine", batch: Batch, preference: Preference) -> None:
     """Replace the tied solutions of the batch by the best ones."""
     rows = np.flatnonzero(batch.tied)
     if preference.linear:
-        slopes = preference.slopes(rows, batch.y[rows])[:, 0]
-        batch.y[rows], batch.active[rows], endless = _least(engine, batch, rows, slopes)
-        batch.status[rows[endless]] = UNBOUNDED
+        break_linear_ties(engine, batch, rows, preference.slopes(rows, batch.y[rows])[:, 0])
         return
     across, watched = batch.watch / engine.units, np.flatnonzero(batch.watch)
     aims = [across, -across]
@@ -55,7 +62,7 @@ def break_ties(engine: "SemidefiniteEngine", batch: Batch, preference: Preferenc
 
 
 def _least(
-    engine: "SemidefiniteEngine", batch: Batch, rows: Array, slopes: Array
+    engine: "PivotingEngine", batch: Batch, rows: Array, slopes: Array
 ) -> tuple[Array, Array, Array]:
     """The solutions with the least slopes·y, their bases, and whether there are ever lesser."""
     q, y, active = batch.q[rows], batch.y[rows], batch.active[rows]
@@ -85,18 +92,19 @@ def _peaks(sizes: Array, groups: Array) -> Array:
 
 
 def _perturbed(
-    engine: "SemidefiniteEngine", q: Array, y: Array, active: Array, nudges: Array
+    engine: "PivotingEngine", q: Array, y: Array, active: Array, nudges: Array
 ) -> tuple[Array, Array, Array]:
     """As `_least`, for slopes of at most one tolerance."""
     pending, endless = np.arange(len(q)), np.zeros(len(q), bool)
     for size in PERTURBATIONS:
         part = engine.take(pending)
-        nudged = part.run(q[pending] - size * nudges[pending], active[pending])
+        nudged = part.run(q[pending] - size * nudges[pending], active[pending], guessed=True)
         solved, terms = nudged.status == SOLVED, nudged.y * q[pending]
         # A certificate with v·q = 0 is a direction in which the true solutions go on for ever.
         level = terms.sum(axis=1) >= -RELATIVE * np.abs(terms).sum(axis=1)
         endless[pending] = (nudged.status == NO_SOLUTION) & level
-        back = part.run(q[pending], np.where(solved[:, None], nudged.active, active[pending]))
+        start = np.where(solved[:, None], nudged.active, active[pending])
+        back = part.run(q[pending], start, guessed=True)
         gain = np.einsum("si,si->s", nudges[pending], y[pending] - back.y)
         kept = (back.pivots == 0) & ((back.active == nudged.active) | engine.free).all(axis=1)
         proved = solved & (back.status == SOLVED) & kept
@@ -108,17 +116,12 @@ def _perturbed(
 
 
 def _least_nearby(
-    engine: "SemidefiniteEngine", batch: Batch, s: int, y: Array, active: Array,
+    engine: "PivotingEngine", batch: Batch, s: int, y: Array, active: Array,
     preference: Preference,
 ) -> tuple[Array, bool]:  # fmt: skip
     """Any cost, over the polyhedron as seen from one vertex. Whether the cost has a least."""
     engine = engine.take([s])
-    P, units, free, m = (
-        sparse.csr_array(engine.equilibrated_of(0)),
-        engine.units,
-        engine.free,
-        engine.size,
-    )
+    P, units, free = sparse.csr_array(engine.equilibrated_of(0)), engine.units, engine.free
     point, groups = y / units, engine.scaled.groups
     slack, near = P @ point - batch.q[s] * units, MARGIN * batch.tolerances[s]
     # Only a nonbasic variable whose partner is zero too can move.
@@ -126,7 +129,7 @@ def _least_nearby(
     loose = np.flatnonzero(np.where(active, ~free & (point <= partner), np.abs(slack) <= own))
     if not len(loose):
         return y, True
-    unit = np.zeros((len(loose), m))
+    unit = np.zeros((len(loose), len(y)))
     unit[np.arange(len(loose)), loose] = 1
     entering = unit * ~active[loose, None]
     right = (unit - entering - entering @ P.T) / units
