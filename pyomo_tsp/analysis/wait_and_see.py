@@ -6,10 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from pyomo_tsp.analysis.ipopt_apart import with_perfect_information
 from pyomo_tsp.claims.verdict import Status
-from pyomo_tsp.equivalent.linear_equivalent import LinearEquivalent
-from pyomo_tsp.equivalent.tightening import AGREEMENT
+from pyomo_tsp.descent.starts import first_start, rescaled_start
+from pyomo_tsp.equivalent.apart import each_by_highs, each_by_ipopt
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.auto import automatic_choice
 from pyomo_tsp.methods.driver import optimise_with_fallback
@@ -52,7 +51,7 @@ def wait_and_see(task: Task, table: Table) -> tuple[Array, int]:
     elif task.nonconvexity or (problem.first.integer.any() and not problem.polyhedral):
         size = FEW
     elif problem.n:
-        together = _by_highs if problem.polyhedral else with_perfect_information
+        together = each_by_highs if problem.polyhedral else _by_ipopt
         size = LINEAR_BATCH if problem.polyhedral else size
     # The plan is a good start, so many scenarios get few others.
     options = {"starts": 2} if task.nonconvexity and len(values) > MANY else {}
@@ -90,10 +89,5 @@ def _each(
     return costs, unproved
 
 
-def _by_highs(task: Task) -> Array:
-    """NaN where HiGHS finds no optimum, or one that the exact price does not bear out."""
-    chunk = task.source.subsample(task.source.count).whole()
-    plans, claimed = LinearEquivalent(task, chunk).best_plans()
-    costed = task.oracle.evaluate(np.nan_to_num(plans), chunk, slopes=False)
-    agrees = np.abs(costed.cost - claimed) <= AGREEMENT * np.abs(costed.cost).mean()
-    return np.where(agrees & costed.response.solved, costed.cost, np.nan)
+def _by_ipopt(task: Task) -> Array:
+    return each_by_ipopt(task, rescaled_start(task, first_start(task)))

@@ -9,13 +9,17 @@ import numpy as np
 from pyomo_tsp.descent.curvature import probe_size
 from pyomo_tsp.descent.l_shaped import LShaped
 from pyomo_tsp.descent.newton import Descent
-from pyomo_tsp.equivalent.linear_equivalent import LinearEquivalent
+from pyomo_tsp.equivalent.highs import loaded
+from pyomo_tsp.equivalent.matrices import Expansion
+from pyomo_tsp.equivalent.program import Program
+from pyomo_tsp.equivalent.units import units_of_data
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.risk import at_best_level, decisions
 from pyomo_tsp.oracle.termination import Termination, Unbounded
 from pyomo_tsp.region.feasibility import Uncompensated, nearest
 from pyomo_tsp.runtime.arrays import Array, largest, rms
+from pyomo_tsp.runtime.highs import End
 from pyomo_tsp.runtime.options import whole_number
 from pyomo_tsp.scenarios.draws import Purpose, generator
 from pyomo_tsp.scenarios.source import Table
@@ -141,13 +145,13 @@ def _first_plan(task: Task) -> Array:
     if not (problem.polyhedral and decisions(problem).any()):
         return problem.default_start()
     count = int(np.clip(STARTING_PAIRS // problem.m, *STARTING_SCENARIOS))
-    program = LinearEquivalent(task, task.source.subsample(count).whole())
-    found = program.best_plan() if program.is_finite else None
-    return (
-        np.zeros(problem.n).clip(problem.first.lower, problem.first.upper)
-        if found is None
-        else found
+    lp = Expansion(program := Program(task, task.source.subsample(count), units_of_data(task))).at()
+    solver, first = (
+        loaded(lp.without_far_bounds()._replace(integer=lp.integer & False)),
+        problem.first,
     )
+    x = program.plan(solver.solution().x) if solver.solve() is End.OPTIMAL else np.zeros(problem.n)
+    return x.clip(first.lower, first.upper)
 
 
 def _probe(task: Task) -> Table:

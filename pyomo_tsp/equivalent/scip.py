@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_tsp.equivalent.linearisation import cost_for_scip
 from pyomo_tsp.equivalent.program import Program
+from pyomo_tsp.equivalent.units import units_at
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.tape import Tape, on_numbers
 from pyomo_tsp.region.big_m import without_far_bounds
@@ -86,7 +87,8 @@ class Equivalent:
     def __init__(self, task: Task, start: Start) -> None:
         self._scip = scip = require("pyscipopt", "global", 'method="global"')
         table, problem = task.source.subsample(task.source.count), task.problem
-        self._program = program = Program(task, table, start, cost_for_scip(problem))
+        units = units_at(task, table, start, convex=False, proving=True)
+        self._program = program = Program(task, table, units, cost_for_scip(problem))
         self.model = model = scip.Model()
         model.hideOutput(not task.tee)
         model.setParams(_PARAMETERS)
@@ -151,5 +153,5 @@ class Equivalent:
         first, best = self._program.problem.first, self.model.getBestSol()
         n = len(first.names)
         point = np.array([best[each] for each in self._columns[:n]]) / self._factors[:n]
-        x = point * self._program.sizes[:n]
+        x = point * self._program.units.z
         return np.where(first.integer, x.round(), x).clip(first.lower, first.upper)

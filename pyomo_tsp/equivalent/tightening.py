@@ -14,6 +14,7 @@ import numpy as np
 from pyomo_tsp.claims.evidence import Evidence, Passed
 from pyomo_tsp.equivalent.embedded import Embedded
 from pyomo_tsp.equivalent.program import Bounds, End, Program
+from pyomo_tsp.equivalent.units import units_at
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.termination import Termination, Unbounded
@@ -56,8 +57,8 @@ class Tightening:
         self.last: End | None = None
         # Cuts may show at once that no plan can compensate every scenario.
         self._offer(start.z)
-        self.program = Program(task, table, start)
-        self.margin = AGREEMENT * self.program.scale
+        self.program = Program(task, table, units_at(task, table, start, task.problem.form.exact))
+        self.margin = AGREEMENT * self.program.units.cost
         if executable is None:
             self.ipopt: Any = Embedded(self.program, options)
         else:
@@ -108,7 +109,7 @@ class Tightening:
         assert last
         said = f"{self.ipopt.name} said: {last.message}"
         if best and best.proof:
-            multipliers = self.program.multipliers(best.proof)
+            multipliers = self.program.multipliers(best.proof.multipliers)
             note = task.local_note if task.nonconvexity else f"No bound is proved; {said}."
             return Evidence(best.z, best.value, None, Passed.LOCAL, note, multipliers)
         if best:
@@ -134,7 +135,7 @@ class Tightening:
         if not np.isfinite(end.point).all():
             return False
         found = self._offer(self.program.plan(end.point))
-        if found and end.status == "diverged" and found.value < -1e12 * self.program.scale:
+        if found and end.status == "diverged" and found.value < -1e12 * self.program.units.cost:
             reach = np.abs(found.z / self.sizes)
             raise Unbounded.along(self.task.problem.first.names, found.z, reach)
         agrees = found and abs(found.value - self.program.value(end.objective)) <= self.margin

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.runtime.arrays import Array, row_peaks
-from pyomo_tsp.runtime.clock import alarm, check_alarm
+from pyomo_tsp.runtime.clock import running_clock
 
 TOLERANCE = 1e-9
 # HiGHS refuses all the rows of a call for one entry of 1e15, and errs well before. A row with an
@@ -54,9 +54,10 @@ class Highs:
         self.set_options(**_OPTIONS | options)
         self._read(self.solver.addVars(len(costs), lower, upper))
         self.set_costs(np.arange(len(costs)), costs)
-        ringing, solver = alarm(), self.solver
+        self.clock, self.stop = running_clock(), np.zeros(1, bool)
+        ringing, stop, solver = self.clock.alarm, self.stop, self.solver
         for callback in (solver.cbSimplexInterrupt, solver.cbIpmInterrupt, solver.cbMipInterrupt):
-            callback.subscribe(lambda event: event.interrupt() if ringing[0] else None)
+            callback.subscribe(lambda event: event.interrupt() if ringing[0] or stop[0] else None)
 
     def set_options(self, **options: Any) -> None:
         """One that this version of HiGHS lacks is passed over."""
@@ -70,10 +71,19 @@ class Highs:
     def set_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
         self._read(self.solver.changeColsBounds(len(columns), columns, lower, upper))
 
-    def set_whole(self, integer: Array) -> None:
+    def set_row_bounds(self, lower: Array, upper: Array) -> None:
+        rows, scales = np.arange(len(lower)), self._scales
+        change = self.solver.changeRowsBounds  # type: ignore[attr-defined]
+        self._read(change(len(rows), rows, lower * scales, upper * scales))
+
+    def set_entries(self, rows: Array, columns: Array, entries: Array) -> None:
+        for entry in zip(rows.tolist(), columns.tolist(), (entries * self._scales[rows]).tolist()):
+            self._read(self.solver.changeCoeff(*entry))
+
+    def set_whole(self, integer: Array, whole: bool = True) -> None:
         """Of the first columns, those that `integer` marks."""
         if len(columns := np.flatnonzero(integer)):
-            kinds = np.ones(len(columns), np.uint8)
+            kinds = np.full(len(columns), whole, np.uint8)
             self._read(self.solver.changeColsIntegrality(len(columns), columns, kinds))
 
     def add_rows(self, rows: sparse.csr_array | Array, lower: Array, upper: Array) -> None:
@@ -94,8 +104,10 @@ class Highs:
     def solve(self) -> End:
         if self._refused:
             return End.FAILED
+        # Presolve and some heuristics call nothing back, but do watch this.
+        self.set_options(time_limit=self.solver.getRunTime() + min(self.clock.remaining, 1e9))
         failed = self.solver.run() == highspy.HighsStatus.kError
-        check_alarm()
+        self.clock.check()
         return End.FAILED if failed else End(self.solver.getModelStatus())
 
     def solution(self) -> Solution:

@@ -1,0 +1,146 @@
+"""The deterministic equivalent of a linear or quadratic program as sparse arrays."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from pyomo_tsp.equivalent.program import Program
+from pyomo_tsp.oracle.jacobian import Jacobian
+from pyomo_tsp.problem.symbols import rows_using
+from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.region.big_m import without_far_bounds
+from pyomo_tsp.runtime.arrays import Array
+
+
+class Matrices(NamedTuple):
+    """min offset + costs·v  with  lower <= v <= upper  and  row_lower <= rows v <= row_upper."""
+
+    offset: float
+    costs: Array
+    lower: Array
+    upper: Array
+    integer: Array
+    rows: sparse.csr_array
+    row_lower: Array
+    row_upper: Array
+
+    def without_far_bounds(self) -> "Matrices":
+        lower, upper = without_far_bounds(self.lower, self.upper)
+        row_lower, row_upper = without_far_bounds(self.row_lower, self.row_upper)
+        return self._replace(lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
+
+
+class Curvature(NamedTuple):
+    """What the matrices at zero lack: ½ v·(hessian v) in the cost, and ½ |root v|² in some rows."""
+
+    hessian: sparse.csr_array
+    roots: dict[int, sparse.csr_array]
+
+
+class Expansion:
+    """Derivatives are taken of one scenario's block, and laid out for all of them."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, self._n = program, program.z.numel()
+        self._inputs = inputs = [ca.vertcat(program.z, program.u), program.omega]
+        self._gradient = ca.densify(ca.gradient(program.cost, inputs[0]))
+        self._cost = Tape(inputs, [ca.densify(program.cost), self._gradient])
+        self._block, self._bounds = Jacobian(inputs, program.block), program.bounds()
+        self._first = Jacobian([program.z], program.rows)(np.zeros(self._n))
+        self.curved = bool(rows_using(ca.vertcat(program.cost, program.block), inputs[0], 2).any())
+
+    def at(self, v: Array | None = None) -> Matrices:
+        """The tangents at v, or at zero."""
+        program, n, bounds = self.program, self._n, self._bounds
+        v = np.zeros(len(bounds.lower)) if v is None else v
+        points = np.hstack([np.tile(v[:n], (program.count, 1)), v[n:].reshape(program.count, -1)])
+        costs, slopes = self._cost(points, program.table.values)
+        slopes *= program.weights[:, None]
+        slopes = np.append(slopes[:, :n].sum(axis=0), slopes[:, n:])
+        values, below = self._block(points, program.table.values)
+        above = sparse.csr_array(self._first[1], copy=True)
+        above.resize(above.shape[0], len(v))
+        below = self._laid_out(below, self._block.shape[0])
+        rows, constants = (
+            sparse.vstack([above, below], format="csr"),
+            np.append(self._first[0], values - below @ v),
+        )
+        integer = np.append(program.problem.first.integer, np.zeros(len(v) - n, bool))
+        return Matrices(
+            float(program.weights @ costs[:, 0] - slopes @ v), slopes, bounds.lower, bounds.upper,
+            integer, rows, bounds.row_lower - constants, bounds.row_upper - constants,
+        )  # fmt: skip
+
+    def curvature(self) -> Curvature:
+        program, n, width = self.program, self._n, self._inputs[0].numel()
+        at = np.zeros(width), program.table.values
+        second = (
+            Jacobian(self._inputs, self._gradient)(*at)[1] * program.weights.repeat(width)[:, None]
+        )
+        # Each scenario's rows are added up where the plan's lie, as its columns have been.
+        folding = self._laid_out(sparse.eye_array(program.count * width, format="csr"), width)
+        hessian, roots = (
+            sparse.csr_array(folding.T @ self._laid_out(sparse.csr_array(second), width)),
+            {},
+        )
+        if program.problem.risk:
+            # The last row of a block holds the scenario's cost, negated.
+            slope = ca.densify(ca.gradient(-program.block[-1], self._inputs[0]))
+            each, height = Jacobian(self._inputs, slope)(*at)[1], self._block.shape[0]
+            for s in range(program.count if each.nnz else 0):
+                root = _root(each[s * width : (s + 1) * width])
+                columns = np.where(root.col < n, root.col, root.col + s * (width - n))
+                shape = root.shape[0], hessian.shape[0]
+                row = len(self._first[0]) + (s + 1) * height - 1
+                roots[row] = sparse.csr_array((root.data, (root.row, columns)), shape)
+        return Curvature(hessian, roots)
+
+    def each_alone(self) -> Iterator[Matrices]:
+        """Of each scenario with a plan of its own. Their rows have the same pattern."""
+        program, width, bounds = self.program, self._inputs[0].numel(), self._bounds
+        at, (height, top) = (
+            (np.zeros(width), program.table.values),
+            (self._block.shape[0], len(self._first[0])),
+        )
+        (costs, slopes), (values, entries) = self._cost(*at), self._block.tape(*at)
+        first, order = self._first[1], np.lexsort((self._block.columns, self._block.rows))
+        starts = first.nnz + np.searchsorted(self._block.rows[order], np.arange(1, height + 1))
+        pattern = (
+            np.append(first.indices, self._block.columns[order]),
+            np.append(first.indptr, starts),
+        )
+        integer = np.append(program.problem.first.integer, np.zeros(width - self._n, bool))
+        for s in range(program.count):
+            rows = sparse.csr_array(
+                (np.append(first.data, entries[s, order]), *pattern), (top + height, width)
+            )
+            constants = np.append(self._first[0], values[s])
+            yield Matrices(
+                costs[s, 0], slopes[s], bounds.lower[:width], bounds.upper[:width], integer, rows,
+                bounds.row_lower[: top + height] - constants,
+                bounds.row_upper[: top + height] - constants,
+            )  # fmt: skip
+
+    def _laid_out(self, stacked: sparse.csr_array, height: int) -> sparse.csr_array:
+        """Blocks of `height` rows, one below the other, each moved to its scenario's columns."""
+        n, local = self._n, self._inputs[0].numel() - self._n
+        scenarios = np.arange(stacked.shape[0]).repeat(np.diff(stacked.indptr)) // max(height, 1)
+        columns = stacked.indices % max(n + local, 1)
+        columns = np.where(columns < n, columns, columns + scenarios * local)
+        shape = stacked.shape[0], n + self.program.count * local
+        return sparse.csr_array((stacked.data, columns, stacked.indptr), shape)
+
+
+def _root(matrix: sparse.csr_array) -> sparse.coo_array:
+    """L with LᵀL equal to a semidefinite matrix, which is dense only where that is not diagonal."""
+    joined = np.diff(matrix.indptr) > 1
+    values, vectors = np.linalg.eigh(matrix[joined][:, joined].toarray())
+    one = sparse.eye_array(len(joined), format="csr")
+    alone = ~joined & (matrix.diagonal() > 0)
+    dense = sparse.csr_array((vectors * np.sqrt(values.clip(0))).T[values > 0]) @ one[joined]
+    return sparse.coo_array(
+        sparse.vstack([dense, one[alone] * np.sqrt(matrix.diagonal()[alone])[:, None]])
+    )
