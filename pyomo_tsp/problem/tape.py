@@ -6,6 +6,7 @@ scenarios, in SIMD registers. One cached kernel serves every model, so a new mod
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import casadi as ca
@@ -17,6 +18,7 @@ from casadi import (
     OP_OUTPUT, OP_POW, OP_SIGN, OP_SIN, OP_SINH, OP_SQ, OP_SQRT, OP_SUB, OP_TAN, OP_TANH, OP_TWICE,
 )  # fmt: skip
 
+from pyomo_tsp.problem.instructions import instructions
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import watched
 from pyomo_tsp.runtime.kernels import inlined, kernel
@@ -26,6 +28,11 @@ ROWS = 8
 BLOCK = ROWS * WIDTH
 # Inputs are padded to this many, so that the kernel is compiled once.
 INPUTS = 4
+# Added to the number of an operation, this puts an arbitrary function in its place.
+RIPPLE = 1000
+_PLAIN = (
+    OP_INPUT, OP_OUTPUT, OP_CONST, OP_ADD, OP_SUB, OP_MUL, OP_DIV, OP_NEG, OP_SQ, OP_TWICE, OP_INV
+)  # fmt: skip
 
 
 class Tape:
@@ -41,18 +48,7 @@ class Tape:
         self.sizes = [each.numel() for each in inputs]
         self.ends = np.cumsum([0] + [out.nnz() for out in outputs]).tolist()
         self.slots = function.sz_w() + 1
-        count = function.n_instructions()
-        self.constants = np.zeros(count)
-        code = []
-        for k in watched(range(count)):
-            operation, target = function.instruction_id(k), function.instruction_output(k)[-1]
-            if operation == OP_CONST:
-                self.constants[k] = function.instruction_constant(k)
-                code.append((operation, target, 0, 0))
-            else:
-                operands = function.instruction_input(k)
-                code.append((operation, target, operands[0], operands[-1]))
-        self.code = np.array(code, np.int64).reshape(count, 4)
+        self.code, self.constants = instructions(function)
 
     def __call__(self, *inputs: Array) -> list[Array]:
         """An input is a vector that all scenarios share, or has a row for each."""
@@ -63,6 +59,13 @@ class Tape:
         padded = (*rows, *[result] * (INPUTS - len(rows)))
         _run(self.code, self.constants, self.slots, padded, result)
         return [result[:, first:end] for first, end in zip(self.ends, self.ends[1:])]
+
+    def rippled(self) -> "Tape":
+        """With a ripple, never flat, in place of every function but + - * /."""
+        other = copy(self)
+        other.code = self.code.copy()
+        other.code[~np.isin(self.code[:, 0], _PLAIN), 0] += RIPPLE
+        return other
 
     def interpret(self, inputs: Sequence[Any], algebra: Any) -> list[Any]:
         """Run once on any objects: `algebra` has constant(value) and apply(operation, a, b)."""
@@ -163,5 +166,6 @@ def _other(operation: int, u: float, v: float) -> float:
     if operation == OP_ASINH: return np.arcsinh(u)
     if operation == OP_ACOSH: return np.arccosh(u)
     if operation == OP_ATANH: return np.arctanh(u)
+    if operation >= RIPPLE: return 2 + np.sin(operation + np.arcsinh(u) + 0.3 * np.arcsinh(v))
     # fmt: on
     return math.nan

@@ -14,7 +14,6 @@ from scipy import sparse
 
 from pyomo_tsp.lcp.variation import Terms
 from pyomo_tsp.problem import dcp_rules
-from pyomo_tsp.problem.probe import Arithmetic
 from pyomo_tsp.problem.symbols import stack, weighted_terms
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
@@ -140,7 +139,7 @@ class Factors:
             symbols = ca.symvar(node)
             places = [self._positions[each.element_hash()] for each in symbols]
             tape = Tape([stack(symbols)], [node])
-            marks = np.broadcast_to(tape.interpret([self._marks[places]], Arithmetic)[0], MARKS)
+            marks = tape.rippled()(self._marks[places].T)[0][:, 0]
             value = tape(self.points[0, places])[0][0, 0]
         if not marks[0]:
             return 0, 0.0

@@ -1,9 +1,11 @@
+import casadi as ca
 import pyomo.environ as pyo
 import pytest
 from builders import mpec, set_plan, table
 from pyomo.core.expr.numeric_expr import MaxExpression
 
 import pyomo_tsp as tsp
+from pyomo_tsp.problem import instructions
 
 INTRINSICS = [
     "exp",
@@ -56,3 +58,14 @@ def test_every_function_agrees_with_pyomo(function):
     priced = tsp.evaluate(m, table([0.8] * 70))
     assert priced.mean == pytest.approx(value, rel=1e-13)
     assert priced.gradient.iloc[0] == pytest.approx(slope, rel=1e-7)
+
+
+def test_instructions_read_in_bulk_are_those_read_one_by_one(monkeypatch):
+    x = ca.SX.sym("x", 40)
+    outputs = ca.vertcat(ca.sin(x) * 3.5 + x[0] / x, ca.fmax(x, -0.25) ** 3, 7, -x)
+    function = ca.Function("f", [x], [outputs])
+    assert instructions._in_bulk(function, function.n_instructions())
+    in_bulk = instructions.instructions(function)
+    monkeypatch.setattr(ca.Function, "serialize", lambda self: "another format")
+    for fast, slow in zip(in_bulk, instructions.instructions(function)):
+        assert (fast == slow).all()
