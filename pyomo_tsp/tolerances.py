@@ -11,6 +11,8 @@ COST_NOISE = 4e-14
 # A slope is zero within this share of the terms that cancel in it, or if a move of the variable's
 # own size would gain less than this share of the cost.
 FLAT_SLOPE, IDLE_SLOPE = 1e-9, 1e-13
+# The same share for the slopes that an interior-point method leaves.
+INTERIOR_SLOPE = 1e-6
 # A plan may miss a first-stage row by these shares of the row's own terms: where a step is
 # computed, and where a plan is judged, since steps and other solvers add up their rounding.
 ROW_ROUNDING, ROW_FEASIBILITY = 1e-11, 1e-8

@@ -1,6 +1,6 @@
 """Minimise a piecewise linear convex cost: the multicut L-shaped method in a box trust region.
 
-Each pass gives a cut for every group of scenarios. The master's optimum without the box is a lower
+Each pass gives a cut for every part of the cost. The master's optimum without the box is a lower
 bound, so the gap is proved. Linderoth and Wright, "Decomposition algorithms for stochastic
 programming on a computational grid", Computational Optimization and Applications 24 (2003).
 """
@@ -24,8 +24,6 @@ from pyomo_tsp.task.scaling import cost_size, current_sizes
 from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import COST_NOISE
 
-# More groups save passes, and make the master slower. This many for each variable, within limits.
-GROUPS_A_VARIABLE, FEWEST_GROUPS, MOST_GROUPS = 4, 32, 250
 # The first radius, as a share of the plan's size, and from the optimum of a subsample.
 FIRST_RADIUS, RADIUS_AFTER = 0.1, 0.03
 # A step is serious if this share of its predicted gain comes true, and earns a larger box at this.
@@ -38,10 +36,6 @@ OPENING = 8
 DRIFT = 100
 
 
-def group_count(variables: int, scenarios: int) -> int:
-    return min(int(np.clip(GROUPS_A_VARIABLE * variables, FEWEST_GROUPS, MOST_GROUPS)), scenarios)
-
-
 class LShaped:
     """It has the attributes of a `Descent`, and `bound`, below which no plan's cost lies."""
 
@@ -49,9 +43,8 @@ class LShaped:
         self, task: Task, evaluator: Evaluator, z: Array, sizes: Array, after: Any = None
     ) -> None:
         self.task, self.evaluator, self.region = task, evaluator, task.region
-        self._groups = group_count(len(z), evaluator.source.count)
         z = nearest(self.region, z, sizes)
-        self.z, self.at = compensating(evaluator, self.region, z, sizes, self._groups)
+        self.z, self.at = compensating(evaluator, self.region, z, sizes, task.grouping)
         self.multipliers = np.zeros(len(self.region.linear))
         self.gap, self.obstacle = np.inf if len(z) else 0.0, ""
         self.bound = -np.inf if len(z) else self.at.value
@@ -76,15 +69,23 @@ class LShaped:
                 return False
         return not len(self.z)
 
+    def tighten_bound(self) -> None:
+        """For a run that ends early. Without the box, the master's multipliers give its best."""
+        if self._master and (
+            found := self._master.solve(self.z, np.inf * self.sizes, self.at.magnitude)
+        ):
+            self.bound = max(self.bound, found.value - found.gains.sum())
+
     def _current_master(self) -> tuple[Master, float]:
         at, master = self.at, self._master
         self.sizes = current_sizes(self.task, self._first_sizes, self.z, at.magnitude)
         scale = cost_size(at.magnitude, np.sqrt(at.gradient_squares), None, self.sizes)
-        sizes, unit = np.maximum(self.sizes, self.reach), scale / self._groups
-        drift = np.append(sizes / master.sizes, unit / master.unit) if master else np.inf
+        sizes = np.maximum(self.sizes, self.reach)
+        drift = np.append(sizes / master.sizes, scale / master.scale) if master else np.inf
         if master is None or largest(np.log(drift)) >= np.log(DRIFT / 2):
-            self._master = master = Master(self.region, self.z, sizes, at.groups[:, 0], unit)
-            master.add_cuts(self.z, at.groups[:, 0], at.groups[:, 1:])
+            values, gradients = self.task.grouping.tangents(at.groups)
+            self._master = master = Master(self.region, self.z, sizes, values, scale)
+            master.add_cuts(self.z, values, gradients)
         return master, scale
 
     def _propose(self, tolerance: float) -> tuple[Master, Proposal | None, float]:
@@ -112,15 +113,15 @@ class LShaped:
                 return master, proposal, target
 
     def _try(self, master: Master, proposal: Proposal) -> bool:
-        """Price the proposal. Whether that has taught the master anything."""
+        """Evaluate the proposal. Whether that has taught the master anything."""
         z = nearest(self.region, proposal.z, self.sizes)
-        there = self.evaluator.sums(z, self._groups)
+        there = self.evaluator.sums(z, self.task.grouping)
         if there.unsolved:
             self.region.add(there.cuts)
             label = self.evaluator.source.label(there.first_unsolved)
             self.obstacle = f"Nearby plans cannot compensate scenario {label}."
             return not self.region.contains(z, self.sizes)
-        learnt = master.add_cuts(z, there.groups[:, 0], there.groups[:, 1:])
+        learnt = master.add_cuts(z, *self.task.grouping.tangents(there.groups))
         length = largest((z - self.z) / np.maximum(self.sizes, self.reach))
         ratio = (self.at.value - there.value) / max(self._gain, np.finfo(float).tiny)
         if ratio >= SERIOUS:

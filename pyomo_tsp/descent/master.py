@@ -56,13 +56,13 @@ class WholePlans(NamedTuple):
 class Master:
     """Its rows are  slopes·(z - origin) - θ <= limits,  with each θ measured from its group's base.
 
-    HiGHS gets the plan in `sizes`, and the costs in `unit`s.
+    HiGHS gets the plan in `sizes`, and each θ in its share of the cost's `scale`.
     """
 
     def __init__(
-        self, region: Region, origin: Array, sizes: Array, bases: Array, unit: float
+        self, region: Region, origin: Array, sizes: Array, bases: Array, scale: float
     ) -> None:
-        self.region, self.origin, self.sizes, self.unit = region, origin, sizes, unit
+        self.region, self.origin, self.sizes, self.scale = region, origin, sizes, scale
         self._bases, self._reach = bases, BOX
         self._slopes, self._limits = sparse.csr_array((0, len(origin))), np.zeros(0)
         # For each row: its group, or -1; the region's row that it is, from one and signed, or zero;
@@ -73,11 +73,15 @@ class Master:
         # The factors by which the rows that HiGHS has were scaled.
         self._factors = np.zeros(0)
 
+    @property
+    def unit(self) -> float:
+        return self.scale / len(self._bases)
+
     def add_cuts(self, z: Array, values: Array, gradients: sparse.csr_array) -> int:
         """Of each group at z. How many say anything new."""
         values, move = values - self._bases, z - self.origin
         groups = np.flatnonzero(values > self._model(z)[1] + TOLERANCE * self.unit)
-        slopes = sparse.csr_array(gradients)[groups]
+        slopes = gradients[groups]
         self._add(slopes, slopes @ move - values[groups], groups, 0)
         return len(groups)
 

@@ -20,6 +20,7 @@ from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.shares import SQUARES_A_MICROSECOND
 from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.region.feasibility import Uncompensated
+from pyomo_tsp.runtime.clock import GRACE, Clock, Stopped
 from pyomo_tsp.task.scaling import Start
 from pyomo_tsp.task.task import Task
 
@@ -89,11 +90,11 @@ def settle(
     passes, done = most, len(task.history.rows)
     if by_cuts and task.problem.piecewise_linear:
         passes = min(most, BUNDLE_PASSES)
-    passed, bound = descent.run(tolerance, passes, report), descent.bound
+    passed, bound = _run(descent, tolerance, passes, report), descent.bound
     if by_cuts and not passed and (left := most - len(task.history.rows) + done) > 0:
         with suppress(DomainError):
             cuts = LShaped(task, descent.evaluator, descent.z, descent.sizes, descent)
-            passed, descent = cuts.run(tolerance, min(left, BUNDLE_PASSES), report), cuts
+            passed, descent = _run(cuts, tolerance, min(left, BUNDLE_PASSES), report), cuts
     note = (
         f"Optimality was not proved: a better plan may gain about {descent.gap:.3g}. "
         f"{descent.obstacle or 'Raise max_iterations or tolerance.'}"
@@ -106,12 +107,26 @@ def settle(
     return found
 
 
+def _run(
+    descent: Descent | LShaped, tolerance: float, most: int, report: Callable[[Any], None]
+) -> bool:
+    """A convex run that ends short still leaves the best bound that its tangents give."""
+    task, passed = descent.task, False
+    try:
+        return (passed := descent.run(tolerance, most, report))
+    finally:
+        if not (passed or task.nonconvexity):
+            with suppress(Stopped), Clock(GRACE).running():
+                descent.tighten_bound()
+            task.incumbent.bound = descent.bound
+
+
 def _rough_stages(task: Task) -> list[tuple[int, int]]:
     """The size of each subsample, and the most passes over it."""
     size, problem = task.source.count, task.problem
     if local_method(task) is not LShaped:
         return [(each, ROUGH_PASSES) for each in SUBSAMPLES if each * SUBSAMPLE_RATIO <= size]
-    per_scenario = problem.n * problem.m**2 / SQUARES_A_MICROSECOND
+    per_scenario = problem.n * problem.lcp.work / SQUARES_A_MICROSECOND
     stages: list[tuple[int, int]] = []
     while size >= FEWEST_FOR_CUTS * SUBSAMPLE_RATIO and size * per_scenario >= ROUGH_MICROSECONDS:
         size //= SUBSAMPLE_RATIO

@@ -12,12 +12,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_tsp.claims.gap import allowed_gap
 from pyomo_tsp.descent.bundle import Bundle
 from pyomo_tsp.descent.curvature import Curvature
 from pyomo_tsp.descent.damping import TIMID_RELIEF, Damping
 from pyomo_tsp.descent.divergence import FAR, DivergenceTest
+from pyomo_tsp.descent.master import Master
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.sums import Sums
@@ -139,6 +141,15 @@ class Descent:
             else:
                 self._damping.after_stall()
         return not len(self.z)
+
+    def tighten_bound(self) -> None:
+        """For a run that ends early: the least, over the region, of the tangents that are kept."""
+        at, bundle = self.at, self._bundle
+        master = Master(self.region, self.z, self.sizes, np.array([at.value]), self._steepness())
+        for z, value, gradient in zip(bundle.points, bundle.values, bundle.gradients):
+            master.add_cuts(z, np.array([value]), sparse.csr_array(gradient[None]))
+        if found := master.solve(self.z, np.inf * self.sizes, at.magnitude):
+            self.bound = max(self.bound, found.value - found.gains.sum())
 
     def _is_confirmed(self, target: float) -> bool:
         """Where a pass is dear, the curvature that a subsample shows beyond the step must do."""

@@ -14,11 +14,11 @@ from scipy import sparse
 
 from pyomo_tsp.claims.evidence import Evidence, Passed
 from pyomo_tsp.claims.gap import allowed_gap
-from pyomo_tsp.descent.l_shaped import group_count
 from pyomo_tsp.descent.master import Master
 from pyomo_tsp.descent.starts import local_method
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
+from pyomo_tsp.oracle.grouping import Grouping
 from pyomo_tsp.oracle.sums import Sums
 from pyomo_tsp.oracle.termination import Infeasible, Termination
 from pyomo_tsp.region.farkas import Rows
@@ -44,23 +44,19 @@ KEPT_WITHIN = 1.0
 LEAST_SCALE = 1e-4
 
 
-def merged(sums: Sums) -> Array:
-    """The value and the gradient of each of the master's groups."""
-    return np.array([part.sum(axis=0) for part in np.array_split(sums.groups, GROUPS) if len(part)])
-
-
 class _Recorder(Evaluator):
     """Keeps the tangents of every pass."""
 
     def __init__(self, task: Task) -> None:
         super().__init__(task.oracle, task.source, task.clock, task.client)
-        self._groups = group_count(task.problem.n, task.source.count)
-        self.seen: list[tuple[Array, Array]] = []
+        self._grouping = task.grouping
+        self.seen: list[tuple[Array, Array, sparse.csr_array]] = []
 
-    def sums(self, z: Array, groups: int = 0) -> Sums:
-        sums = super().sums(z, self._groups)
+    def sums(self, z: Array, grouping: Grouping | None = None) -> Sums:
+        sums = super().sums(z, self._grouping)
         if not sums.unsolved:
-            self.seen.append((z, merged(sums)))
+            merged = [part.sum(axis=0) for part in np.array_split(sums.groups, GROUPS) if len(part)]
+            self.seen.append((z, *self._grouping.tangents(np.array(merged))))
         return sums
 
 
@@ -73,14 +69,14 @@ class OuterApproximation:
         self._settled: dict[bytes, bool] = {}
         self._best: Any = None
         self._relaxed = relaxed = local_method(task)(task, self._evaluator, *start)
-        relaxed.run(RELAXED_TOLERANCE, PASSES)
+        relaxed.run(RELAXED_TOLERANCE, PASSES, self._report)
         region, self._sizes = self.region, relaxed.sizes
         # A relaxed optimum may have no slope and no cost, so the unit is not taken from it alone.
-        slopes = [np.abs(groups[:, 1:]).sum(axis=0) for _, groups in self._evaluator.seen]
+        slopes = [abs(gradients).sum(axis=0) for *_, gradients in self._evaluator.seen]
         self._variation = typical(np.array(slopes) @ self._sizes)
         origin = np.where(region.integer, relaxed.z.round(), relaxed.z)
         sizes = np.where(region.integer, 1, np.maximum(self._sizes, relaxed.reach))
-        self._master = Master(region, origin, sizes, merged(relaxed.at)[:, 0], self._variation)
+        self._master = Master(region, origin, sizes, self._evaluator.seen[-1][1], self._variation)
         self._learn(relaxed.z)
 
     def run(self, most: int) -> Evidence:
@@ -100,13 +96,16 @@ class OuterApproximation:
                 break
             left = min(value - max(bound, relaxed.at.value), scale)
             gap = max(MASTER_SHARE * left * any(learnt), target / 2)
-            exact, master.unit = gap <= target / 2, scale / GROUPS
+            exact, master.scale = gap <= target / 2, scale
             found = master.solve_whole(value - target / 2, gap)
             plans, bound = (found.plans, max(bound, found.bound)) if found else ([], bound)
             if bound == np.inf:
                 raise Infeasible(no_whole_plan(self.region))
             task.incumbent.bound = bound
         return self._evidence(bound)
+
+    def _report(self, relaxed: Any) -> None:
+        self.task.incumbent.bound = relaxed.bound
 
     def _scale_and_target(self) -> tuple[float, float]:
         """The size of the cost at the best plan, and the gap that would be small enough."""
@@ -161,8 +160,7 @@ class OuterApproximation:
     def _learn(self, z: Array) -> None:
         """The last tangents come first, since they make many earlier ones needless."""
         while self._evaluator.seen:
-            at, groups = self._evaluator.seen.pop()
-            self._master.add_cuts(at, groups[:, 0], groups[:, 1:])
+            self._master.add_cuts(*self._evaluator.seen.pop())
         self._add_tangents(z)
 
     def _add_tangents(self, z: Array) -> None:

@@ -13,6 +13,7 @@ from pyomo_tsp.problem.symbols import rows_using
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.region.big_m import without_far_bounds
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.highs import End
 
 
 class Matrices(NamedTuple):
@@ -31,6 +32,16 @@ class Matrices(NamedTuple):
         lower, upper = without_far_bounds(self.lower, self.upper)
         row_lower, row_upper = without_far_bounds(self.row_lower, self.row_upper)
         return self._replace(lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
+
+
+class Answer(NamedTuple):
+    """What a solver ends with. A row's dual is positive at its lower end."""
+
+    end: End
+    v: Array | None = None
+    duals: Array | None = None
+    # Of branch and bound, on the objective less its offset.
+    bound: float | None = None
 
 
 class Curvature(NamedTuple):

@@ -22,8 +22,6 @@ from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.source import Table
 from pyomo_tsp.task.task import Task
 
-MAX_UNKNOWNS = 1_000_000
-MAX_NONZEROS = 30_000_000
 IPOPT_OPTIONS = {
     "tol": 1e-9,
     "max_iter": 1000,
@@ -60,18 +58,19 @@ class End(NamedTuple):
     multipliers: Array
 
 
-def too_large(problem: Problem, count: int) -> str:
-    """Why the NLP for `count` scenarios is past the limits, or ""."""
-    nonzeros = count * (
-        sparse.csr_array(problem.lcp.P).nnz + problem.function.jac_sparsity(1, 0).nnz()
+def nonzeros(problem: Problem) -> int:
+    """About as many as one scenario adds to the constraints."""
+    P, links = (
+        sparse.csr_array(problem.lcp.P),
+        ca.jacobian_sparsity(problem.shortfall, problem.symbols[0]),
     )
-    for size, limit, unit in (
-        (count * problem.m, MAX_UNKNOWNS, "second-stage variables"),
-        (nonzeros, MAX_NONZEROS, "nonzeros"),
-    ):
-        if size > limit:
-            return f"{count:,} scenarios give {size:,} {unit}, past the limit of {limit:,}"
-    return ""
+    # A convex form has one triangle of a KKT matrix.
+    return max(
+        1,
+        P.nnz // (2 if problem.form.exact and problem.lcp.sparse else 1)
+        + links.nnz()
+        + bool(problem.risk) * problem.n,
+    )
 
 
 class Program:
@@ -123,8 +122,7 @@ class Program:
             rows.append((ca.dot(scaled_y * (1.0 * ~is_free), w), -np.inf, 0.0))
         self.cost, self.block = cost, stack([row for row, _, _ in rows])
         self._block_bounds = [
-            np.concatenate([np.broadcast_to(ends[k], row.numel()) for row, *ends in rows])
-            for k in (0, 1)
+            np.concatenate([np.full(row.numel(), ends[k]) for row, *ends in rows]) for k in (0, 1)
         ]
         self.weights = table.weights * table.count
 

@@ -16,7 +16,7 @@ from pyomo_tsp.task.task import Task
 # A term of the cost that is this many times the usual one is a penalty that is seldom paid.
 PROHIBITIVE = 100
 # Presolve and cuts make most of a model as it was written, so sizes in this range keep their units.
-COMFORTABLE = (0.5, 4096)
+COMFORTABLE = (0.5, 2.0**16)
 # One size is only an estimate, so it gets a unit of its own only this many times outside the range.
 OUTLYING = 64
 
@@ -33,7 +33,7 @@ class Units(NamedTuple):
 
 
 def mild(sizes: Array) -> Array:
-    """Powers of two that make sizes comfortable: one for them all, and then one for each outlier."""
+    """Powers of two that make sizes comfortable: one for them all, and one for each outlier."""
     low, high = COMFORTABLE
     middle, usual = np.sqrt(low * high), typical(sizes)
     common = 1.0 if low <= usual <= high else usual / middle

@@ -15,13 +15,14 @@ from pyomo_tsp.descent.starts import (
 )
 from pyomo_tsp.equivalent.ipopt_options import given_options
 from pyomo_tsp.equivalent.locate import find_ipopt
-from pyomo_tsp.equivalent.program import too_large
+from pyomo_tsp.equivalent.program import nonzeros
 from pyomo_tsp.equivalent.tightening import OVERLAPS, OVERLAPS_NEARBY, Tightening
 from pyomo_tsp.methods.method import Method, objection_to_integers
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import PROOF_GAP
 
+MAX_UNKNOWNS, MAX_NONZEROS = 1_000_000, 30_000_000
 # Up to this many pairs in all, every complementary pattern is tried.
 ENUMERATED_PAIRS = 8
 # Up to this many, Ipopt can afford several starts.
@@ -39,9 +40,17 @@ class Extensive(Method):
         return objection_to_integers(problem)
 
     def excess(self, problem: Problem, count: int) -> str:
-        reason = too_large(problem, count)
         other = "search" if problem.jumps or problem.side_names else "reduced"
-        return f'the extensive form is too large: {reason}. Use method="{other}"' * bool(reason)
+        for size, limit, unit in (
+            (count * problem.m, MAX_UNKNOWNS, "second-stage variables"),
+            (count * nonzeros(problem), MAX_NONZEROS, "nonzeros"),
+        ):
+            if size > limit:
+                return (
+                    f"the extensive form is too large: {count:,} scenarios give {size:,} {unit}, "
+                    f'past the limit of {limit:,}. Use method="{other}"'
+                )
+        return ""
 
     def is_fallback(self, problem: Problem, count: int) -> bool:
         return count * problem.m <= FALLBACK_PAIRS

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_tsp.oracle.grouping import Grouping
 from pyomo_tsp.oracle.oracle import Costed, Oracle
 from pyomo_tsp.oracle.shares import Bases, Share, Visit, branches, recut, tree_sum
 from pyomo_tsp.oracle.sums import Sums, costs_of, mean_of, sum_up
@@ -54,8 +55,9 @@ class Evaluator:
         self._bases: list[Bases] = [{} for _ in parts]
         self._seed: Array | None = None
 
-    def sums(self, z: Array, groups: int = 0) -> Sums:
-        sums: Sums = self.run(partial(sum_up, groups=groups), z)
+    def sums(self, z: Array, grouping: Grouping | None = None) -> Sums:
+        groups = grouping.count(self.source.count) if grouping else 0
+        sums: Sums = self.run(partial(sum_up, grouping=grouping, groups=groups), z)
         return sums
 
     def run(self, job: Job, z: Array, slopes: bool = True) -> Any:

@@ -21,7 +21,7 @@ Visit = Callable[[Oracle, Chunk, Array | None], tuple[Any, Array | None]]
 # Packed, by chunk and batch.
 Bases = dict[tuple[int, int], Array]
 
-# A sparse scenario of m pairs takes about m² / SQUARES_A_MICROSECOND microseconds.
+# A sparse scenario takes about its `work` / SQUARES_A_MICROSECOND microseconds.
 SQUARES_A_MICROSECOND = 20_000
 # A chunk of heavy scenarios takes about this many, which is several times a task's overhead.
 CHUNK_MICROSECONDS = 12_000
@@ -36,7 +36,7 @@ BASIS_BYTES = 64_000_000
 
 def chunk_size(problem: Problem, count: int) -> int:
     """For `count` sparse scenarios. Equal chunks, a power of two of them, divide evenly."""
-    heavy = max(1, CHUNK_MICROSECONDS * SQUARES_A_MICROSECOND // problem.m**2)
+    heavy = max(1, CHUNK_MICROSECONDS * SQUARES_A_MICROSECOND // int(problem.lcp.work))
     worth_sharing = min(FEWEST_CHUNKS, count * problem.m // LEAST_PAIRS)
     chunks = max(-(-count // min(heavy, problem.lcp.batch_size)), worth_sharing, 1)
     return -(-count // (1 << (chunks - 1).bit_length()))

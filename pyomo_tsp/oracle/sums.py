@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.lcp import UNDECIDED
+from pyomo_tsp.oracle.grouping import Grouping
 from pyomo_tsp.oracle.oracle import Costed, Oracle, Response
 from pyomo_tsp.oracle.termination import SCENARIO, Unbounded
 from pyomo_tsp.runtime.arrays import Array
@@ -37,7 +38,7 @@ class Sums:
     undecided: int = 0
     first_unsolved: int = -1
     cuts: list[Cut] = field(default_factory=list)
-    # If asked for: the value and the gradient of each group of scenarios, one row a group.
+    # If asked for: the row of a `Grouping` for each group of scenarios.
     groups: Any = 0
 
     def __add__(self, other: "Sums") -> "Sums":
@@ -62,16 +63,23 @@ def mean_of(oracle: Oracle, x: Array, chunk: Chunk, costed: Costed) -> Array:
     return np.array([chunk.weights @ costed.cost, (~costed.response.solved).sum()])
 
 
-def sum_up(oracle: Oracle, z: Array, chunk: Chunk, costed: Costed, groups: int = 0) -> Sums:
+def sum_up(
+    oracle: Oracle,
+    z: Array,
+    chunk: Chunk,
+    costed: Costed,
+    grouping: Grouping | None = None,
+    groups: int = 0,
+) -> Sums:
     loss, gradient = oracle.with_risk(z, costed.cost, costed.gradient)
     weights, response = chunk.weights, costed.response
     with np.errstate(over="ignore", invalid="ignore"):
         squares = weights @ np.square(gradient)
     sums = Sums(float(weights @ loss), float(weights @ np.abs(loss)), weights @ gradient, squares)
-    if groups:
+    if grouping:
         starts = np.arange(len(weights) + 1)
         members = sparse.csc_array((weights, chunk.rows % groups, starts), (groups, len(weights)))
-        sums.groups = members @ np.column_stack([loss, gradient])
+        sums.groups = members @ grouping.rows(oracle, z, chunk, costed)
     if len(rows := np.flatnonzero(~response.solved)):
         sums.unsolved, sums.first_unsolved = len(rows), int(chunk.rows[rows[0]])
         sums.undecided = int((response.status == UNDECIDED).sum())

@@ -17,9 +17,9 @@ def without_far_bounds(lower: Array, upper: Array) -> tuple[Array, Array]:
     return np.where(lower < -FAR, -np.inf, lower), np.where(upper > FAR, np.inf, upper)
 
 
-def big_rows(rows: sparse.csr_array, integer: Array) -> Array:
+def big_rows(rows: sparse.csr_array, integer: Array, big: float = BIG) -> Array:
     whole, others = (row_peaks(rows[:, np.flatnonzero(each)]) for each in (integer, ~integer))
-    return (whole > BIG * others) & (others > 0)
+    return (whole > big * others) & (others > 0)
 
 
 def implied_box(

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pyomo_tsp.errors import listing
 from pyomo_tsp.oracle.evaluator import Evaluator
+from pyomo_tsp.oracle.grouping import Grouping
 from pyomo_tsp.oracle.hessian import require_dense
 from pyomo_tsp.oracle.sums import Sums
 from pyomo_tsp.oracle.termination import Infeasible, Termination
@@ -127,11 +128,11 @@ def no_whole_plan(region: Region) -> str:
 
 
 def compensating(
-    evaluator: Evaluator, region: Region, z: Array, sizes: Array, groups: int = 0
+    evaluator: Evaluator, region: Region, z: Array, sizes: Array, grouping: Grouping | None = None
 ) -> tuple[Array, Sums]:
     """Cut and project until the plan compensates every scenario."""
     for _ in range(CUT_ROUNDS):
-        sums = evaluator.sums(z, groups)
+        sums = evaluator.sums(z, grouping)
         if not sums.unsolved:
             return z, sums
         if not sums.cuts:

@@ -31,6 +31,7 @@ class End(Enum):
     OPTIMAL = highspy.HighsModelStatus.kOptimal
     INFEASIBLE = highspy.HighsModelStatus.kInfeasible
     UNBOUNDED = highspy.HighsModelStatus.kUnbounded
+    LATE = highspy.HighsModelStatus.kTimeLimit
     # Any other status, or a call that HiGHS refused.
     FAILED = None
 
@@ -54,10 +55,14 @@ class Highs:
         self.set_options(**_OPTIONS | options)
         self._read(self.solver.addVars(len(costs), lower, upper))
         self.set_costs(np.arange(len(costs)), costs)
-        self.clock, self.stop = running_clock(), np.zeros(1, bool)
-        ringing, stop, solver = self.clock.alarm, self.stop, self.solver
+        # The clock's, and its own. The callbacks must not hold `self`, or it is never freed.
+        self.stop = np.zeros(1, bool)
+        self._alarms = alarms = [self.stop, self.stop]
+        solver = self.solver
         for callback in (solver.cbSimplexInterrupt, solver.cbIpmInterrupt, solver.cbMipInterrupt):
-            callback.subscribe(lambda event: event.interrupt() if ringing[0] or stop[0] else None)
+            callback.subscribe(
+                lambda event: event.interrupt() if alarms[0][0] or alarms[1][0] else None
+            )
 
     def set_options(self, **options: Any) -> None:
         """One that this version of HiGHS lacks is passed over."""
@@ -101,13 +106,16 @@ class Highs:
         self._read(self.solver.deleteRows(len(rows), rows))
         self._scales = np.delete(self._scales, rows)
 
-    def solve(self) -> End:
+    def solve(self, share: float = 1.0) -> End:
+        """Within this share of the time that is left."""
         if self._refused:
             return End.FAILED
         # Presolve and some heuristics call nothing back, but do watch this.
-        self.set_options(time_limit=self.solver.getRunTime() + min(self.clock.remaining, 1e9))
+        clock = running_clock()
+        self._alarms[0] = clock.alarm
+        self.set_options(time_limit=self.solver.getRunTime() + min(share * clock.remaining, 1e9))
         failed = self.solver.run() == highspy.HighsStatus.kError
-        self.clock.check()
+        clock.check()
         return End.FAILED if failed else End(self.solver.getModelStatus())
 
     def solution(self) -> Solution:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_tsp.oracle.evaluator import Evaluator
+from pyomo_tsp.oracle.grouping import Grouping
 from pyomo_tsp.oracle.hessian import Hessian
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.parametric import Tracer
@@ -78,6 +79,10 @@ class Task:
     @cached_property
     def hessian(self) -> Hessian:
         return Hessian(self.oracle)
+
+    @cached_property
+    def grouping(self) -> Grouping:
+        return Grouping(self.oracle)
 
     @cached_property
     def region(self) -> Region:

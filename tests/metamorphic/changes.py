@@ -11,7 +11,7 @@ import numpy as np
 from . import reference
 from .program import MATRIX, PLAN, RECOURSE, Row, Var, dual, scale, value
 
-METHODS = ("reduced", "search", "extensive", "global")
+METHODS = ("direct", "reduced", "search", "extensive", "global")
 LOOSE = (1e4, 999_999, 1e9, 1e14, 1e20, 1e30)
 UNITS = (1e-4, 1e-3, 0.01, 0.3, 7, 100, 1e3, 1e4)
 COST_UNITS = (1e-8, 1e-6, 1e-4, 0.01, 100, 1e4, 1e6, 1e8)

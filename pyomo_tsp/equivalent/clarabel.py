@@ -1,0 +1,79 @@
+"""The deterministic equivalent of a convex quadratic program, by Clarabel's interior-point method.
+
+PIQP is a little faster, but has no cones for a CVaR of quadratic costs, and cannot be stopped.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from pyomo_tsp.equivalent.matrices import Answer, Curvature, Matrices
+from pyomo_tsp.runtime.clock import running_clock
+from pyomo_tsp.runtime.highs import End
+
+# Its gap and residuals, at first and in a careful attempt.
+TOLERANCES = (1e-9, 1e-11)
+_ENDS = {
+    "Solved": End.OPTIMAL,
+    # The answer is checked in any case.
+    "AlmostSolved": End.OPTIMAL,
+    "PrimalInfeasible": End.INFEASIBLE,
+    "DualInfeasible": End.UNBOUNDED,
+    "MaxTime": End.LATE,
+}
+
+
+def solve_quadratic(
+    qp: Matrices, curvature: Curvature, careful: bool, share: float, report: Callable[[float], None]
+) -> Answer:
+    count, clock = qp.rows.shape[0], running_clock()
+    rows = sparse.vstack([qp.rows, sparse.eye_array(len(qp.costs))], format="csr")
+    lower, upper = np.append(qp.row_lower, qp.lower), np.append(qp.row_upper, qp.upper)
+    plain = ~np.isin(np.arange(len(lower)), list(curvature.roots))
+    equal = np.flatnonzero(plain & (lower == upper))
+    above, below = (
+        np.flatnonzero(plain & (lower < upper) & np.isfinite(e)) for e in (upper, lower)
+    )
+    blocks, ends = (
+        [rows[equal], rows[above], -rows[below]],
+        [upper[equal], upper[above], -lower[below]],
+    )
+    cones = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(above) + len(below))]
+    for k, root in curvature.roots.items():
+        # A slack r is at least ½ |root v|² where |(r - ½, root v)| <= r + ½.
+        blocks += [-rows[[k, k]], -root]
+        ends += [np.array([0.5, -0.5]) - lower[k], np.zeros(root.shape[0])]
+        cones.append(clarabel.SecondOrderConeT(2 + root.shape[0]))
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.time_limit = False, share * clock.remaining
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = TOLERANCES[careful]
+    # Refining each step takes two fifths of the time, and seldom changes the answer.
+    settings.iterative_refinement_enable = careful or bool(curvature.roots)
+    hessian, matrix = (
+        sparse.csc_matrix(sparse.triu(curvature.hessian)),
+        sparse.csc_matrix(sparse.vstack(blocks)),
+    )
+    solver = clarabel.DefaultSolver(
+        hessian, qp.costs, matrix, np.concatenate(ends), cones, settings
+    )
+
+    def is_over(info: Any) -> bool:
+        report(info.cost_primal)
+        return not clock.remaining
+
+    solver.set_termination_callback(is_over)
+    found = solver.solve()
+    clock.check()
+    if (end := _ENDS.get(str(found.status), End.FAILED)) is not End.OPTIMAL:
+        return Answer(end)
+    places = np.concatenate([equal, above, below])
+    signs = np.repeat([-1, -1, 1], [len(equal), len(above), len(below)])
+    z, first = np.array(found.z), len(places)
+    duals = np.bincount(places, signs * z[:first], len(lower))[:count]
+    for k, root in curvature.roots.items():
+        duals[k], first = z[first] + z[first + 1], first + 2 + root.shape[0]
+    return Answer(end, np.clip(found.x, qp.lower, qp.upper), duals)

@@ -1,0 +1,214 @@
+"""The deterministic equivalent of a convex program, by a solver made for its class."""
+
+import casadi as ca
+import numpy as np
+
+from pyomo_tsp.claims.evidence import Evidence
+from pyomo_tsp.claims.gap import allowed_gap
+from pyomo_tsp.descent.minimise import minimise
+from pyomo_tsp.equivalent.clarabel import solve_quadratic
+from pyomo_tsp.equivalent.duality import dual_bound, is_feasible
+from pyomo_tsp.equivalent.highs import solve_linear, solve_whole
+from pyomo_tsp.equivalent.matrices import Answer, Expansion
+from pyomo_tsp.equivalent.program import Program, nonzeros
+from pyomo_tsp.equivalent.units import units_of_data
+from pyomo_tsp.errors import ModelError
+from pyomo_tsp.methods.method import Method, objection_to_side_constraints
+from pyomo_tsp.oracle.termination import Infeasible
+from pyomo_tsp.problem.epigraphs import is_tight, lift
+from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.roughness import Roughness
+from pyomo_tsp.problem.symbols import rows_using
+from pyomo_tsp.region.big_m import big_rows
+from pyomo_tsp.region.feasibility import Uncompensated, compensating, nearest
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.highs import End
+from pyomo_tsp.runtime.options import positive_number
+from pyomo_tsp.task.scaling import usual_sizes
+from pyomo_tsp.task.task import Task
+from pyomo_tsp.tolerances import PROOF_GAP, ROW_FEASIBILITY
+
+# HiGHS needs about 500 bytes for each, and twice that in a race.
+MAX_NONZEROS = 10_000_000
+# Of the time that is left, the solver gets this share. With the rest its whole values are
+# completed or, if it has no plan, decomposition finds one and a bound.
+SOLVER_SHARE = 0.85
+# Branch and bound stops at this share of the tolerance, which leaves room for rounding.
+GAP_SHARE = 0.9
+# Beyond a big M of this many times its row's other entries, branch and bound cannot be trusted.
+TRUSTED_M = 1e7
+# An interior point's cost is replaced by the exact one if a pass takes at most this effort.
+EXACT_PASS = 5e5
+# An interior point within this many units of a bound is put on it.
+NEAR_BOUND = 1e-7
+
+
+class Direct(Method):
+    name = "direct"
+    default_scenarios = 1000
+    spreads = False
+
+    def objection(self, problem: Problem) -> str:
+        if problem.side_names:
+            return objection_to_side_constraints(problem)
+        if not problem.form.exact or problem.planned:
+            return "its second stage is not a convex program that minimises the model's own cost"
+        degree = _degree(problem)
+        if degree > 2 or not problem.first.linear.all():
+            return "it is not a linear or quadratic program, even with abs, max and min lifted out"
+        whole = degree == 2 and problem.first.integer.any()
+        return 'HiGHS takes no quadratic cost with integers. Use method="reduced"' * bool(whole)
+
+    def excess(self, problem: Problem, count: int) -> str:
+        size = count * nonzeros(problem)
+        return (
+            f"{count:,} scenarios give {size:,} nonzeros, past the limit of {MAX_NONZEROS:,}. "
+            f'Use method="reduced"'
+        ) * (size > MAX_NONZEROS)
+
+    def default_count(self, problem: Problem) -> int:
+        return int(np.clip(MAX_NONZEROS / 10 / nonzeros(problem), 1, self.default_scenarios))
+
+    def treatment(self, problem: Problem) -> str:
+        kind = "a MILP by HiGHS" if problem.first.integer.any() else "an LP by HiGHS"
+        return f"applies if the program is convex, as {'a QP by Clarabel' if _degree(problem) == 2 else kind}"
+
+    def run(self, task: Task, *, tolerance: float = PROOF_GAP) -> Evidence:
+        tolerance, lifted = positive_number("tolerance", tolerance), lift(task.problem)
+        if reason := task.nonconvexity or (
+            lifted and not is_tight(task.problem, lifted, task.source) and "a kink is not convex"
+        ):
+            raise ModelError(f'method="direct" takes a convex program, and here {reason}.')
+        table = task.source.subsample(task.source.count)
+        attempts = _Attempts(
+            Expansion(Program(task, table, units_of_data(task), lifted=lifted)), tolerance
+        )
+        for careful in (False, True) if attempts.is_trusted else ():
+            if found := attempts.run(careful):
+                return found
+            if attempts.end in (End.LATE, End.INFEASIBLE):
+                break
+        # Decomposition names the scenarios that are to blame, and follows slopes of any size.
+        if task.incumbent.best:
+            task.start = task.incumbent.best.z
+        elif attempts.end is End.LATE:
+            task.start = task.problem.default_start()
+        try:
+            return minimise(task)
+        except Uncompensated:
+            if attempts.end is not End.INFEASIBLE:
+                raise
+        raise Infeasible("The solver proved that no allowed plan compensates every scenario.")
+
+
+def _degree(problem: Problem) -> int:
+    """Of the cost, with linear constraints: 1, 2, or 3 for anything else."""
+    lifted, both = lift(problem), ca.vertcat(*problem.symbols[:2])
+    if not lifted and (
+        problem.roughness > Roughness.SMOOTH or rows_using(problem.shortfall, both, 2).any()
+    ):
+        return 3
+    cost = lifted.cost if lifted else problem.relaxed_cost
+    if not rows_using(cost, both, 2).any():
+        return 1
+    return 2 + int(rows_using(ca.gradient(cost, both), both, 2).any())
+
+
+class _Attempts:
+    """The first is quick, and drops far bounds. The careful one has all, and tighter tolerances."""
+
+    def __init__(self, expansion: Expansion, tolerance: float) -> None:
+        self._expansion, self._program, self._tolerance = expansion, expansion.program, tolerance
+        self._task, self._matrices, self.end = expansion.program.task, expansion.at(), End.FAILED
+        rows, integer = self._matrices.rows, self._matrices.integer
+        numbers = np.append(rows.data, self._matrices.costs)
+        self.is_trusted = (
+            np.isfinite(numbers).all()
+            and np.isfinite(self._matrices.offset)
+            and not (integer.any() and big_rows(rows, integer, TRUSTED_M).any())
+        )
+        self._gap = GAP_SHARE * tolerance
+
+    def run(self, careful: bool) -> Evidence | None:
+        """None if the answer proves nothing, and there is time for more."""
+        task, program, answer = self._task, self._program, self._solve(careful)
+        self.end, bound = answer.end, -np.inf
+        if answer.bound is not None:
+            task.incumbent.bound = bound = self._cost(answer.bound)
+        if answer.v is None or answer.duals is None:
+            return None
+        curved = self._expansion.curved
+        tangents = self._expansion.at(answer.v) if curved else self._matrices
+        if answer.bound is None:
+            traces = (self._matrices.costs == 0) | (self._matrices.costs != tangents.costs)
+            bound = program.value(
+                dual_bound(tangents, answer.v, answer.duals, traces if curved else None)
+            )
+            task.incumbent.bound = bound
+        z, value = self._plan(answer.v), program.value(tangents.offset + tangents.costs @ answer.v)
+        sizes = usual_sizes(task, z)
+        affordable = curved and task.source.count * task.problem.effort <= EXACT_PASS
+        usable = is_feasible(tangents, answer.v, answer.duals) and task.region.contains(
+            z, sizes, ROW_FEASIBILITY
+        )
+        if affordable or not usable:
+            try:
+                with task.region.holding(z):
+                    z, sums = compensating(
+                        task.evaluator(), task.region, nearest(task.region, z, sizes), sizes
+                    )
+            except (Infeasible, Uncompensated):
+                return None
+            value = sums.value
+        task.history.record(value, gap=value - bound)
+        task.incumbent.offer(z, value)
+        found = Evidence(
+            z,
+            value,
+            bound,
+            multipliers=program.multipliers(-answer.duals),
+            tolerance=self._tolerance,
+        )
+        if answer.end is End.LATE:
+            task.clock.expire()
+            found.note = f"{task.clock.reason} This is the best plan so far."
+            return found
+        allowed = allowed_gap(task, z, value, abs(value - bound), self._tolerance)
+        # HiGHS's gap knows nothing of the constant in the cost.
+        self._gap = min(
+            self._gap, GAP_SHARE * allowed / max(abs(value - self._cost(0)), allowed, 1e-300)
+        )
+        return found if abs(value - bound) <= allowed else None
+
+    def _solve(self, careful: bool) -> Answer:
+        task, n = self._task, self._task.problem.n
+        matrices = self._matrices if careful else self._matrices.without_far_bounds()
+        if self._expansion.curved:
+            curvature = self._expansion.curvature()
+            return solve_quadratic(
+                matrices, curvature, careful, SOLVER_SHARE,
+                lambda objective: task.history.record(self._cost(objective)),
+            )  # fmt: skip
+        if not matrices.integer.any():
+            return solve_linear(matrices, n, careful, SOLVER_SHARE)
+        start = task.incumbent.best.z if task.incumbent.best else task.problem.first.start
+        return solve_whole(matrices, n, careful, SOLVER_SHARE, self._gap, start, self._report)
+
+    def _report(self, v: Array | None, objective: float, bound: float) -> None:
+        self._task.incumbent.bound = self._cost(bound)
+        if v is not None:
+            self._task.incumbent.suggest(self._plan(v))
+            self._task.history.record(
+                self._cost(objective), gap=self._program.value(objective - bound)
+            )
+
+    def _cost(self, objective: float) -> float:
+        return self._program.value(objective + self._matrices.offset)
+
+    def _plan(self, v: Array) -> Array:
+        first, z = self._task.problem.first, self._program.plan(v)
+        near = self._expansion.curved * NEAR_BOUND * self._program.units.z
+        z = np.where(
+            z < first.lower + near, first.lower, np.where(z > first.upper - near, first.upper, z)
+        )
+        return np.where(first.integer, z.round(), z)

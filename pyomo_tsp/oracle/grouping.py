@@ -1,0 +1,111 @@
+"""Split the expected cost into parts that each get cuts of their own.
+
+A part is a group of scenarios in one block of the second stage. Its cuts touch only the first-stage
+variables that the block sees, and say far more than their sum.
+"""
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from pyomo_tsp.oracle.oracle import Costed, Oracle
+from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.symbols import as_sparse, depends, rows_using, times
+from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.scenarios.source import Chunk
+
+# More parts save passes, and make the master slower. This many for each variable, and at least so
+# many. A block gets at most so many groups.
+PARTS_A_VARIABLE, FEWEST_PARTS, MOST_GROUPS = 4, 32, 250
+# From this many variables on, even one block's cuts are sparser without the first stage's cost.
+SPARSE_CUTS = 32
+
+
+def block_links(problem: Problem) -> sparse.csr_array | None:
+    """Which first-stage variables each block sees, if the cost is a sum over the blocks."""
+    (x, y, _), form = problem.symbols, problem.form
+    if problem.risk or problem.planned or not form.exact or form.multiplier is None:
+        return None
+    slope = ca.gradient(problem.cost, y)
+    if depends(slope, x) or rows_using(slope, y, order=2).any():
+        return None
+    rows, columns = ca.jacobian_sparsity(problem.shortfall, x).get_triplet()
+    places, shape = (problem.lcp.blocks[rows], columns), (problem.lcp.blocks.max() + 1, problem.n)
+    return sparse.csr_array((np.ones(len(rows), bool), places), shape)
+
+
+def block_width(problem: Problem) -> float:
+    """The first-stage variables that one cut touches, on average."""
+    if (links := block_links(problem)) is None:
+        return problem.n
+    widths = np.diff(links.indptr).astype(float)
+    return float(widths @ widths / max(widths.sum(), 1))
+
+
+class Grouping:
+    """For a chunk, it gives each group's row: the values of its parts, and then their slopes.
+
+    With blocks, the first part is the first stage's own cost. It holds tapes alone, so that it can
+    be sent to a worker.
+    """
+
+    def __init__(self, oracle: Oracle) -> None:
+        problem, self._tape = oracle.problem, None
+        self._pattern, n = sparse.csr_array(np.ones((1, problem.n))), problem.n
+        links, self._most = block_links(problem), max(PARTS_A_VARIABLE * n, FEWEST_PARTS)
+        if links is None or not links.nnz or (links.shape[0] == 1 and n < SPARSE_CUTS):
+            self._most = min(self._most, MOST_GROUPS)
+            return
+        # Blocks that see the same variables lie side by side, and are joined if they are too many.
+        marks = links @ np.random.default_rng(0).uniform(1, 2, n)
+        seen = np.flatnonzero(marks)[np.argsort(marks[marks > 0], kind="stable")]
+        parts = np.zeros(len(marks), int)
+        parts[seen] = 1 + np.arange(len(seen)) * min(self._most, len(seen)) // len(seen)
+        self._most = int(np.clip(self._most // parts.max(), 1, MOST_GROUPS))
+
+        (x, y, omega), adjoint = problem.symbols, oracle.adjoint_symbol
+        parts, shape = parts[problem.lcp.blocks], (parts.max() + 1, problem.m)
+        members = sparse.csr_array((np.ones(problem.m), (parts, np.arange(problem.m))), shape)
+        own, first = ca.substitute([problem.cost, oracle.slope], [y], [ca.SX.zeros(problem.m)])
+        values = times(members, y * (first + oracle.slope) / 2)
+        values[0] += own
+        slopes = ca.mtimes(as_sparse(members), ca.mtimes(ca.diag(adjoint), oracle.jacobian))
+        # Transposed, the nonzeros come part by part.
+        slopes = ca.horzcat(ca.gradient(own, x), slopes[1:, :].T)
+        self._tape = Tape([x, y, omega, adjoint], [values, slopes])
+        layout = np.ones(slopes.nnz()), slopes.sparsity().row(), slopes.sparsity().colind()
+        self._pattern = sparse.csr_array(layout, slopes.shape[::-1])
+
+    def count(self, scenarios: int) -> int:
+        """How many groups so many scenarios are dealt into."""
+        return min(self._most, scenarios)
+
+    def rows(self, oracle: Oracle, z: Array, chunk: Chunk, costed: Costed) -> Array:
+        """One for each scenario."""
+        if self._tape is None:
+            return np.column_stack(oracle.with_risk(z, costed.cost, costed.gradient))
+        adjoint = oracle.adjoint(z, chunk.values, costed.response)
+        rows = np.hstack(self._tape(z, costed.response.y, chunk.values, adjoint))
+        return np.where(np.isfinite(rows), rows, 0)
+
+    def tangents(self, groups: Array) -> tuple[Array, sparse.csr_array]:
+        """The value and the gradient of each part of each group."""
+        pattern, (count, n) = self._pattern, self._pattern.shape
+        values, slopes = groups[:, :count], groups[:, count:]
+        starts = pattern.indptr[:-1] + pattern.nnz * np.arange(len(groups))[:, None]
+        layout = (
+            slopes.ravel(),
+            np.tile(pattern.indices, len(groups)),
+            np.append(starts, slopes.size),
+        )
+        gradients, values = sparse.csr_array(layout, (values.size, n), copy=True), values.ravel()
+        gradients.eliminate_zeros()
+        if self._tape is None:
+            return values, gradients
+        # The first stage's own cost is one part for all the groups.
+        own = np.arange(len(values)) % count == 0
+        total = sparse.csr_array(own[None] * 1.0) @ gradients
+        return np.append(values[own].sum(), values[~own]), sparse.vstack(
+            [total, gradients[~own]], format="csr"
+        )
