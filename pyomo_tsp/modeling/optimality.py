@@ -1,5 +1,12 @@
-"""The KKT conditions of a Follower as Pyomo expressions, for `extensive_form`."""
+"""Derive the KKT conditions of a second stage that optimises, for reading and for writing out.
 
+With f its objective, each constraint gets a multiplier λ, which is the change in f for each unit
+added to its bound. The sense s is 1 when minimising, and -1 when maximising:
+
+    lower <= body <= upper  ⊥  s λ            lower <= v <= upper  ⊥  s ∂f/∂v - s Σ λ ∂body/∂v.
+"""
+
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from pyomo.core import Var, minimize
@@ -7,8 +14,23 @@ from pyomo.core import expr as E
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from pyomo_tsp.modeling.follower import key_of
-from pyomo_tsp.modeling.limits import is_absent
+from pyomo_tsp.modeling.limits import bounded, is_absent
 from pyomo_tsp.modeling.stages import LowerLevel
+
+
+def partners(
+    sense: float, rows: dict[int, dict[int, Any]], variables: Iterable[int]
+) -> dict[int, dict[int, Any]]:
+    """For each multiplier and each variable, the coefficients of the multipliers right of its ⊥.
+
+    `rows` has the slopes of each multiplier's body. They may be numbers or expressions.
+    """
+    found: dict[int, dict[int, Any]] = {j: {} for j in variables}
+    for k, slopes in rows.items():
+        for j, slope in slopes.items():
+            if j in found:
+                found[j][k] = -sense * slope
+    return found | {k: {k: sense} for k in rows}
 
 
 class Optimality(NamedTuple):
@@ -25,22 +47,28 @@ def optimality_of(follower: LowerLevel) -> Optimality:
     found = Optimality({}, {}, {})
     own = [var for var in follower.variables if not var.fixed]
     derivatives = _Derivatives(own)
-    margins = {id(var): 0 for var in own} | derivatives.of(follower.objective.expr)
+    rows, multipliers = {}, {}
     for constraint in follower.constraints:
-        key, multiplier = key_of(constraint, follower.block), follower.duals.get(id(constraint))
-        if multiplier is None:
+        if (multiplier := follower.duals.get(id(constraint))) is None:
             multiplier = Var()
             multiplier.construct()
-        lower, body, upper = constraint.to_bounded_expression()
-        found.multipliers[key] = multiplier
+        rows[id(constraint)] = derivatives.of(bounded(constraint)[1])
+        multipliers[id(constraint)] = multiplier
+    prices, slopes = partners(sense, rows, map(id, own)), derivatives.of(follower.objective.expr)
+
+    def partner(owner: Any) -> Any:
+        terms = (weight * multipliers[k] for k, weight in prices[id(owner)].items())
+        return sum(terms, sense * slopes.get(id(owner), 0))
+
+    for constraint in follower.constraints:
+        key, (lower, body, upper) = key_of(constraint, follower.block), bounded(constraint)
+        found.multipliers[key] = multiplier = multipliers[id(constraint)]
         if constraint.equality:
             found.slackness[key] = E.EqualityExpression((body, upper)), multiplier
         else:
-            found.slackness[key] = _between(lower, body, upper, sense * multiplier)
-        for j, slope in derivatives.of(body).items():
-            margins[j] = margins[j] - slope * multiplier
+            found.slackness[key] = _between(lower, body, upper, partner(constraint))
     for var in own:
-        sides = _between(var.lower, var, var.upper, sense * margins[id(var)])
+        sides = _between(var.lower, var, var.upper, partner(var))
         found.stationarity[key_of(var, follower.block)] = sides
     return found
 

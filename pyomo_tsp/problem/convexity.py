@@ -3,12 +3,19 @@
 import casadi as ca
 import numpy as np
 
-from pyomo_tsp.lcp import is_semidefinite
 from pyomo_tsp.lcp.sparse import structure
 from pyomo_tsp.problem import dcp_rules as rules
 from pyomo_tsp.problem.problem import Problem
-from pyomo_tsp.problem.roughness import Roughness, roughness
-from pyomo_tsp.problem.symbols import constant_hessian, depends, pick, rows_using, stack, terms_of
+from pyomo_tsp.problem.roughness import Roughness, are_smooth
+from pyomo_tsp.problem.symbols import (
+    constant_hessian,
+    curvature,
+    depends,
+    pick,
+    rows_using,
+    stack,
+    terms_of,
+)
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.draws import Draws
@@ -55,8 +62,7 @@ def are_convex_in_recourse(problem: Problem, cost: ca.SX) -> bool:
     parts = stack([cost, -problem.side, pick(problem.side, problem.side_equalities)])
     own, *side = (each.convex for each in Tape(problem.symbols, [parts]).interpret(inputs, rules))
     if not own and problem.roughness == Roughness.SMOOTH:
-        hessian = constant_hessian(cost, y)
-        own = hessian is not None and structure.is_semidefinite(hessian)
+        own = _is_convex_quadratic(cost, y)
     return own and all(side)
 
 
@@ -81,26 +87,19 @@ def _nonconvexity(problem: Problem, ranges: Array) -> str:
     if not form.exact:
         return "the expected cost of the second stage can be nonconvex for this P and this cost"
     planned = depends(pick(problem.shortfall, form.prices), x)
-    if planned and not _is_jointly_convex(problem):
+    smooth = planned and problem.roughness == Roughness.SMOOTH
+    if planned and not (smooth and _is_convex_quadratic(problem.cost, ca.vertcat(x, y))):
         return "the plan enters the objective of the second-stage program"
     proved = are_convex(pick(problem.shortfall, form.rows), problem, ranges)
     equations = form.rows & problem.lcp.free
     proved[equations[form.rows]] &= are_convex(-pick(problem.shortfall, equations), problem, ranges)
     if not proved.all():
-        name = np.array(problem.lcp_names)[form.rows][~proved][0]
+        name = problem.lcp_names[np.flatnonzero(form.rows)[~proved][0]]
         return f"the shortfall paired with {name} is not proved convex in the plan"
     if not are_convex(ca.substitute(problem.cost, y, ca.SX.zeros(y.numel())), problem, ranges)[0]:
         shape = "convex" if problem.sense > 0 else "concave"
         return f"the first-stage part of {problem.objective_name} is not proved {shape}"
     return region_nonconvexity(problem)
-
-
-def _is_jointly_convex(problem: Problem) -> bool:
-    """Whether the cost is a convex quadratic in the plan and the second stage together."""
-    if problem.roughness > Roughness.SMOOTH:
-        return False
-    hessian = constant_hessian(problem.cost, ca.vertcat(*problem.symbols[:2]))
-    return hessian is not None and structure.is_semidefinite(hessian)
 
 
 def are_convex(column: ca.SX, problem: Problem, ranges: Array) -> Array:
@@ -120,13 +119,11 @@ def are_convex(column: ca.SX, problem: Problem, ranges: Array) -> Array:
 
     def by_parts(entry: ca.SX) -> bool:
         """Quadratic terms by the eigenvalues of their sum, and the rest by the rules."""
-        if (whole := _quadratic(entry, x, omega)) is not None:
-            return is_semidefinite(whole)
-        terms = list(terms_of(entry))
-        hessians = [_quadratic(term, x, omega) for term in terms]
-        rest = [term for term, hessian in zip(terms, hessians) if hessian is None]
-        total = sum((each for each in hessians if each is not None), np.zeros((x.numel(),) * 2))
-        return is_semidefinite(total) and bool(by_rules(stack(rest)).all())
+        terms = stack(list(terms_of(entry)))
+        varying = rows_using(curvature(terms, x), ca.vertcat(x, omega))
+        quadratic = are_smooth(terms, x, omega) & ~varying
+        total = ca.sum1(pick(terms, quadratic))
+        return _is_convex_quadratic(total, x) and bool(by_rules(pick(terms, ~quadratic)).all())
 
     proved = by_rules(column)
     for k in np.flatnonzero(~proved).tolist():
@@ -136,8 +133,6 @@ def are_convex(column: ca.SX, problem: Problem, ranges: Array) -> Array:
     return proved
 
 
-def _quadratic(expression: ca.SX, x: ca.SX, omega: ca.SX) -> Array | None:
-    if roughness(Tape([x, omega], [expression]), (True, False)) > Roughness.SMOOTH:
-        return None
-    hessian = constant_hessian(expression, x)
-    return None if hessian is None else hessian.toarray()
+def _is_convex_quadratic(smooth: ca.SX, symbols: ca.SX) -> bool:
+    hessian = constant_hessian(smooth, symbols)
+    return hessian is not None and structure.is_semidefinite(hessian)

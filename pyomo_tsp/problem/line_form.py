@@ -8,9 +8,9 @@ import numpy as np
 from pyomo_tsp.problem.convexity import are_convex
 from pyomo_tsp.problem.cost_form import Selection
 from pyomo_tsp.problem.problem import Problem
-from pyomo_tsp.problem.roughness import Roughness, roughness
-from pyomo_tsp.problem.symbols import depends, rows_using, stack, terms_of
-from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.problem.roughness import are_smooth
+from pyomo_tsp.problem.symbols import curvature, pick, rows_using, stack, terms_of
+from pyomo_tsp.runtime.arrays import Array
 
 # No sum that a model holds has more terms.
 EVERY_TERM = 10**9
@@ -33,23 +33,20 @@ def line_form(problem: Problem) -> LineForm:
     both = ca.vertcat(x, y)
 
     def is_smooth(column: ca.SX) -> bool:
-        return roughness(Tape(problem.symbols, [column]), (True, True, False)) == Roughness.SMOOTH
+        return bool(are_smooth(column, both, omega).all())
 
     def is_affine(column: ca.SX) -> bool:
         return not rows_using(column, both, order=2).any() and is_smooth(column)
 
-    def is_quadratic(term: ca.SX) -> bool:
-        return is_smooth(term) and is_affine(ca.densify(ca.gradient(term, both)))
+    def are_quadratic(column: ca.SX) -> Array:
+        return are_smooth(column, both, omega) & ~rows_using(curvature(column, both), both)
 
-    own, shared, quadratic = ca.SX(0), problem.cost, is_quadratic(problem.cost)
+    own, shared, quadratic = ca.SX(0), problem.cost, bool(are_quadratic(problem.cost)[0])
     if not quadratic:
-        terms, others = list(terms_of(problem.cost, EVERY_TERM)), ca.vertcat(y, omega)
-        alone = [not (depends(term, others) or is_quadratic(term)) for term in terms]
-        own, shared = (
-            ca.densify(ca.sum1(stack([t for t, flag in zip(terms, alone) if flag == side])))
-            for side in (True, False)
-        )
-        quadratic = is_quadratic(shared)
+        terms = stack(list(terms_of(problem.cost, EVERY_TERM)))
+        alone = ~(rows_using(terms, ca.vertcat(y, omega)) | are_quadratic(terms))
+        own, shared = (ca.densify(ca.sum1(pick(terms, side))) for side in (alone, ~alone))
+        quadratic = bool(are_quadratic(shared)[0])
     traceable = is_affine(problem.shortfall) and not problem.planned
     traceable = traceable and (quadratic or is_smooth(shared))
     anywhere = np.tile([[-np.inf], [np.inf]], omega.numel())

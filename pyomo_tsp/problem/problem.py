@@ -52,6 +52,8 @@ class Problem:
     lcp_names: list[str]
     # For each coordinate, what it means if a certificate of no solution rests on it.
     faults: list[str]
+    # Where that fault is an unbounded program, and not an infeasible one.
+    unbounded: Array
     followers: list[str]
     # Whether the second stage is chosen for the model's own objective.
     classical: bool
@@ -186,8 +188,8 @@ class Problem:
 
     def is_ray(self, certificate: Array) -> bool:
         """Whether it shows a program to be unbounded, and none to be infeasible."""
-        cause = self.cause(certificate)
-        return "is unbounded" in cause and "is infeasible" not in cause
+        blamed = [k for k in np.flatnonzero(certificate) if self.faults[k]]
+        return bool(blamed and self.unbounded[blamed].all())
 
     @cached_property
     def effort(self) -> float:

@@ -13,11 +13,13 @@ from pyomo_tsp.runtime.arrays import Array
 
 # Rows of a Hessian that are dense at one time.
 SLAB = 256
+# With no more entries than this in an average row, a large Hessian is found symbolically.
+SPARSE_ROW = 32
 
 
 def stack(entries: Sequence[ca.SX]) -> ca.SX:
     """A dense column, which may be empty."""
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *entries))
+    return ca.densify(ca.vcat([ca.SX(0, 1), *entries]))
 
 
 def pick(column: ca.SX, mask: Array) -> ca.SX:
@@ -83,6 +85,14 @@ def symbols_used(expression: ca.SX, symbols: ca.SX) -> Array:
     return np.array(ca.which_depends(expression, symbols, 1, False), bool)
 
 
+def curvature(column: ca.SX, symbols: ca.SX) -> ca.SX:
+    """Each entry's second derivative along a direction, which is a symbol of its own."""
+    direction = ca.SX.sym("u", symbols.numel())
+    for _ in range(2 if depends(column, symbols) else 0):
+        column = ca.densify(ca.jtimes(column, symbols, direction))
+    return column if depends(column, direction) else ca.SX.zeros(column.numel())
+
+
 def constant_hessian(expression: ca.SX, symbols: ca.SX) -> sparse.csr_array | None:
     """The Hessian of a smooth expression, if it depends on no symbol at all."""
     size = symbols.numel()
@@ -93,8 +103,15 @@ def constant_hessian(expression: ca.SX, symbols: ca.SX) -> sparse.csr_array | No
     curved = symbols_used(product, direction)
     if not (count := int(curved.sum())):
         return sparse.csr_array((size, size))
-    tape = Tape([pick(direction, curved)], [pick(product, curved)])
-    slabs = (np.eye(min(SLAB, count - first), count, first) for first in range(0, count, SLAB))
-    inner = sparse.vstack([sparse.csr_array(tape(slab)[0]) for slab in slabs], format="coo")
+    direction, product = pick(direction, curved), pick(product, curved)
+    if count > SLAB and ca.jacobian_sparsity(product, direction).nnz() <= SPARSE_ROW * count:
+        inner = sparse.coo_array(
+            ca.evalf(ca.jacobian(product, direction, {"symmetric": True})).sparse()
+        )
+        inner.eliminate_zeros()
+    else:
+        tape = Tape([direction], [product])
+        slabs = (np.eye(min(SLAB, count - first), count, first) for first in range(0, count, SLAB))
+        inner = sparse.vstack([sparse.csr_array(tape(slab)[0]) for slab in slabs], format="coo")
     places = np.flatnonzero(curved)
     return sparse.csr_array((inner.data, (places[inner.row], places[inner.col])), (size, size))

@@ -16,10 +16,11 @@ from pyomo_tsp.modeling.limits import bounded, is_absent
 from pyomo_tsp.problem.roughness import Roughness, roughness
 from pyomo_tsp.problem.symbols import stack
 from pyomo_tsp.problem.tape import Tape
-from pyomo_tsp.reading.translate import Affine, Translator, symbolic
+from pyomo_tsp.reading.terms import Affine, Scalar, symbolic
+from pyomo_tsp.reading.translate import Translator
 
 
-@dataclass
+@dataclass(slots=True)
 class Pair:
     """0 <= a ⊥ b >= 0, or with a `width`: 0 <= a <= width ⊥ b, where b has the sign of a's bound.
 
@@ -32,8 +33,9 @@ class Pair:
     width: Any = None
     # Its own variable, where that is known, as in the KKT system of a Follower.
     variable: int | None = None
-    # What it means if a certificate of no solution rests on this variable, or on its upper bound.
-    faults: tuple[str, str] = ("", "")
+    # The program whose KKT system has it, and whether as a variable's condition or a constraint's.
+    owner: str = ""
+    stationarity: bool = False
 
     @property
     def is_equality(self) -> bool:
@@ -58,13 +60,13 @@ class Conditions:
 
     @cached_property
     def sides(self) -> dict[Any, list[Affine]]:
-        """What the pairs state to be nonnegative, by its coefficients."""
+        """What the pairs state to be nonnegative, by its variables."""
         found = defaultdict(list)
         for pair in self.pairs:
             if not pair.is_equality:
                 other = pair.b if pair.width is None else Affine({}, pair.width).minus(pair.a)
                 for side in (pair.a, other):
-                    found[frozenset(side.coefficients.items())].append(side)
+                    found[tuple(sorted(side.coefficients))].append(side)
         return found
 
 
@@ -80,7 +82,7 @@ def read_conditions(
 
 
 def _read_constraint(constraint: Any, translator: Translator, found: Conditions) -> None:
-    name = constraint.name
+    name = translator.name_of(constraint)
     lower, body, upper = bounded(constraint)
     if constraint.equality:
         try:
@@ -101,8 +103,8 @@ def _unless_stated(
     """A KKT system is often written beside the constraints that its pairs state again."""
     with suppress(ModelError):
         linear = translator.affine(slack, name)
-        for side in found.sides.get(frozenset(linear.coefficients.items()), ()):
-            if same(side.rest, linear.rest):
+        for side in found.sides.get(tuple(sorted(linear.coefficients)), ()):
+            if side.coefficients == linear.coefficients and same(side.rest, linear.rest):
                 return []
     return [Requirement(name, translator.general(slack, name))]
 
@@ -118,8 +120,8 @@ def advice_on_constraints(conditions: Conditions) -> str:
     )
 
 
-def same(a: Any, b: Any) -> bool:
-    """Whether two terms free of the second stage are equal, by their values at random points."""
+def same(a: Scalar, b: Scalar) -> bool:
+    """Whether two terms are equal, by their values at random points."""
     if a.__class__ is float and b.__class__ is float:
         return math.isclose(a, b, rel_tol=1e-14)
     both = stack([symbolic(a), symbolic(b)])
@@ -169,7 +171,7 @@ def _has_fixed_variable(sides: Any, translator: Translator) -> bool:
 
 
 def _read_pair(condition: Any, translator: Translator, found: Conditions) -> None:
-    name = condition.name
+    name = translator.name_of(condition)
     # pyomo.mpec keeps a pair only in this attribute, and its public reader edits the model.
     sides = getattr(condition, "_args", None)
     if not sides:
@@ -178,7 +180,7 @@ def _read_pair(condition: Any, translator: Translator, found: Conditions) -> Non
     pair = Pair(name, first[1], second[1], first[2])
 
     def require(slack: Affine, equality: bool = False) -> None:
-        found.requirements.append(Requirement(name, symbolic(translator.flatten(slack)), equality))
+        found.requirements.append(Requirement(name, translator.expression(slack), equality))
 
     if pair.is_equality or (
         second[0] == 2 and Pair(name, second[1], first[1], second[2]).is_equality

@@ -1,6 +1,7 @@
 """Read the first stage's constraints and bounds."""
 
 import math
+from itertools import compress
 from typing import Any
 
 import casadi as ca
@@ -10,82 +11,79 @@ from pyomo_tsp.errors import ModelError, listing
 from pyomo_tsp.modeling.limits import bounded, is_absent
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.problem.problem import FirstStage
-from pyomo_tsp.problem.roughness import Roughness, roughness
-from pyomo_tsp.problem.symbols import depends, rows_using, stack, symbols_used
-from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.problem.roughness import are_smooth
+from pyomo_tsp.problem.symbols import rows_using, symbols_used
+from pyomo_tsp.reading.terms import Scalar, column
 from pyomo_tsp.reading.translate import Translator
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import watched
 
 # A bound or a value this near to a whole number is that number.
 WHOLE = 1e-6
 
 
-def first_stage_rows(stages: Stages, translator: Translator) -> tuple[ca.SX, Array]:
-    symbols = stack([*translator.v, *translator.omega.values()])
-    read = []
-    for constraint in stages.first_constraints:
+def first_stage_rows(stages: Stages, translator: Translator) -> tuple[list[str], ca.SX, Array]:
+    """Their names, their bodies, and their bounds as two rows."""
+    names, bodies, ends = [], [], []
+    for constraint in watched(stages.first_constraints):
         with stages.faults.noted():
-            name, (lower, body, upper) = constraint.name, bounded(constraint)
-            ends = [_translated_bound(end, sign, name, translator)
-                    for end, sign in ((lower, -1), (upper, 1))]  # fmt: skip
-            read.append((name, translator.general(body, name), *ends))
-    if depends(stack([part for _, *parts in read for part in parts]), symbols):
-        per_scenario = [*translator.names, *(entry.name for entry in stages.random_entries())]
-        for name, *parts in read:
-            if (mentioned := symbols_used(stack(parts), symbols)).any():
-                text = (
-                    f"The first-stage constraint {name} mentions "
-                    f"{per_scenario[mentioned.argmax()]}, which differs by scenario.\nThe "
-                    f"plan is fixed before the scenario is known. To make the constraint hold in "
-                    f"every scenario, move it into the Recourse."
-                )
-                stages.faults.add(ModelError(text))
-    bounds = np.array([[float(end) for end in each[2:]] for each in read]).reshape(-1, 2)
-    return stack([each[1] for each in read]), bounds
+            name, (lower, body, upper) = translator.name_of(constraint), bounded(constraint)
+            pair = _ends(lower, upper, name, translator)
+            bodies.append(translator.scalar(body, name))
+            names.append(name)
+            ends += pair
+    rows, limits = column(bodies), column(ends)
+    symbols = ca.vertcat(translator.v, translator.omega)
+    wrong = rows_using(rows, symbols) | rows_using(limits, symbols).reshape(-1, 2).any(axis=1)
+    per_scenario = [*translator.second_vars, *stages.random_entries()]
+    for k in np.flatnonzero(wrong).tolist():
+        j = symbols_used(ca.vertcat(rows[k], limits[2 * k : 2 * k + 2]), symbols).argmax()
+        culprit = translator.names[j] if j < translator.v.numel() else per_scenario[j].name
+        text = (
+            f"The first-stage constraint {names[k]} mentions {culprit}, which differs by "
+            f"scenario.\nThe plan is fixed before the scenario is known. To make the constraint "
+            f"hold in every scenario, move it into the Recourse."
+        )
+        stages.faults.add(ModelError(text))
+    bounds = [end if end.__class__ is float else math.nan for end in ends]
+    return names, rows, np.reshape(bounds, (-1, 2)).T.copy()
 
 
-def _translated_bound(bound: Any, sign: int, owner: str, translator: Translator) -> ca.SX:
-    return ca.SX(sign * math.inf) if is_absent(bound) else translator.general(bound, owner)
+def _ends(lower: Any, upper: Any, owner: str, translator: Translator) -> list[Scalar]:
+    return [
+        -math.inf if is_absent(lower) else translator.scalar(lower, owner),
+        math.inf if is_absent(upper) else translator.scalar(upper, owner),
+    ]
 
 
 def first_stage(
-    variables: list[Any],
-    stages: Stages,
-    translator: Translator,
-    x: ca.SX,
-    rows: ca.SX,
-    bounds: Array,
+    variables: list[Any], translator: Translator, row_names: list[str], rows: ca.SX, bounds: Array
 ) -> FirstStage:
     integer = np.array([not var.is_continuous() for var in variables], bool)
-    if odd := [var.name for var in variables if not (var.is_continuous() or var.is_integer())]:
+    if odd := [var.name for var in compress(variables, integer) if not var.is_integer()]:
         raise ModelError(
             f"The domain of {listing(odd)} is neither an interval nor a range of whole numbers. "
             f"Write it with integer or binary Vars."
         )
-    ends = np.empty((len(variables), 2))
-    for var, pair in zip(variables, ends):
-        for k, (bound, sign) in enumerate(((var.lower, -1), (var.upper, 1))):
-            end = _translated_bound(bound, sign, f"A bound of {var.name}", translator)
-            if not end.is_constant():
-                raise ModelError(
-                    f"A bound of the first-stage variable {var.name} is random. The plan is fixed "
-                    f"before the scenario is known; use a Constraint inside the Recourse."
-                )
-            pair[k] = float(end)
+    names, pairs = list(map(translator.name_of, variables)), []
+    for var, name in watched(zip(variables, names)):
+        pairs.append(_ends(var.lower, var.upper, f"A bound of {name}", translator))
+        if any(end.__class__ is not float for end in pairs[-1]):
+            raise ModelError(
+                f"A bound of the first-stage variable {name} is random. The plan is fixed "
+                f"before the scenario is known; use a Constraint inside the Recourse."
+            )
+    ends = np.reshape(pairs, (-1, 2))
     ends[integer] = (
         np.c_[np.ceil(ends[integer, 0] - WHOLE), np.floor(ends[integer, 1] + WHOLE)] + 0.0
     )
-    linear = ~rows_using(rows, x, order=2)
-    if roughness(Tape([x], [rows]), (True,)) > Roughness.SMOOTH:
-        linear &= [
-            roughness(Tape([x], [r]), (True,)) == Roughness.SMOOTH for r in ca.vertsplit(rows)
-        ]
+    linear = ~rows_using(rows, translator.x, order=2)
+    if translator.has_functions:
+        linear &= are_smooth(rows, translator.x, translator.omega)
     start = np.array([np.nan if var.value is None else var.value for var in variables], float)
     start[np.isinf(start)] = np.nan
     start = np.where(integer & (np.abs(start - start.round()) <= WHOLE), start.round(), start)
-    row_names = [constraint.name for constraint in stages.first_constraints]
-    names = [var.name for var in variables]
-    (lower, upper), (row_lower, row_upper) = ends.T.copy(), bounds.T.copy()
+    (lower, upper), (row_lower, row_upper) = ends.T.copy(), bounds
     return FirstStage(names, lower, upper, start, row_names, row_lower, row_upper, linear, integer)
 
 

@@ -1,15 +1,7 @@
-"""Derive the KKT conditions of a second stage that optimises.
-
-With f its objective as minimised, each constraint gets a multiplier λ, and each variable v the pair
-
-    lower <= v <= upper  ⊥  ∂f/∂v - Σ λ ∂body/∂v.
-
-λ is the change in f for each unit added to the bound, so `dual` is λ, negated when maximising.
-"""
+"""The KKT conditions of a second stage that optimises, as pairs."""
 
 import math
-from collections import defaultdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 from pyomo.core import minimize
@@ -17,78 +9,85 @@ from pyomo.core import minimize
 from pyomo_tsp.errors import ModelError
 from pyomo_tsp.lcp.sparse.structure import is_semidefinite
 from pyomo_tsp.modeling.limits import bounded, is_absent
+from pyomo_tsp.modeling.optimality import partners
 from pyomo_tsp.modeling.stages import LowerLevel
-from pyomo_tsp.problem.roughness import Roughness, roughness
+from pyomo_tsp.problem.roughness import are_smooth
 from pyomo_tsp.problem.symbols import depends, stack
-from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.problem.varying_class import prove_semidefinite
 from pyomo_tsp.reading.coefficients import renumbered, split
 from pyomo_tsp.reading.conditions import Pair
 from pyomo_tsp.reading.first_stage import require_continuous
-from pyomo_tsp.reading.translate import Affine, Translator, scalars, symbolic
+from pyomo_tsp.reading.terms import Affine, Scalar, Sum, Unknowns, multiply, scalar, symbolic
+from pyomo_tsp.reading.translate import Translator
+from pyomo_tsp.runtime.clock import watched
 
 
-def kkt_pairs(level: LowerLevel, translator: Translator) -> list[Pair]:
+class Range(NamedTuple):
+    """low <= body <= high. An end may be None, and an equation has one object for both."""
+
+    name: str
+    low: Affine | None
+    body: Affine
+    high: Affine | None
+
+
+def read_level(level: LowerLevel, translator: Translator) -> list[Pair]:
+    def between(name: str, lower: Any, body: Affine, upper: Any, equal: bool = False) -> Range:
+        high = translator.affine(upper, name) if equal or not is_absent(upper) else None
+        low = high if equal else None if is_absent(lower) else translator.affine(lower, name)
+        return Range(name, low, body, high)
+
     sense = 1.0 if level.objective.sense == minimize else -1.0
     variables, faults = [var for var in level.variables if not var.fixed], translator.faults
-    own, slopes = [translator.positions[id(var)] for var in variables], []
+    own = {translator.positions[id(var)]: var for var in variables}
+    slopes, rows = {}, {}
     with faults.noted():
         require_continuous(variables)
     with faults.noted():
-        cost = translator.general(level.objective.expr, level.objective.name)
-        slopes = _gradient(level, sense * cost, own, translator)
-    infeasible, unbounded = f"{level.name} is infeasible", f"{level.name} is unbounded"
-
-    pairs = []
-    prices: dict[int, dict[int, float]] = defaultdict(dict)
-    for constraint in level.constraints:
-        asked = level.duals.get(id(constraint))
-        if asked is None:
-            k = translator.add_variable(f"dual({constraint.name})")
-        else:
-            k = translator.positions[id(asked)]
+        cost = translator.scalar(level.objective, level.objective.name)
+        slopes = gradient(cost, sense, list(own), translator, level.objective.name, level.name)
+    for constraint in watched(level.constraints):
+        name, asked = translator.name_of(constraint), level.duals.get(id(constraint))
+        k = translator.positions.get(id(asked))
+        k = translator.add_variable(f"dual({name})") if k is None else k
         with faults.noted():
-            pair, row = _slackness(constraint, Affine({k: sense}, 0.0), translator)
-            for j, coefficient in row.items():
-                prices[j][k] = -sense * coefficient
-            pair.variable, pair.faults = k, (infeasible, infeasible)
-            pairs.append(pair)
+            lower, body, upper = bounded(constraint)
+            rows[k] = between(
+                name, lower, translator.affine(body, name), upper, constraint.equality
+            )
+    bounds = {
+        j: between(translator.names[j], own[j].lower, Affine({j: 1.0}), own[j].upper)
+        for j in watched(slopes)
+    }
+    return kkt_pairs(level.name, sense, rows, bounds, slopes, translator)
 
-    for var, j, slope in zip(variables, own, slopes):
-        name, margin = translator.names[j], slope.plus(Affine(prices[j], 0.0))
-        alone, (low, high) = Affine({j: 1.0}, 0.0), _ends(name, var.lower, var.upper, translator)
+
+def kkt_pairs(
+    owner: str, sense: float, rows: dict[int, Range], bounds: dict[int, Range],
+    slopes: dict[int, Affine], unknowns: Unknowns,
+) -> list[Pair]:  # fmt: skip
+    """`rows` are listed by their multipliers, and `bounds` and `slopes` by their variables."""
+    priced = {k: row.body.coefficients if row.low or row.high else {} for k, row in rows.items()}
+    prices, pairs = partners(sense, priced, bounds), []
+    for k, (name, low, body, high) in watched(rows.items()):
+        price = Affine(prices[k])
+        if low is high:
+            pairs.append(Pair(name, body.minus(low) if low else price, price, 0.0, k, owner))
+        else:
+            pairs.append(Pair(name, *_sides(low, body, high, price), k, owner))
+    for j, (name, low, alone, high) in watched(bounds.items()):
+        margin = Affine(slopes[j].coefficients | prices[j], slopes[j].rest)
         if _reach(low, -1) > 0 and _reach(high, 1) > 0:
             # Measured from a far bound, a value near zero would lose its digits. So it stays free.
             for end, sign, word in ((low, 1.0, "lower"), (high, -1.0, "upper")):
                 if end:
-                    k = translator.add_variable(f"{name} ({word} bound)")
-                    room, rent = alone.minus(end).times(sign), Affine({k: 1.0}, 0.0)
-                    pairs.append(Pair(name, room, rent, None, k, (infeasible, infeasible)))
-                    margin = margin.minus(rent.times(sign))
+                    k = unknowns.add_variable(f"{name} ({word} bound)")
+                    room = alone.minus(end).times(sign)
+                    pairs.append(Pair(name, room, Affine({k: 1.0}), None, k, owner))
+                    margin.coefficients[k] = -sign
             low = high = None
-        pair = _between(name, low, alone, high, margin)
-        pair.variable, pair.faults = j, (unbounded, infeasible)
-        pairs.append(pair)
+        pairs.append(Pair(name, *_sides(low, alone, high, margin), j, owner, True))
     return pairs
-
-
-def _slackness(
-    constraint: Any, multiplier: Affine, translator: Translator
-) -> tuple[Pair, dict[int, float]]:
-    """The constraint's pair, and the coefficients by which its multiplier prices the variables."""
-    name, (lower, body, upper) = constraint.name, bounded(constraint)
-    row = translator.affine(body, name)
-    if constraint.equality:
-        balance = row.minus(translator.affine(upper, name))
-        return Pair(name, balance, multiplier, 0.0), row.coefficients
-    low, high = _ends(name, lower, upper, translator)
-    if not (low or high):
-        return Pair(name, multiplier, multiplier, 0.0), {}
-    return _between(name, low, row, high, multiplier), row.coefficients
-
-
-def _ends(name: str, lower: Any, upper: Any, translator: Translator) -> list[Affine | None]:
-    return [None if is_absent(end) else translator.affine(end, name) for end in (lower, upper)]
 
 
 def _reach(end: Affine | None, sign: int) -> float:
@@ -96,63 +95,63 @@ def _reach(end: Affine | None, sign: int) -> float:
     return math.inf if end is None else sign * end.rest if end.rest.__class__ is float else 0.0
 
 
-def _between(
-    name: str, low: Affine | None, body: Affine, high: Affine | None, partner: Affine
-) -> Pair:
+def _sides(
+    low: Affine | None, body: Affine, high: Affine | None, partner: Affine
+) -> tuple[Affine, Affine, Scalar]:
     """low <= body <= high ⊥ partner, from the nearer bound. With neither, that is partner = 0."""
     # A width that is the number zero would stand for an equation.
-    width = symbolic(high.minus(low).rest) if low and high else None
+    width = (high.minus(low).rest or Sum({})) if low and high else None
     if high and abs(_reach(high, 1)) < abs(_reach(low, -1)):
-        return Pair(name, high.minus(body), partner.times(-1.0), width)
-    return Pair(name, body.minus(low), partner, width) if low else Pair(name, partner, body, 0.0)
+        return high.minus(body), partner.times(-1.0), width
+    return (body.minus(low), partner, width) if low else (partner, body, 0.0)
 
 
-def _gradient(
-    level: LowerLevel, cost: ca.SX, own: list[int], translator: Translator
-) -> list[Affine]:
-    """Of the objective in the level's own variables, once it is shown to be convex quadratic."""
-    if not own:
-        return []
-    name, everything = level.objective.name, stack(translator.v)
-    mine = everything[own, 0]
-    gradient = ca.densify(ca.gradient(cost, mine))
-    hessian = ca.jacobian(gradient, everything)
-    others = stack([*translator.x.values(), *translator.omega.values()])
-    rough = False
-    if translator.has_corners:
-        outside = stack(
-            [others, *(translator.v[j] for j in sorted(set(range(len(translator.v))) - set(own)))]
-        )
-        rough = roughness(Tape([mine, outside], [cost]), (True, False)) > Roughness.SMOOTH
-        rough |= roughness(Tape([everything, others], [gradient]), (True, False)) > Roughness.SMOOTH
-    if rough or depends(hessian, everything):
+def gradient(
+    cost: Scalar, sense: float, own: list[int], unknowns: Unknowns, name: str, owner: str
+) -> dict[int, Affine]:
+    """Of the cost as minimised, in the `own` variables, once it is shown to be convex quadratic."""
+    slopes, places = {j: Affine({}) for j in own}, unknowns.places
+    weights = multiply(sense, cost).weights if isinstance(cost, Sum) else {}
+    for each, weight in weights.items():
+        if (j := places.get(each)) in slopes:
+            slopes[j].rest = weight
+    curved = symbolic(Sum({each: w for each, w in weights.items() if each not in places}))
+    found = (unknowns.by_hash.get(each.element_hash()) for each in ca.symvar(curved))
+    used = sorted(j for j in found if j is not None)
+    if not (moving := [j for j in used if j in slopes]):
+        return slopes
+    mine, everything = (stack([unknowns.inside[j].expression for j in js]) for js in (moving, used))
+    slope = ca.densify(ca.gradient(curved, mine))
+    hessian = ca.jacobian(slope, everything)
+    smooth = are_smooth(curved, mine).all() and are_smooth(slope, everything).all()
+    if not smooth or depends(hessian, everything):
         raise ModelError(
-            f"{name} is not linear or quadratic in the variables of {level.name}. A second stage "
+            f"{name} is not linear or quadratic in the variables of {owner}. A second stage "
             f"that optimises must be an LP or a convex QP; model abs and max with a further "
             f"variable and two constraints, and another convex term by its tangents."
         )
-    rows: list[dict[int, float]] = [{} for _ in own]
-    column = ca.sparsity_cast(hessian, ca.Sparsity.dense(hessian.nnz()))
-    entries = ca.evalf(column).nonzeros() if hessian.is_constant() else scalars(column)
+    rows: list[dict[int, float]] = [{} for _ in moving]
+    fixed = hessian.is_constant()
+    entries = ca.evalf(hessian).nonzeros() if fixed else hessian.nonzeros()
     for i, j, entry in zip(*hessian.sparsity().get_triplet(), entries):
-        if entry := entry if entry.__class__ is float else translator.factors.coefficient(entry):
-            rows[i][j] = entry
-    if not _is_convex(rows, own, translator):
-        shape = "convex" if level.objective.sense == minimize else "concave"
-        everywhere = " for every scenario and every plan within its bounds" * (
-            not hessian.is_constant()
-        )
-        flipped = _is_convex([{j: -c for j, c in row.items()} for row in rows], own, translator)
+        if entry := entry if fixed else unknowns.factors.coefficient(entry):
+            rows[i][used[j]] = entry
+    if not _is_convex(rows, moving, unknowns):
+        shape = "convex" if sense > 0 else "concave"
+        everywhere = " for every scenario and every plan within its bounds" * (not fixed)
+        flipped = _is_convex([{j: -c for j, c in row.items()} for row in rows], moving, unknowns)
         raise ModelError(
-            f"{name} is not {shape} in the variables of {level.name}{everywhere}, so its KKT "
+            f"{name} is not {shape} in the variables of {owner}{everywhere}, so its KKT "
             f"conditions do not describe its optimum. A second stage that optimises must be an LP "
             f"or a convex QP." + " Is its sense the wrong way round?" * flipped
         )
-    at_zero = scalars(ca.substitute(gradient, everything, ca.SX.zeros(everything.numel())))
-    return list(map(Affine, rows, at_zero))
+    at_zero = ca.vertsplit(ca.substitute(slope, everything, ca.SX.zeros(len(used))))
+    for j, row, rest in zip(moving, rows, at_zero):
+        slopes[j] = Affine(row, scalar(rest)).plus(slopes[j])
+    return slopes
 
 
-def _is_convex(rows: list[dict[int, float]], own: list[int], translator: Translator) -> bool:
+def _is_convex(rows: list[dict[int, float]], own: list[int], unknowns: Unknowns) -> bool:
     place = {j: k for k, j in enumerate(own)}
     block = [{place[j]: c for j, c in row.items() if j in place} for row in rows]
     base, terms = split(block, len(own))
@@ -160,4 +159,4 @@ def _is_convex(rows: list[dict[int, float]], own: list[int], translator: Transla
     if not len(terms.rows):
         return is_semidefinite(base)
     terms, used = renumbered(terms)
-    return prove_semidefinite(base, terms, translator.factors.ranges(used)) is not None
+    return prove_semidefinite(base, terms, unknowns.factors.ranges(used)) is not None

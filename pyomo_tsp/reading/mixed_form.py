@@ -19,24 +19,23 @@ from pyomo_tsp.reading.conditions import Conditions, Pair
 from pyomo_tsp.reading.monotonicity import match_equations, monotone_scaling
 from pyomo_tsp.reading.standard_form import StandardForm
 from pyomo_tsp.reading.substitution import Substitution
-from pyomo_tsp.reading.translate import Affine, Scalar, Translator, multiply, symbolic
+from pyomo_tsp.reading.terms import Affine, Unknowns, column, multiply, symbolic
+from pyomo_tsp.runtime.clock import watched
 
 
-def mixed_form(
-    conditions: Conditions, used: list[int], translator: Translator
-) -> StandardForm | None:
+def mixed_form(conditions: Conditions, used: list[int], unknowns: Unknowns) -> StandardForm | None:
     """None if the conditions are not monotone, or are spelled in a way that hides it."""
     pairs = conditions.pairs + conditions.equations
     if len(pairs) != len(used):
         return None
     system = Substitution(pairs)
     system.remove_slacks()
-    if (found := _attempt(system, used, translator)) is not None:
+    if (found := _attempt(system, used, unknowns)) is not None:
         return found
     count, owned = len(system.definitions), _owners(list(system.pairs.values()))
     if owned is not None:
         system.remove_definitions(set(used) - set(owned.values()))
-    return _attempt(system, used, translator) if len(system.definitions) > count else None
+    return _attempt(system, used, unknowns) if len(system.definitions) > count else None
 
 
 @dataclass
@@ -47,29 +46,31 @@ class _Coordinates:
     functions: list[Affine] = field(default_factory=list)
     free: list[bool] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
+    unbounded: list[bool] = field(default_factory=list)
     extra: list[tuple[int, int]] = field(default_factory=list)
     # Each of the analyst's variables, in the coordinates.
     variables: dict[int, Affine] = field(default_factory=dict)
 
-    def add(self, name: str, function: Affine, free: bool, fault: str) -> int:
+    def add(self, name: str, function: Affine, pair: Pair, own: bool = True) -> int:
         self.names.append(name)
         self.functions.append(function)
-        self.free.append(free)
-        self.faults.append(fault)
+        self.free.append(pair.is_equality)
+        self.unbounded.append(ray := own and pair.stationarity)
+        self.faults.append(pair.owner and f"{pair.owner} is {'unbounded' if ray else 'infeasible'}")
         return len(self.names) - 1
 
     def add_pair(self, pair: Pair, j: int, name: str) -> None:
         if pair.is_equality:
-            self.variables[j] = Affine({self.add(name, pair.a, True, pair.faults[0]): 1.0}, 0.0)
+            self.variables[j] = Affine({self.add(name, pair.a, pair): 1.0})
             return
         in_a = pair.a.lone == j
         side, function = (pair.a, pair.b) if in_a else (pair.b, pair.a)
-        k, share = self.add(name, function, False, pair.faults[0]), 1 / side.coefficients[j]
+        k, share = self.add(name, function, pair), 1 / side.coefficients[j]
         self.variables[j] = Affine({k: share}, multiply(-share, side.rest))
         if pair.width is not None:
             room = Affine({}, pair.width).minus(pair.a)
             top = self.add(
-                f"{name} ({'upper bound' if in_a else 'negated'})", room, False, pair.faults[1]
+                f"{name} ({'upper bound' if in_a else 'negated'})", room, pair, own=False
             )
             if in_a:
                 self.extra.append((k, top))
@@ -77,8 +78,8 @@ class _Coordinates:
                 self.variables[j].coefficients[top] = -share
 
 
-def _attempt(system: Substitution, used: list[int], translator: Translator) -> StandardForm | None:
-    pairs, names, factors = list(system.pairs.values()), translator.names, translator.factors
+def _attempt(system: Substitution, used: list[int], unknowns: Unknowns) -> StandardForm | None:
+    pairs, names, factors = list(system.pairs.values()), unknowns.names, unknowns.factors
     if not pairs or (owned := _owners(pairs)) is None:
         return None
     coordinates, loose = _Coordinates(), []
@@ -87,13 +88,13 @@ def _attempt(system: Substitution, used: list[int], translator: Translator) -> S
     hinted = {k: j for k, pair in enumerate(pairs) if k not in owned for j in pair.b.coefficients}
     if sorted(hinted.values()) != spare:
         hinted = dict(zip((k for k in range(len(pairs)) if k not in owned), spare))
-    for k, j in sorted((owned | hinted).items(), key=lambda item: item[1]):
+    for k, j in watched(sorted((owned | hinted).items(), key=lambda item: item[1])):
         if k in hinted:
             loose.append(len(coordinates.names))
         coordinates.add_pair(pairs[k], j, names[j])
 
     m, free = len(coordinates.names), np.array(coordinates.free)
-    variables = [coordinates.variables.get(j, Affine({}, 0.0)) for j in range(len(names))]
+    variables = [coordinates.variables.get(j) or Affine({}) for j in range(len(names))]
     to_v = split([each.coefficients for each in variables], m)[0]
     functions, in_v = split([each.coefficients for each in coordinates.functions], len(names))
     extra = np.array(coordinates.extra, int).reshape(-1, 2).T
@@ -109,16 +110,15 @@ def _attempt(system: Substitution, used: list[int], translator: Translator) -> S
     if found is None:
         return None
 
-    y, offsets = ca.SX.sym("y", m), _column([each.rest for each in variables])
-    rests = _column([each.rest for each in coordinates.functions]) + times(functions, offsets)
-    varying = None
+    y, offsets = ca.SX.sym("y", m), column([each.rest for each in variables])
+    rests = column([each.rest for each in coordinates.functions]) + times(functions, offsets)
+    proof, which = None, np.zeros(0, int)
     if len(terms.rows):
         rests += varying_supply(in_v, stack(factors.expressions), offsets, m)
         rows = sparse.csr_array((found[1], (np.arange(m), order)), (m, m))
         terms, which = renumbered(transformed(terms, rows, sparse.eye_array(m)))
         if not (proof := prove_semidefinite(rows @ base, terms, factors.ranges(which))):
             return None
-        varying = proof, which
     v = times(to_v, y) + offsets
     for j, value in reversed(system.definitions):
         v[j] = sum(
@@ -126,8 +126,9 @@ def _attempt(system: Substitution, used: list[int], translator: Translator) -> S
         )
     q = ca.densify(-rests[order.tolist(), 0] * found[1])
     return StandardForm(
-        found[0], q, y, v[used, 0], coordinates.names, False, free, coordinates.faults, varying
-    )
+        found[0], q, y, v[used, 0], coordinates.names, False, free, coordinates.faults,
+        coordinates.unbounded, proof, which,
+    )  # fmt: skip
 
 
 def _owners(pairs: list[Pair]) -> dict[int, int] | None:
@@ -152,11 +153,3 @@ def _owners(pairs: list[Pair]) -> dict[int, int] | None:
         return owned | dict(zip(waiting, min_weight_full_bipartite_matching(graph)[1].tolist()))
     except ValueError:
         return None
-
-
-def _column(values: list[Scalar]) -> ca.SX:
-    """Numbers go in at once, since each call of CasADi takes microseconds."""
-    column = ca.SX(ca.DM([each if each.__class__ is float else 0.0 for each in values]))
-    if places := [k for k, each in enumerate(values) if each.__class__ is not float]:
-        column[places, 0] = stack([values[k] for k in places])
-    return column

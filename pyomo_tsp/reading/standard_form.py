@@ -8,7 +8,7 @@ coordinates is affine and invertible. The other side is that coordinate's functi
 - other free coordinates are split into a positive and a negative part.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import casadi as ca
@@ -16,14 +16,17 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from pyomo_tsp.errors import ModelError, listing
+from pyomo_tsp.errors import LimitError, ModelError, listing
 from pyomo_tsp.lcp import classify
 from pyomo_tsp.problem.symbols import stack, times, varying_supply
 from pyomo_tsp.problem.varying_class import Proof, prove_otherwise, prove_semidefinite
 from pyomo_tsp.reading.coefficients import is_fixed, renumbered, split, transformed
 from pyomo_tsp.reading.conditions import Conditions, Pair, Requirement, advice_on_constraints
-from pyomo_tsp.reading.translate import Affine, Translator, symbolic
+from pyomo_tsp.reading.terms import Affine, Unknowns, column, symbolic
 from pyomo_tsp.runtime.arrays import Array
+
+# A dense matrix of this order takes 72 MB. About a dozen are held at once, and some are inverted.
+MOST_DENSE = 3000
 
 
 @dataclass
@@ -36,11 +39,13 @@ class StandardForm:
     names: list[str]
     # Whether v is unique although y, with its extra parts and multipliers, may not be.
     determined: bool
-    free: Array
-    # For each coordinate, what it means if a certificate of no solution rests on it.
-    faults: list[str]
-    # If P is only typical: what is proved of it, and which of the translator's factors it has.
-    varying: tuple[Proof, Array] | None = None
+    free: Array | None = None
+    # As in Problem, where the conditions are KKT systems.
+    faults: list[str] = field(default_factory=list)
+    unbounded: list[bool] = field(default_factory=list)
+    # If P is only typical: what is proved of it, and which of all the factors it has.
+    proof: Proof | None = None
+    factors: Array = field(default_factory=lambda: np.zeros(0, int))
 
 
 @dataclass
@@ -57,33 +62,40 @@ class _Coordinate:
         return self.kind == "free" and self.width.__class__ is float and self.width == 0
 
 
-def standardise(conditions: Conditions, used: list[int], translator: Translator) -> StandardForm:
+def standardise(conditions: Conditions, used: list[int], unknowns: Unknowns) -> StandardForm:
     """Plain equations that define no variable are moved to `conditions.requirements`."""
-    names = [translator.names[j] for j in used]
-    column = {j: k for k, j in enumerate(used)}
+    names = [unknowns.names[j] for j in used]
+    place = {j: k for k, j in enumerate(used)}
 
     def rows_of(expressions: list[Affine]) -> Array:
+        if expressions and len(used) > MOST_DENSE:
+            raise LimitError(
+                f"The second stage has {len(used):,} variables and multipliers, and is not found "
+                f"to be monotone, so its matrix must be dense. The limit for that is "
+                f"{MOST_DENSE:,}. Any size works for one LP or convex QP, for independent "
+                f"Followers, and for pairs with a positive semidefinite P."
+            )
         rows = np.zeros((len(expressions), len(used)))
         for row, each in zip(rows, expressions):
-            row[[column[j] for j in each.coefficients]] = list(each.coefficients.values())
+            row[[place[j] for j in each.coefficients]] = list(each.coefficients.values())
         return rows
 
-    pairs = conditions.pairs + _defining_equations(conditions, rows_of, translator)
+    pairs = conditions.pairs + _defining_equations(conditions, rows_of, unknowns)
     try:
         coordinates = _choose_coordinates(pairs, used, names, rows_of)
     except ModelError as error:
-        raise ModelError(f"{error}{advice_on_constraints(conditions)}") from None
+        raise type(error)(f"{error}{advice_on_constraints(conditions)}") from None
     to_v = _inverse(rows_of([c.value for c in coordinates]))
-    offsets = _column([c.value.rest for c in coordinates])
+    offsets = column([c.value.rest for c in coordinates])
     M = _product(rows_of([c.function for c in coordinates]), to_v)
-    r = _column([c.function.rest for c in coordinates]) - times(M, offsets)
-    v0, factors = -times(to_v, offsets), translator.factors
+    r = column([c.function.rest for c in coordinates]) - times(M, offsets)
+    v0, factors = -times(to_v, offsets), unknowns.factors
     functions = [
-        {column[j]: c for j, c in each.function.coefficients.items()} for each in coordinates
+        {place[j]: c for j, c in each.function.coefficients.items()} for each in coordinates
     ]
     base, terms = split(functions, len(used))
     if len(terms.rows):
-        r = _column([c.function.rest for c in coordinates]) + times(base, v0)
+        r = column([c.function.rest for c in coordinates]) + times(base, v0)
         r += varying_supply(terms, stack(factors.expressions), v0)
 
     # From here the functions are M t + r, and v = to_v t + v0.
@@ -97,7 +109,7 @@ def standardise(conditions: Conditions, used: list[int], translator: Translator)
         matrix = sparse.csr_array(form.P), transformed(terms, parts.T, parts), factors.ranges(which)
         proof = prove_semidefinite(*matrix) or prove_otherwise(*matrix)
         P = proof.variation.matrix(np.array(factors.typical)[which]).toarray()
-        return replace(form, P=P, determined=False, varying=(proof, which))
+        return replace(form, P=P, determined=False, proof=proof, factors=which)
     solvable = free.any() and _rank(M[np.ix_(free, free)]) == free.sum()
     if solvable and free.all():
         M, r = np.eye(len(M)), times(_inverse(M), r)
@@ -129,26 +141,19 @@ def _with_extra_rows(
     P, q = parts.T @ M @ parts, ca.densify(-times(parts.T, r))
     names = [c.name for c in coordinates]
     for row, k in enumerate(extra, size):
-        q[row] -= coordinates[k].width
+        q[row] -= symbolic(coordinates[k].width)
         if coordinates[k].kind == "box":
             P[k, row], P[row, k] = 1.0, -1.0
         names.append(f"{names[k]} ({'upper bound' if coordinates[k].kind == 'box' else 'negated'})")
     y = ca.SX.sym("y", len(P))
     v = ca.densify(times(to_v @ parts, y) + v0)
-    return StandardForm(
-        P + 0.0,
-        q,
-        y,
-        v,
-        names,
-        bool(extra) and classify(M).unique,
-        np.zeros(len(P), bool),
-        [""] * len(P),
-    )
+    return StandardForm(P + 0.0, q, y, v, names, bool(extra) and classify(M).unique)
 
 
-def _defining_equations(conditions: Conditions, rows_of: Any, translator: Translator) -> list[Pair]:
+def _defining_equations(conditions: Conditions, rows_of: Any, unknowns: Unknowns) -> list[Pair]:
     """As many plain equations as there are variables without a pair."""
+    if not conditions.equations:
+        return []
     rows = rows_of([each.a for each in conditions.equations])
     wanted = rows.shape[1] - len(conditions.pairs)
     paired = rows_of([s for p in conditions.pairs for s in (p.a, p.b) if len(s.coefficients) == 1])
@@ -159,7 +164,7 @@ def _defining_equations(conditions: Conditions, rows_of: Any, translator: Transl
             chosen.append(k)
         else:
             equation = conditions.equations[k]
-            slack = symbolic(translator.flatten(equation.a))
+            slack = unknowns.expression(equation.a)
             conditions.requirements.append(Requirement(equation.name, slack, equality=True))
     return [conditions.equations[k] for k in chosen]
 
@@ -168,18 +173,18 @@ def _choose_coordinates(
     pairs: list[Pair], used: list[int], names: list[str], rows_of: Any
 ) -> list[_Coordinate]:
     """Match each pair with a variable of its own, preferring one that stands alone on a side."""
-    column = {j: k for k, j in enumerate(used)}
+    place = {j: k for k, j in enumerate(used)}
     costs: dict[tuple[int, int], float] = {}
     for i, pair in enumerate(pairs):
         for rank, side in enumerate(
             (pair.b, pair.a) if pair.width is not None else (pair.a, pair.b)
         ):
             for j, c in side.coefficients.items():
-                if j in column:
+                if j in place:
                     alone = side.lone is not None and not (pair.is_equality and rank)
                     plain = side.rest.__class__ is float
                     cost = (1 if plain else 3) + 0.5 * (abs(c) != 1) + 0.1 * rank if alone else 100
-                    costs[i, column[j]] = min(cost, costs.get((i, column[j]), np.inf))
+                    costs[i, place[j]] = min(cost, costs.get((i, place[j]), np.inf))
     places = np.array(list(costs), int).reshape(-1, 2).T
     graph = sparse.csr_matrix((list(costs.values()), tuple(places)), (len(pairs), len(used)))
     _require_square(graph, pairs, names)
@@ -279,7 +284,3 @@ def _product(a: Array, b: Array) -> Array:
     """a @ b, with exact zeros where terms cancel: they decide the class of P."""
     product = a @ b
     return np.where(np.abs(product) > 1e-13 * (np.abs(a) @ np.abs(b)), product, 0.0)
-
-
-def _column(values: list[Any]) -> ca.SX:
-    return ca.vertcat(*map(symbolic, values))

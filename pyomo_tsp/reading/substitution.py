@@ -2,10 +2,11 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from functools import cached_property
 
 from pyomo_tsp.reading.coefficients import is_fixed
 from pyomo_tsp.reading.conditions import Pair
-from pyomo_tsp.reading.translate import Affine
+from pyomo_tsp.reading.terms import Affine
 
 
 class Substitution:
@@ -14,10 +15,14 @@ class Substitution:
     def __init__(self, pairs: list[Pair]) -> None:
         self.pairs = dict(enumerate(pairs))
         self.definitions: list[tuple[int, Affine]] = []
-        self._uses: dict[int, set[int]] = defaultdict(set)
+
+    @cached_property
+    def _uses(self) -> dict[int, set[int]]:
+        uses = defaultdict(set)
         for k, pair in self.pairs.items():
             for j in _variables(pair):
-                self._uses[j].add(k)
+                uses[j].add(k)
+        return uses
 
     def remove_slacks(self) -> None:
         """A pair of two lone variables, one of which an equation defines, is one usual pair.

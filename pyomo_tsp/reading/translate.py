@@ -1,8 +1,8 @@
-"""Translate Pyomo expressions into CasADi's, keeping terms linear in the second stage apart."""
+"""Translate Pyomo expressions into linear combinations, and what is nonlinear into CasADi's."""
 
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -11,17 +11,26 @@ import casadi as ca
 import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as E
+from pyomo.core.base.component_namer import index_repr
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from pyomo_tsp.errors import DomainError, ModelError
 from pyomo_tsp.modeling.random_param import RandomParam
 from pyomo_tsp.modeling.stages import Stages
-from pyomo_tsp.reading.coefficients import Coefficient, Factors, is_fixed
 from pyomo_tsp.reading.ranges import InPlay, ranges_in_play
-from pyomo_tsp.runtime.clock import check_alarm, watched
-
-Scalar = Any  # a float, or a CasADi SX
+from pyomo_tsp.reading.terms import (
+    Affine,
+    Atom,
+    Scalar,
+    Sum,
+    Unknowns,
+    atom,
+    multiply,
+    symbolic,
+    total,
+)
+from pyomo_tsp.runtime.clock import check_alarm
 
 _FUNCTIONS = {
     "abs": ca.fabs, "exp": ca.exp, "log": ca.log, "log10": ca.log10, "sqrt": ca.sqrt,
@@ -42,71 +51,6 @@ _NUMBERS = (float, int, np.float64, np.int64)
 _PARTIAL = {"log", "log10", "sqrt", "asin", "acos", "acosh", "atanh", "exp", "sinh", "cosh"}
 
 
-def add(a: Scalar, b: Scalar) -> Scalar:
-    return _binary(ca.OP_ADD, operator.add, a, b)
-
-
-def multiply(a: Scalar, b: Scalar) -> Scalar:
-    if a.__class__ is float and a == 1:
-        return b
-    if a.__class__ is Coefficient and b.__class__ is float and not b:
-        return 0.0
-    return _binary(ca.OP_MUL, operator.mul, a, b)
-
-
-def _binary(code: int, on_floats: Callable[..., float], a: Scalar, b: Scalar) -> Scalar:
-    # SX.binary is seven times as fast as the overloaded operators.
-    if a.__class__ is float and b.__class__ is float:
-        return on_floats(a, b)
-    return ca.SX.binary(code, symbolic(a), symbolic(b))
-
-
-def symbolic(value: Scalar) -> ca.SX:
-    if value.__class__ is Coefficient:
-        return value.expression()
-    return ca.SX(value) if value.__class__ is float else value
-
-
-def symbols(name: str, count: int) -> list[ca.SX]:
-    return list(ca.vertsplit(ca.SX.sym(name, count))) if count else []
-
-
-def scalars(column: ca.SX) -> list[Scalar]:
-    """The entries, as floats where they are constant."""
-    entries = ca.vertsplit(ca.densify(column)) if column.numel() else []
-    return [float(each) if each.is_constant() else each for each in entries]
-
-
-@dataclass
-class Affine:
-    """Σ coefficients[j] v_j + rest, where v is the second stage and `rest` is free of it."""
-
-    coefficients: dict[int, float]
-    rest: Scalar
-
-    @classmethod
-    def of(cls, value: "Affine | Scalar") -> "Affine":
-        return value if isinstance(value, Affine) else cls({}, value)
-
-    @property
-    def lone(self) -> int | None:
-        """Its only variable, if that has a fixed coefficient."""
-        if len(self.coefficients) != 1:
-            return None
-        ((j, coefficient),) = self.coefficients.items()
-        return j if is_fixed(coefficient) else None
-
-    def times(self, factor: float) -> "Affine":
-        scaled = {j: factor * c for j, c in self.coefficients.items() if factor}
-        return Affine(scaled, multiply(factor, self.rest))
-
-    def minus(self, other: "Affine") -> "Affine":
-        return self.plus(other.times(-1.0))
-
-    def plus(self, *others: "Affine") -> "Affine":
-        return Affine.of(_sum([self, *others]))
-
-
 @dataclass(frozen=True)
 class Guard:
     """An operation that has no value for some arguments, and how to name it to the user."""
@@ -117,103 +61,120 @@ class Guard:
     value: ca.SX
 
 
-class Translator(StreamBasedExpressionVisitor):
+class Translator(Unknowns):
     """Fixed Vars and Params become the numbers that they hold now."""
 
     def __init__(self, stages: Stages, in_play: InPlay | None) -> None:
-        super().__init__()
+        self._component_names: dict[int, str] = {}
         asked = {id(var) for each in stages.followers for var in each.duals.values()}
         self._dual_names = {id(var): f"dual({name})" for var, name in stages.duals}
-        # The second stage as the analyst sees it. Multipliers that nobody asked for come after.
+        self.first_vars = [var for var in stages.first_vars if not var.fixed]
         self.second_vars = [var for var in stages.second_vars if not var.fixed]
         self.second_vars += [var for var, _ in stages.duals if id(var) in asked]
-        self.names = [self._dual_names.get(id(var)) or var.name for var in self.second_vars]
+        names = [self._dual_names.get(id(var)) or self.name_of(var) for var in self.second_vars]
+        n, width = len(self.first_vars), stages.layout.width
+        super().__init__(n, width, names, lambda: ranges_in_play(stages, in_play))
         self.fixed_in_recourse = {id(var) for var in stages.second_vars if var.fixed}
-        self.v = symbols("v", len(self.second_vars))
-        self.x = {id(var): ca.SX.sym("x") for var in stages.first_vars if not var.fixed}
-        self.omega = {id(entry): ca.SX.sym("w") for entry in stages.random_entries()}
-        outside = [*self.x.values(), *self.omega.values()]
-        self.factors = Factors(outside, lambda: ranges_in_play(stages, in_play))
         self.guards: list[Guard] = []
-        # Whether anything has been read that may have a kink or a step.
-        self.has_corners = False
+        # Whether anything has been read that is more than sums and products.
+        self.has_functions = False
         self.positions = {id(var): j for j, var in enumerate(self.second_vars)}
-        self._known: dict[int, Any] = self.x | self.omega
-        self._known |= {key: Affine({j: 1.0}, 0.0) for key, j in self.positions.items()}
+        self._atoms = dict(zip(map(id, [*self.first_vars, *stages.random_entries()]), self.outside))
+        self._known: dict[int, Any] = {}
         self._nonlinear: dict[int, Any] = {}
         self._owner, self._linear_only = "", False
         self.faults, self._seen = stages.faults, set[int]()
+        self._walker = StreamBasedExpressionVisitor(beforeChild=self._before, exitNode=self._after)
+
+    def name_of(self, member: Any) -> str:
+        """Pyomo's own `name` walks up through every block, each time."""
+        if (parent := member.parent_component()) is member:
+            return str(member.name)
+        if id(parent) not in self._component_names:
+            self._component_names[id(parent)] = parent.name
+        return self._component_names[id(parent)] + str(index_repr(member.index()))
 
     def second_vars_in_use(self) -> list[Any]:
-        return [var for var in self.second_vars if id(var) in self._seen]
-
-    def add_variable(self, name: str) -> int:
-        self.names.append(name)
-        self.v.append(ca.SX.sym("v"))
-        return len(self.v) - 1
+        return [self.second_vars[j] for j in sorted(self._seen)]
 
     def affine(self, expression: Any, owner: str) -> Affine:
         """Raises ModelError unless the second stage enters linearly."""
-        self._owner, self._linear_only = owner, True
-        return Affine.of(self.walk_expression(expression))
+        return Affine.of(self._walk(expression, owner, linear_only=True))
+
+    def scalar(self, expression: Any, owner: str) -> Scalar:
+        return self.flatten(self._walk(expression, owner, linear_only=False))
 
     def general(self, expression: Any, owner: str) -> ca.SX:
-        self._owner, self._linear_only = owner, False
-        return symbolic(self.flatten(self.walk_expression(expression)))
+        return symbolic(self.scalar(expression, owner))
 
-    def flatten(self, value: Affine | Scalar) -> Scalar:
-        if not isinstance(value, Affine):
-            return value
-        terms = (multiply(c, self.v[j]) for j, c in value.coefficients.items())
-        return reduce(add, watched(terms), value.rest)
+    def _walk(self, expression: Any, owner: str, linear_only: bool) -> Any:
+        self._owner, self._linear_only = owner, linear_only
+        descend, value = self._before(None, expression, 0)
+        return self._walker.walk_expression(expression) if descend else value
 
-    def initializeWalker(self, expression: Any) -> tuple[bool, Any]:
-        check_alarm()
-        descend, value = self.beforeChild(None, expression, 0)
-        return (True, expression) if descend else (False, value)
-
-    def beforeChild(self, parent: Any, child: Any, position: int) -> tuple[bool, Any]:
-        if child.__class__ in native_types:
+    def _before(self, parent: Any, child: Any, position: int) -> tuple[bool, Any]:
+        if child.__class__ in native_types or not hasattr(child, "is_expression_type"):
             return False, self._number(child, child)
+        if child.__class__ is E.LinearExpression:
+            return False, self._linear(child.args)
         if (known := self._known.get(id(child))) is not None:
-            self._seen.add(id(child))
             return False, known
         if not self._linear_only and id(child) in self._nonlinear:
             return False, self._nonlinear[id(child)]
         if child.__class__ is E.MonomialTermExpression and child.arg(0).__class__ in _NUMBERS:
-            j = self.positions.get(id(child.arg(1)))
-            if j is not None and child.arg(0) and math.isfinite(child.arg(0)):
-                self._seen.add(id(child.arg(1)))
-                return False, Affine({j: float(child.arg(0))}, 0.0)
-        if not hasattr(child, "is_expression_type"):
-            return False, self._number(child, child)
+            weight, leaf = self._number(child.arg(0), child.arg(0)), child.arg(1)
+            return False, self._product(weight, self._before(child, leaf, 1)[1])
         if child.is_expression_type():
             return True, None
-        return False, self._leaf(child)
+        value = self._leaf(child)
+        # A constant may be a temporary object, whose id another will take.
+        return False, value if value.__class__ is float else self._known.setdefault(
+            id(child), value
+        )
 
-    def exitNode(self, node: Any, values: list[Any]) -> Any:
+    def _linear(self, terms: list[Any]) -> Any:
+        """Most of a large model is numbers times Vars, which need no object of their own."""
+        check_alarm()
+        coefficients: dict[int, float] = {}
+        weights: dict[Atom, float] = {}
+        others = []
+        for term in terms:
+            weight, leaf = term.args if term.__class__ is E.MonomialTermExpression else (1.0, term)
+            plain = weight.__class__ in _NUMBERS and 0 < abs(weight) < math.inf
+            if plain and (j := self.positions.get(id(leaf))) is not None and j not in coefficients:
+                coefficients[j] = float(weight)
+            elif plain and (symbol := self._atoms.get(id(leaf))) and symbol not in weights:
+                weights[symbol] = float(weight)
+            else:
+                others.append(self._walk(term, self._owner, self._linear_only))
+        self._seen.update(coefficients)
+        rest = Sum(weights) if weights else 0.0
+        found = Affine(coefficients, rest) if coefficients else rest
+        return total([found, *others]) if others else found
+
+    def _after(self, node: Any, values: list[Any]) -> Any:
         check_alarm()
         if node.is_named_expression_type():
             (self._known if self._linear_only else self._nonlinear)[id(node)] = values[0]
             return values[0]
         if isinstance(node, E.SumExpression):
-            return _sum(values)
+            return total(values)
         if isinstance(node, E.NegationExpression):
-            return self._product(node, -1.0, values[0])
+            return self._product(-1.0, values[0])
         if isinstance(node, E.ProductExpression):
-            return self._product(node, *values)
+            return self._product(*values)
         if isinstance(node, E.DivisionExpression) and values[1].__class__ is float and values[1]:
-            return self._product(node, values[0], 1 / values[1])
+            return self._product(values[0], 1 / values[1])
         if isinstance(node, E.DivisionExpression) and self._is_linear_times(*values):
             inverse = self._apply(node, [ca.SX(1), symbolic(values[1])])
-            return self._product(node, values[0], inverse)
+            return self._product(values[0], inverse)
         if isinstance(node, E.PowExpression) and values[1].__class__ is float and values[1] == 1:
             return values[0]
         if isinstance(node, E.Expr_ifExpression) and values[0].__class__ is float:
             return values[1] if values[0] else values[2]
         return self._apply(node, [symbolic(self._lifted(value)) for value in values])
 
-    def _product(self, node: Any, a: Any, b: Any) -> Any:
+    def _product(self, a: Any, b: Any) -> Any:
         if isinstance(b, Affine):
             a, b = b, a
         if not isinstance(a, Affine):
@@ -221,7 +182,7 @@ class Translator(StreamBasedExpressionVisitor):
         if b.__class__ is float:
             return a.times(b)
         if self._is_linear_times(a, b):
-            return a.times(self.factors.coefficient(b))
+            return a.times(self.factors.coefficient(symbolic(b)))
         return multiply(self._lifted(a), self._lifted(b))
 
     def _is_linear_times(self, a: Any, b: Any) -> bool:
@@ -230,8 +191,9 @@ class Translator(StreamBasedExpressionVisitor):
     def _lifted(self, value: Any) -> Scalar:
         """An operand of a nonlinear operation."""
         if self._linear_only and isinstance(value, Affine) and value.coefficients:
+            name = self.names[min(value.coefficients)]
             raise ModelError(
-                f"{self._owner} is not linear in the second-stage variable {self._name_in(value)}."
+                f"{self._owner} is not linear in the second-stage variable {name}."
                 f"\nA second stage must be a linear complementarity problem; nonlinear terms may "
                 f"use first-stage variables and RandomParams only."
             )
@@ -241,12 +203,17 @@ class Translator(StreamBasedExpressionVisitor):
         result, risky = _operation(node, values, self._owner)
         if result.is_constant() and math.isfinite(float(result)):
             return float(result)
-        self.has_corners |= not isinstance(node, E.PowExpression | E.DivisionExpression)
+        self.has_functions = True
         if risky is not None:
             self.guards.append(Guard(_text(node), self._owner, values[risky], result))
-        return result
+        return atom(result)
 
-    def _leaf(self, leaf: Any) -> float:
+    def _leaf(self, leaf: Any) -> Any:
+        if (j := self.positions.get(id(leaf))) is not None:
+            self._seen.add(j)
+            return Affine({j: 1.0})
+        if symbol := self._atoms.get(id(leaf)):
+            return Sum({symbol: 1.0}, 0.0, None, symbol.expression)
         if id(leaf) in self._dual_names:
             raise ModelError(
                 f"{self._owner} uses {self._dual_names[id(leaf)]}, but that constraint, or its "
@@ -274,26 +241,6 @@ class Translator(StreamBasedExpressionVisitor):
             what = f"{source}, whose value is {value}" if source is not value else repr(value)
             raise DomainError(f"{self._owner} uses {what}. It must be a finite number.")
         return number
-
-    def _name_in(self, value: Affine) -> str:
-        return self.names[min(value.coefficients)]
-
-
-def _sum(values: Sequence[Any]) -> Any:
-    coefficients: dict[int, float] = {}
-    constant, rest = 0.0, 0.0
-    for value in values:
-        if isinstance(value, Affine):
-            for j, c in value.coefficients.items():
-                coefficients[j] = coefficients.get(j, 0.0) + c
-            value = value.rest
-        if value.__class__ is float:
-            constant += value
-        else:
-            rest = value if rest.__class__ is float else add(rest, value)
-    rest = add(rest, constant) if constant else rest
-    coefficients = {j: c for j, c in coefficients.items() if c}
-    return Affine(coefficients, rest) if coefficients else rest
 
 
 def _operation(node: Any, values: list[ca.SX], owner: str) -> tuple[ca.SX, int | None]:
