@@ -1,4 +1,4 @@
-"""Read a model, run a method, price its plan and load it back."""
+"""Read a model, run a method, evaluate its plan and load it back."""
 
 import math
 from contextlib import suppress
@@ -11,14 +11,13 @@ from pyomo_tsp.analysis.conclude import conclude
 from pyomo_tsp.analysis.evaluate import REPLICATES
 from pyomo_tsp.analysis.result import Result
 from pyomo_tsp.claims.verdict import Outcome, Status
-from pyomo_tsp.errors import OptionError
-from pyomo_tsp.methods.auto import METHODS, automatic_choice, require_valid
-from pyomo_tsp.methods.driver import optimise, optimise_with_fallback
+from pyomo_tsp.methods.auto import METHODS, automatic_choice, optimise_with_fallback, require_valid
+from pyomo_tsp.methods.catalogue import OPTIONS
+from pyomo_tsp.methods.driver import optimise
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.oracle.domain import naming_scenarios
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.risk import CVaR, check_risk
-from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.reading.reader import Reading, read
 from pyomo_tsp.runtime.clock import Clock, Stopped
 from pyomo_tsp.runtime.cluster import check_client
@@ -27,7 +26,6 @@ from pyomo_tsp.runtime.progress import progress
 from pyomo_tsp.runtime.threads import single_blas_thread
 from pyomo_tsp.scenarios.draws import Draws, Purpose
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve, summary
-from pyomo_tsp.scenarios.source import Source
 from pyomo_tsp.task.task import History, Task
 
 _COMMON_OPTIONS = ("scenarios", "seed", "sampler", "risk", "tee", "time_limit", "load_solutions")
@@ -51,7 +49,7 @@ def solve(
     Parameters
     ----------
     model : a TwoStageBlock, or the model that holds it
-    method : "auto", "reduced", "search", "extensive", "sqg" or "global"
+    method : "auto", "reduced", "direct", "search", "extensive", "sqg" or "global"
     scenarios : a count to draw, a DataFrame or a file's path
         By default each method draws as many as it handles well, up to 100,000.
     seed : the same seed gives the same answer
@@ -61,11 +59,7 @@ def solve(
     sampler : "mc", "lhs" or "sobol"
         By default a given count is drawn by "mc", and a default count by "lhs" where it can be.
     risk : CVaR, optional
-    **options : `starts` for any method, and
-        reduced: client, tolerance, max_iterations;
-        search: client;
-        extensive: ipopt, ipopt_options;
-        sqg: client, draws, batch_size, step, direction, tolerance.
+    **options : those of the methods
     """
     one_of("method", method, ["auto", *METHODS])
     clock, risk, automatic = Clock.of(time_limit), check_risk(risk), method == "auto"
@@ -78,7 +72,12 @@ def solve(
                 source = resolve(scenarios, problem.layout, 1, seed, sampler)
                 open_ended = scenarios is None and isinstance(source, Draws)
                 count = None if open_ended else source.count
-                chosen = _choose(problem, count, source, options) if automatic else METHODS[method]
+                shape = problem.with_level(risk) if risk else problem
+                if automatic:
+                    reject_unknown(options, [*OPTIONS, *_COMMON_OPTIONS], "solve")
+                    chosen = automatic_choice(shape, count, source, options).method
+                else:
+                    chosen = METHODS[method]
                 valid = [*chosen.options, *_COMMON_OPTIONS]
                 reject_unknown(options, valid, f'method="{chosen.name}"')
                 fresh = open_ended and chosen.stochastic
@@ -92,7 +91,7 @@ def solve(
                     )
                 # Concluding needs it, when there may be no time left.
                 _ = problem.roughness
-                oracle = Oracle(problem.with_level(risk) if risk else problem)
+                oracle = Oracle(shape)
 
             task = Task(
                 oracle, source, clock, History(clock, problem.sense, tee), int(seed), tee, fresh
@@ -112,6 +111,11 @@ def solve(
     return result
 
 
+solve.__doc__ = (solve.__doc__ or "").rstrip() + "".join(
+    f"\n        {name} ({each})" for name, each in OPTIONS.items()
+)
+
+
 def _run(
     reading: Reading, task: Task, method: Method, automatic: bool, options: dict[str, Any],
     settings: dict[str, Any],
@@ -124,7 +128,7 @@ def _run(
                 outcome = optimise(task, method, options)
         with suppress(Stopped):
             return conclude(reading, task, method, outcome, settings), outcome
-    # A plan must not be lost because a tape that prices it had yet to be built.
+    # A plan must not be lost because a tape that evaluates it had yet to be built.
     return conclude(reading, task, method, outcome, settings), outcome
 
 
@@ -142,21 +146,3 @@ def _without_a_start(
         seed=seed, options=settings, seconds=clock.elapsed,
         _termination=TerminationCondition.userInterrupt if clock.interrupted else ending,
     )  # fmt: skip
-
-
-def _choose(problem: Problem, count: int | None, source: Source, options: dict[str, Any]) -> Method:
-    """The automatic choice, unless the options given belong to another method."""
-    best, methods = automatic_choice(problem, count, source), METHODS.values()
-    others = (
-        sorted(methods, key=lambda each: not each.suits(problem, count, source)) if options else []
-    )
-    fitting = [each for each in (best, *others) if options.keys() <= set(each.options)]
-    if not fitting:
-        every = {option for each in methods for option in each.options}
-        reject_unknown(options, [*every, *_COMMON_OPTIONS], "solve")
-        owners = [
-            f"{option} ({', '.join(each.name for each in methods if option in each.options)})"
-            for option in options
-        ]
-        raise OptionError(f"No one method takes all of these options: {', '.join(owners)}.")
-    return next((each for each in fitting if not each.objection(problem)), best)

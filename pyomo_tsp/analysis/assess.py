@@ -16,9 +16,8 @@ from pyomo_tsp.analysis.plans import breaches, other_risk, plan_to_judge
 from pyomo_tsp.analysis.wait_and_see import wait_and_see
 from pyomo_tsp.claims.verdict import Outcome, Status
 from pyomo_tsp.errors import DomainError, ModelError
-from pyomo_tsp.methods.auto import automatic_choice
-from pyomo_tsp.methods.driver import optimise, optimise_with_fallback
-from pyomo_tsp.methods.search import Search
+from pyomo_tsp.methods.auto import automatic_choice, optimise_with_fallback
+from pyomo_tsp.methods.driver import optimise
 from pyomo_tsp.oracle.domain import naming_scenarios
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.oracle import Oracle
@@ -37,6 +36,7 @@ from pyomo_tsp.scenarios.draws import Draws, Purpose
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve, summary
 from pyomo_tsp.scenarios.source import Source, Table
 from pyomo_tsp.search.perfect_information import can_sweep_apart
+from pyomo_tsp.search.search import affordable_count
 from pyomo_tsp.task.task import History, Task
 
 # Scenarios in one replication: as a rule, and where each is a search in several variables.
@@ -282,9 +282,9 @@ class Assessment(Presentable):
 
 def _optimise(near: Array | None, task: Task, source: Source, client: Any = None) -> Outcome:
     """A search that is `near` the optimum of a like sample climbs from there alone."""
-    part, method = task.on(source), automatic_choice(task.problem, source.count, source)
+    part, method = task.on(source), automatic_choice(task.problem, source.count, source).method
     part.client = client
-    if near is None or not isinstance(method, Search):
+    if near is None or method.name != "search":
         return optimise_with_fallback(part, method, {})[1]
     part.start = near
     return optimise(part, method, {"starts": 1})
@@ -346,7 +346,7 @@ def _samples(
     """The scenarios that price the plan, and those of each replication."""
     layout, searched = problem.layout, problem.jumps or problem.side_names
     default = SEARCHED_SAMPLE if searched and problem.n > 1 else SAMPLE
-    default = min(default, Search().default_count(problem)) if searched else default
+    default = min(default, affordable_count(problem)) if searched else default
     count = problem.affordable(default)
     source = resolve(scenarios, layout, count, seed, sampler or "mc", Purpose.PRICING)
     if not isinstance(source, Draws):

@@ -43,6 +43,8 @@ class Description:
     free: list[str] = field(default_factory=list)
     # Whether P depends on the plan or the scenario. `P` is then its value at one point.
     varies: bool = False
+    # The reason for the choice of `auto`.
+    why: str = ""
 
     def __str__(self) -> str:
         def counted(names: list[str]) -> str:
@@ -64,7 +66,7 @@ class Description:
             ("cost", self.cost),
             ("convexity", self.convexity),
             *((f"method {name}", why) for name, why in self.methods.items()),
-            ("method auto", f"chooses {self.auto}"),
+            ("method auto", f"chooses {self.auto}: {self.why}"),
         ]
         if not 0 < len(self.P) <= MOST_SHOWN:
             return text.page(facts, [], self.warnings)
@@ -95,6 +97,9 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
     methods = {name: _applicability(problem, each, count) for name, each in METHODS.items()}
     if reason and problem.first.integer.any() and methods["reduced"].startswith("applies"):
         methods["reduced"] = "does not apply: with integer variables the rest must be convex"
+    if reason and methods["direct"].startswith("applies"):
+        methods["direct"] = "does not apply: the program is not proved convex"
+    choice = automatic_choice(problem, count, source)
     sense = "minimised" if problem.sense > 0 else "maximised"
     whole = " but for its integers" * bool(problem.first.integer.any())
     return Description(
@@ -111,7 +116,8 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
         if reason
         else f"proved convex{whole}, so an optimum is global",
         methods=methods,
-        auto=automatic_choice(problem, count, source).name,
+        auto=choice.method.name,
+        why=choice.reason,
         warnings=[*(source.notes if source else ()), *_on_variation(problem, source)],
         followers=problem.followers,
         varies=problem.lcp.variation is not None,

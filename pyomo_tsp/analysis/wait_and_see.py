@@ -10,8 +10,7 @@ from pyomo_tsp.claims.verdict import Status
 from pyomo_tsp.descent.starts import first_start, rescaled_start
 from pyomo_tsp.equivalent.apart import each_by_highs, each_by_ipopt
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.methods.auto import automatic_choice
-from pyomo_tsp.methods.driver import optimise_with_fallback
+from pyomo_tsp.methods.auto import automatic_choice, optimise_with_fallback
 from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import check_clock
@@ -77,7 +76,7 @@ def _each(
             costs = together(task.on(part))
     for s in np.flatnonzero(np.isnan(costs)):
         alone = Table(part.values[[s]], np.ones(1), part.rows[[s]], names=part.names)
-        method = automatic_choice(task.problem, 1, alone)
+        method = automatic_choice(task.problem, 1, alone).method
         outcome = optimise_with_fallback(task.on(alone), method, options)[1]
         # A solve that the clock cut short has not found the least cost.
         check_clock()

@@ -4,32 +4,14 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
-from pyomo_tsp.methods.catalogue import CATALOGUE
+from pyomo_tsp.methods.catalogue import CATALOGUE, OPTIONS, number_or_text
 from pyomo_tsp.scenarios.layout import SAMPLERS
 from pyomo_tsp.version import __version__
 
 # Flags that go to `solve` under the same name.
 METHOD_FLAGS: dict[str, dict[str, Any]] = {
     "time_limit": {"type": float, "metavar": "SECONDS", "help": "then return the best plan so far"},
-    "starts": {"type": int, "metavar": "N", "help": "starting points for a nonconvex program"},
-    "tolerance": {"type": float, "help": "reduced, sqg: the relative gap at which to stop"},
-    "draws": {"type": float, "metavar": "N", "help": "sqg: the total budget of draws"},
-    "batch_size": {"type": int, "metavar": "N", "help": "sqg: draws in a step"},
-    "step": {
-        "type": lambda text: number_or_text(text),
-        "help": "sqg: adaptive, textbook or a number",
-    },
-    "direction": {"help": "sqg: auto, exact, smoothed or paper"},
-    "ipopt": {"metavar": "PATH", "help": "extensive: auto, embedded or an executable"},
-}
-
-
-def number_or_text(text: str) -> float | str:
-    try:
-        number = float(text.replace(",", "_") if text.replace(",", "").isdigit() else text)
-    except ValueError:
-        return text
-    return int(number) if number.is_integer() else number
+} | {name: {"type": each.parse, "help": str(each)} for name, each in OPTIONS.items() if each.parse}
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:

@@ -15,6 +15,7 @@ from pyomo_tsp.descent.divergence import FAR
 from pyomo_tsp.descent.master import Master, Proposal
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.risk import decisions
+from pyomo_tsp.oracle.shares import pass_work
 from pyomo_tsp.oracle.sums import Sums
 from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.region.feasibility import compensating, nearest
@@ -65,6 +66,12 @@ class LShaped:
                 return False
             if self.gap <= target:
                 return True
+            self.task.budget -= master.take_work() + pass_work(
+                self.task.problem, self.evaluator.source.count
+            )
+            if self.task.budget < 0:
+                self.obstacle = "Decomposition has stalled."
+                return False
             if not self._try(master, proposal):
                 return False
         return not len(self.z)

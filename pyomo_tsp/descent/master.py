@@ -27,6 +27,8 @@ STEEPEST = 1e4
 BOX = 10
 # Besides HiGHS's best whole plan, up to so many of those that it found on the way are proposed.
 SPARE_PLANS = 8
+# In microseconds: a solve, a pivot, and a pivot's share for each nonzero.
+SOLVE_WORK, PIVOT_WORK, NONZERO_WORK = 3000, 20, 0.002
 # The master is small, dense and solved often, so plain branching is the fastest way through it.
 _HEURISTICS = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
 _BRANCHING = {f"mip_heuristic_run_{name}": False for name in _HEURISTICS} | {
@@ -63,7 +65,7 @@ class Master:
         self, region: Region, origin: Array, sizes: Array, bases: Array, scale: float
     ) -> None:
         self.region, self.origin, self.sizes, self.scale = region, origin, sizes, scale
-        self._bases, self._reach = bases, BOX
+        self._bases, self._reach, self._work = bases, BOX, 0.0
         self._slopes, self._limits = sparse.csr_array((0, len(origin))), np.zeros(0)
         # For each row: its group, or -1; the region's row that it is, from one and signed, or zero;
         # and its idle solves.
@@ -76,6 +78,15 @@ class Master:
     @property
     def unit(self) -> float:
         return self.scale / len(self._bases)
+
+    def take_work(self) -> float:
+        """What its solves have taken since this was last asked."""
+        work, self._work = self._work, 0.0
+        return work
+
+    def _count_work(self, solver: Highs) -> None:
+        pivots = max(solver.solver.getInfo().simplex_iteration_count, 0)
+        self._work += SOLVE_WORK + pivots * (PIVOT_WORK + NONZERO_WORK * self._slopes.nnz)
 
     def add_cuts(self, z: Array, values: Array, gradients: sparse.csr_array) -> int:
         """Of each group at z. How many say anything new."""
@@ -110,6 +121,7 @@ class Master:
             solver.solver.clearSolver()
             if solver.solve() is not End.OPTIMAL:
                 return None
+        self._count_work(solver)
         u, pulls, duals, _ = solver.solution()
         z = (self.origin + u[:n] * self.sizes).clip(low, high)
         z = np.where(u[:n] == ends[0], low, np.where(u[:n] == ends[1], high, z))
@@ -143,6 +155,7 @@ class Master:
             solver = self._whole_program(reach, ceiling)
             solver.set_options(mip_abs_gap=gap / self.unit, objective_bound=ceiling)
             end = solver.solve()
+            self._count_work(solver)
             self._reach *= BOX if reach < np.inf else 1
             if end is End.INFEASIBLE and reach == np.inf:
                 return WholePlans([], cutoff)

@@ -92,7 +92,8 @@ class OuterApproximation:
                     master.keep_cuts_near(relaxed.z, KEPT_WITHIN * (value - relaxed.at.value))
                     self._tried.clear()
             scale, target = self._scale_and_target()
-            if value - bound <= target or (exact and not any(learnt)):
+            task.budget -= master.take_work()
+            if value - bound <= target or (exact and not any(learnt)) or task.budget < 0:
                 break
             left = min(value - max(bound, relaxed.at.value), scale)
             gap = max(MASTER_SHARE * left * any(learnt), target / 2)

@@ -38,7 +38,8 @@ def local_method(task: Task) -> type[Descent] | type[LShaped]:
     """Cutting planes also take a curved cost whose Hessian would be too wide to work with."""
     problem = task.problem
     wide = problem.n > WIDE_FOR_NEWTON and problem.first.linear.all() and not task.nonconvexity
-    return LShaped if problem.polyhedral or wide else Descent
+    flat = problem.polyhedral or (problem.piecewise_linear and not problem.lcp_names)
+    return LShaped if flat or wide else Descent
 
 
 def start_count(task: Task, starts: int | None) -> int:

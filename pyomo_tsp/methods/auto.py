@@ -1,16 +1,55 @@
 """Which methods can take a problem, and the choice among them that `auto` makes."""
 
+from collections.abc import Collection
 from pkgutil import resolve_name
+from typing import Any, NamedTuple
 
-from pyomo_tsp.errors import LimitError, ModelError
-from pyomo_tsp.methods.catalogue import CATALOGUE
+import numpy as np
+
+from pyomo_tsp.claims.verdict import Outcome, Status
+from pyomo_tsp.equivalent.program import nonzeros
+from pyomo_tsp.errors import LimitError, ModelError, OptionError
+from pyomo_tsp.methods.catalogue import CATALOGUE, OPTIONS
+from pyomo_tsp.methods.driver import optimise
 from pyomo_tsp.methods.method import Method
+from pyomo_tsp.oracle.grouping import block_width
+from pyomo_tsp.oracle.risk import decisions
+from pyomo_tsp.problem.convexity import nonconvexity
+from pyomo_tsp.problem.epigraphs import degree
+from pyomo_tsp.problem.line_form import line_form
 from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.roughness import Roughness
+from pyomo_tsp.region.feasibility import WIDE
 from pyomo_tsp.scenarios.source import Source
+from pyomo_tsp.task.task import Task
+from pyomo_tsp.tolerances import PROOF_GAP
 
 METHODS: dict[str, Method] = {
     name: resolve_name(f"{__package__}.{path}")() for name, (path, _) in CATALOGUE.items()
 }
+
+# A kinked cost is searched if a pass takes at most this effort: with one variable, where that gives
+# a proof, and with up to so many.
+EFFORT_FOR_PROOF, EFFORT_FOR_KINKS, MOST_VARIABLES = 1e6, 2000, 30
+# Decomposition takes more passes the more variables a cut touches, and the equivalent's time grows
+# faster than its scenarios. They break even at about so many scenarios for each such variable.
+SCENARIOS_A_VARIABLE, SCENARIOS_A_WHOLE_VARIABLE = 0.3, 4
+# A MILP of this many nonzeros takes seconds, while the masters for more than a few integers add up.
+SMALL_MILP, FEW_WHOLE = 30_000, 10
+# Tangents are slow to map kinks in more than a few variables. An LP of this size is not.
+FEW_KINKED, KINKED_NONZEROS = 5, 2_000_000
+# From blocks of this size on, the pivots of all passes cost more than an interior-point solve.
+LARGE_QP = 1000
+# In units of `Problem.effort`: the equivalent takes a fixed part, and so much for each nonzero,
+# which doubles at this many. Integers multiply it.
+LEAST_WORK, WORK_A_NONZERO, SUPERLINEAR, BRANCHING = 2e6, 30, 300_000, 5
+# Up to this many pairs in all, Ipopt is a quick second opinion.
+FALLBACK_PAIRS = 5000
+
+
+class Choice(NamedTuple):
+    method: Method
+    reason: str
 
 
 def require_valid(problem: Problem, method: Method, count: int) -> None:
@@ -22,7 +61,108 @@ def require_valid(problem: Problem, method: Method, count: int) -> None:
         raise LimitError(f'method="{method.name}" cannot solve this model: {reason}.')
 
 
-def automatic_choice(problem: Problem, count: int | None, source: Source | None) -> Method:
-    """`count` is the number of scenarios, where it has been fixed."""
-    valid = (method for method in METHODS.values() if not method.objection(problem))
-    return next(method for method in valid if method.suits(problem, count, source))
+def automatic_choice(
+    problem: Problem, count: int | None, source: Source | None, options: Collection[str] = ()
+) -> Choice:
+    """`count` is the number of scenarios, where it has been fixed.
+
+    Options that the best method lacks turn the choice to one that has them all.
+    """
+    if reason := _reason_to_search(problem, count, source):
+        best = Choice(METHODS["search"], reason)
+    else:
+        best = _direct_or_reduced(problem, count, source)
+    if set(options) <= set(best.method.options):
+        return best
+    ranked = sorted(METHODS.values(), key=lambda each: each.name != "reduced")
+    if not (fitting := [each for each in ranked if set(options) <= set(each.options)]):
+        owners = [f"{name} ({', '.join(OPTIONS[name].methods)})" for name in options]
+        raise OptionError(f"No one method takes all of these options: {', '.join(owners)}.")
+    taker = next((each for each in fitting if not each.objection(problem)), best.method)
+    return Choice(taker, "it takes the options that were given")
+
+
+def _reason_to_search(problem: Problem, count: int | None, source: Source | None) -> str:
+    if problem.side_names:
+        return "side constraints restrict the second stage"
+    if problem.jumps or problem.roughness == Roughness.STEPPED:
+        return "the cost can jump"
+    if problem.first.integer.any():
+        return "the plan is whole, and the rest is not convex" * bool(nonconvexity(problem, source))
+    if (
+        problem.smooth
+        or not problem.lcp_names
+        or not 0 < (n := decisions(problem).sum()) <= MOST_VARIABLES
+    ):
+        return ""
+    effort = (count or METHODS["reduced"].default_count(problem)) * problem.effort
+    if effort > (EFFORT_FOR_PROOF if n == 1 else EFFORT_FOR_KINKS):
+        return ""
+    if not nonconvexity(problem, source):
+        return ""
+    form = line_form(problem)
+    sweepable = form.exact or (form.traceable and effort <= EFFORT_FOR_KINKS)
+    return "the cost is not convex, and can be swept along lines" * sweepable
+
+
+def _direct_or_reduced(problem: Problem, count: int | None, source: Source | None) -> Choice:
+    direct, reduced = METHODS["direct"], METHODS["reduced"]
+    scenarios = count or reduced.default_count(problem)
+    if not _can_go_direct(problem, count or direct.default_count(problem)) or nonconvexity(
+        problem, source
+    ):
+        return Choice(reduced, "the cost is continuous, and each scenario can be solved on its own")
+    width, whole = block_width(problem), problem.first.integer.any()
+    sizes = f"{scenarios:,} scenarios, and cuts that each touch {width:,.0f} first-stage variables"
+    if scenarios < width * (SCENARIOS_A_WHOLE_VARIABLE if whole else SCENARIOS_A_VARIABLE):
+        return Choice(direct, f"with {sizes}, decomposition would need many passes")
+    if whole and scenarios * nonzeros(problem) <= SMALL_MILP and problem.n > FEW_WHOLE:
+        return Choice(direct, "the equivalent is small, and branch and cut then sees all of it")
+    if degree(problem) == 1 and not problem.polyhedral and problem.n > FEW_KINKED:
+        if scenarios * nonzeros(problem) <= KINKED_NONZEROS:
+            return Choice(direct, "the cost is piecewise linear, so the equivalent is an LP")
+    elif degree(problem) == 2 and problem.lcp.sparse and count:
+        if problem.lcp.work > LARGE_QP * problem.m or problem.n > WIDE:
+            return Choice(direct, "an interior-point method suits a large quadratic program")
+    return Choice(reduced, f"with {sizes}, decomposition needs few passes")
+
+
+def _can_go_direct(problem: Problem, count: int) -> bool:
+    return not (METHODS["direct"].objection(problem) or METHODS["direct"].excess(problem, count))
+
+
+def optimise_with_fallback(
+    task: Task, method: Method, options: dict[str, Any]
+) -> tuple[Method, Outcome]:
+    """As `optimise`, but a problem that defeats or stalls one method goes on to another."""
+    problem, count, others = task.problem, task.source.count, []
+    if method.name == "reduced" and _can_go_direct(problem, count) and not task.nonconvexity:
+        others.append(METHODS["direct"])
+    if count * problem.m <= FALLBACK_PAIRS and not METHODS["extensive"].objection(problem):
+        others.append(METHODS["extensive"])
+    others = [each for each in others if each is not method and set(options) <= set(each.options)]
+    if METHODS["direct"] in others and task.client is None:
+        task.budget = _work_of_direct(problem, count)
+    outcome, task.budget = optimise(task, method, options), np.inf
+    undecided = outcome.status in (Status.limit, Status.failed)
+    for fallback in others if undecided or outcome.doubtful else ():
+        if not task.clock.remaining:
+            break
+        task.incumbent.bound = outcome.bound
+        other = optimise(task, fallback, options)
+        if other.status != Status.failed and (undecided or _is_better(other, outcome)):
+            return fallback, other
+    return method, outcome
+
+
+def _work_of_direct(problem: Problem, count: int) -> float:
+    """Decomposition may take this much, and so at most about doubles the time where it stalls."""
+    size = count * nonzeros(problem)
+    work = LEAST_WORK + WORK_A_NONZERO * size * (1 + size / SUPERLINEAR)
+    return work * (BRANCHING if problem.first.integer.any() else 1)
+
+
+def _is_better(one: Outcome, other: Outcome) -> bool:
+    if one.value is None or other.value is None:
+        return one.status == Status.unbounded
+    return one.value < other.value - PROOF_GAP * abs(other.value)

@@ -1,6 +1,5 @@
 """The deterministic equivalent of a convex program, by a solver made for its class."""
 
-import casadi as ca
 import numpy as np
 
 from pyomo_tsp.claims.evidence import Evidence
@@ -15,10 +14,8 @@ from pyomo_tsp.equivalent.units import units_of_data
 from pyomo_tsp.errors import ModelError
 from pyomo_tsp.methods.method import Method, objection_to_side_constraints
 from pyomo_tsp.oracle.termination import Infeasible
-from pyomo_tsp.problem.epigraphs import is_tight, lift
+from pyomo_tsp.problem.epigraphs import degree, is_tight, lift
 from pyomo_tsp.problem.problem import Problem
-from pyomo_tsp.problem.roughness import Roughness
-from pyomo_tsp.problem.symbols import rows_using
 from pyomo_tsp.region.big_m import big_rows
 from pyomo_tsp.region.feasibility import Uncompensated, compensating, nearest
 from pyomo_tsp.runtime.arrays import Array
@@ -46,17 +43,15 @@ NEAR_BOUND = 1e-7
 class Direct(Method):
     name = "direct"
     default_scenarios = 1000
-    spreads = False
 
     def objection(self, problem: Problem) -> str:
         if problem.side_names:
             return objection_to_side_constraints(problem)
         if not problem.form.exact or problem.planned:
             return "its second stage is not a convex program that minimises the model's own cost"
-        degree = _degree(problem)
-        if degree > 2 or not problem.first.linear.all():
+        if (order := degree(problem)) > 2 or not problem.first.linear.all():
             return "it is not a linear or quadratic program, even with abs, max and min lifted out"
-        whole = degree == 2 and problem.first.integer.any()
+        whole = order == 2 and problem.first.integer.any()
         return 'HiGHS takes no quadratic cost with integers. Use method="reduced"' * bool(whole)
 
     def excess(self, problem: Problem, count: int) -> str:
@@ -71,9 +66,11 @@ class Direct(Method):
 
     def treatment(self, problem: Problem) -> str:
         kind = "a MILP by HiGHS" if problem.first.integer.any() else "an LP by HiGHS"
-        return f"applies if the program is convex, as {'a QP by Clarabel' if _degree(problem) == 2 else kind}"
+        return f"applies, as {'a QP by Clarabel' if degree(problem) == 2 else kind}"
 
-    def run(self, task: Task, *, tolerance: float = PROOF_GAP) -> Evidence:
+    def run(
+        self, task: Task, *, tolerance: float = PROOF_GAP, starts: int | None = None
+    ) -> Evidence:
         tolerance, lifted = positive_number("tolerance", tolerance), lift(task.problem)
         if reason := task.nonconvexity or (
             lifted and not is_tight(task.problem, lifted, task.source) and "a kink is not convex"
@@ -94,24 +91,11 @@ class Direct(Method):
         elif attempts.end is End.LATE:
             task.start = task.problem.default_start()
         try:
-            return minimise(task)
+            return minimise(task, starts=starts)
         except Uncompensated:
             if attempts.end is not End.INFEASIBLE:
                 raise
         raise Infeasible("The solver proved that no allowed plan compensates every scenario.")
-
-
-def _degree(problem: Problem) -> int:
-    """Of the cost, with linear constraints: 1, 2, or 3 for anything else."""
-    lifted, both = lift(problem), ca.vertcat(*problem.symbols[:2])
-    if not lifted and (
-        problem.roughness > Roughness.SMOOTH or rows_using(problem.shortfall, both, 2).any()
-    ):
-        return 3
-    cost = lifted.cost if lifted else problem.relaxed_cost
-    if not rows_using(cost, both, 2).any():
-        return 1
-    return 2 + int(rows_using(ca.gradient(cost, both), both, 2).any())
 
 
 class _Attempts:

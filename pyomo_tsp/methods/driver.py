@@ -10,9 +10,8 @@ from pyomo_tsp.claims.evidence import Evidence, Passed
 from pyomo_tsp.claims.gap import allowed_gap
 from pyomo_tsp.claims.relaxation import why_no_plan
 from pyomo_tsp.claims.unboundedness import falls_without_end, is_confirmed, usable_plan
-from pyomo_tsp.claims.verdict import Outcome, Status, grant
+from pyomo_tsp.claims.verdict import Outcome, grant
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.methods.auto import METHODS
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.risk import at_best_level, decisions, measure
@@ -23,7 +22,6 @@ from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.runtime.clock import GRACE, Clock, Stopped
 from pyomo_tsp.scenarios.source import Source
 from pyomo_tsp.task.task import Task
-from pyomo_tsp.tolerances import PROOF_GAP
 
 # To SQG, costs that differ by less than this share are the same optimum.
 SAME_SAMPLED_COST = 1e-3
@@ -90,34 +88,6 @@ def _proof_of_none(task: Task) -> str:
         with suppress(Stopped, DomainError, Termination):
             return why_no_plan(task, z)
     return ""
-
-
-def optimise_with_fallback(
-    task: Task, method: Method, options: dict[str, Any]
-) -> tuple[Method, Outcome]:
-    """As `optimise`, but a problem that defeats one method goes on to another."""
-    outcome = optimise(task, method, options)
-    undecided = outcome.status in (Status.limit, Status.failed)
-    if not ((undecided or outcome.doubtful) and task.clock.remaining):
-        return method, outcome
-    for fallback in METHODS.values():
-        usable = fallback is not method and options.keys() <= set(fallback.options)
-        try:
-            usable = usable and not fallback.objection(task.problem)
-        except Stopped:
-            break
-        if usable and fallback.is_fallback(task.problem, task.source.count):
-            task.incumbent.bound = outcome.bound
-            other = optimise(task, fallback, options)
-            if other.status != Status.failed and (undecided or _is_better(other, outcome)):
-                return fallback, other
-    return method, outcome
-
-
-def _is_better(one: Outcome, other: Outcome) -> bool:
-    if one.value is None or other.value is None:
-        return one.status == Status.unbounded
-    return one.value < other.value - PROOF_GAP * abs(other.value)
 
 
 def _evaluate(task: Task, evaluator: Evaluator, x: Array) -> tuple[Array, float]:

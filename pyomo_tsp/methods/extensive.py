@@ -27,14 +27,11 @@ MAX_UNKNOWNS, MAX_NONZEROS = 1_000_000, 30_000_000
 ENUMERATED_PAIRS = 8
 # Up to this many, Ipopt can afford several starts.
 FEW_PAIRS = 400
-# Up to this many, Ipopt is a quick second opinion.
-FALLBACK_PAIRS = 5000
 
 
 class Extensive(Method):
     name = "extensive"
     default_scenarios = 1000
-    spreads = False
 
     def objection(self, problem: Problem) -> str:
         return objection_to_integers(problem)
@@ -51,9 +48,6 @@ class Extensive(Method):
                     f'past the limit of {limit:,}. Use method="{other}"'
                 )
         return ""
-
-    def is_fallback(self, problem: Problem, count: int) -> bool:
-        return count * problem.m <= FALLBACK_PAIRS
 
     def treatment(self, problem: Problem) -> str:
         form = "in convex form" if problem.form.exact else "by relaxing and tightening"

@@ -1,32 +1,29 @@
 """The interface of a solution method."""
 
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
 from pyomo_tsp.claims.evidence import Evidence
 from pyomo_tsp.errors import listing
+from pyomo_tsp.methods.catalogue import OPTIONS
 from pyomo_tsp.problem.problem import Problem
-from pyomo_tsp.scenarios.source import Source
 
 
 class Method(ABC):
     name: str
     # Drawn where the user gives neither a count nor a table.
     default_scenarios = 100_000
-    # Whether it steps on draws of its own, so that the scenarios only price its plan.
+    # Whether it steps on draws of its own, so that the scenarios only evaluate its plan.
     stochastic = False
     # Whether it finds its way across a cost that jumps.
     sees_jumps = False
-    # Whether it uses `Task.client`.
-    spreads = True
     # `run(task, *, ...)`, whose keywords are the method's options.
     run: Callable[..., Evidence]
 
     @property
     def options(self) -> list[str]:
-        return list(inspect.signature(self.run).parameters)[1:] + ["client"] * self.spreads
+        return [name for name, option in OPTIONS.items() if self.name in option.methods]
 
     def objection(self, problem: Problem) -> str:
         """Why it cannot take this problem, or "" if it can."""
@@ -39,17 +36,9 @@ class Method(ABC):
     def default_count(self, problem: Problem) -> int:
         return problem.affordable(self.default_scenarios)
 
-    def suits(self, problem: Problem, count: int | None, source: Source | None) -> bool:
-        """Whether `auto` should take it before later methods. `count` is None if still open."""
-        return True
-
     def keeps_incumbent(self, options: dict[str, Any]) -> bool:
         """Whether a better plan that was costed earlier should replace the one that it ends on."""
         return True
-
-    def is_fallback(self, problem: Problem, count: int) -> bool:
-        """Whether `auto` should try it where another method ends undecided."""
-        return False
 
     @abstractmethod
     def treatment(self, problem: Problem) -> str:
@@ -59,8 +48,8 @@ class Method(ABC):
 def objection_to_integers(problem: Problem) -> str:
     names = [name for name, whole in zip(problem.first.names, problem.first.integer) if whole]
     return (
-        f'{listing(names)} must be whole, and only the methods "reduced" (for a program that is '
-        f'otherwise convex), "search" and "global" take integer variables'
+        f'{listing(names)} must be whole, and only the methods "reduced" and "direct" (for a '
+        f'program that is otherwise convex), "search" and "global" take integer variables'
     ) * bool(names)
 
 

@@ -31,7 +31,6 @@ SCIP_INFINITY = 1e20
 class Global(Method):
     name = "global"
     sees_jumps = True
-    spreads = False
 
     def default_count(self, problem: Problem) -> int:
         return int(np.clip(DEFAULT_PAIRS // problem.m, *DEFAULT_SCENARIOS))

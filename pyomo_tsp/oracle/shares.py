@@ -34,6 +34,11 @@ VALUE_BYTES = 320_000_000
 BASIS_BYTES = 64_000_000
 
 
+def pass_work(problem: Problem, count: int) -> float:
+    """About the microseconds of one pass over so many scenarios."""
+    return count * (problem.effort + problem.lcp.work / SQUARES_A_MICROSECOND)
+
+
 def chunk_size(problem: Problem, count: int) -> int:
     """For `count` sparse scenarios. Equal chunks, a power of two of them, divide evenly."""
     heavy = max(1, CHUNK_MICROSECONDS * SQUARES_A_MICROSECOND // int(problem.lcp.work))

@@ -5,6 +5,7 @@ import numpy as np
 
 from pyomo_tsp.lcp.sparse import structure
 from pyomo_tsp.problem import dcp_rules as rules
+from pyomo_tsp.problem.epigraphs import is_tight, lift
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.roughness import Roughness, are_smooth
 from pyomo_tsp.problem.symbols import (
@@ -34,7 +35,24 @@ def nonconvexity(problem: Problem, source: Source | None, beyond_sample: bool = 
             reason = _nonconvexity(problem, source.support())
         if reason and source is not None and not (beyond_sample and isinstance(source, Draws)):
             reason = _nonconvexity(problem, source.ranges())
+            reason *= not (reason and _is_convex_once_lifted(problem, source))
     return reason
+
+
+def _is_convex_once_lifted(problem: Problem, source: Source) -> bool:
+    """Rules go term by term, so they miss a kink whose terms are convex only in their sum."""
+    if not (lifted := lift(problem)) or problem.planned or region_nonconvexity(problem):
+        return False
+    x, y, _ = problem.symbols
+    cost = ca.substitute(
+        lifted.cost, ca.vertcat(y, lifted.heights), ca.SX.zeros(problem.m + lifted.heights.numel())
+    )
+    unmoved = not depends(pick(problem.shortfall, problem.form.prices), x)
+    return (
+        unmoved
+        and bool(are_convex(cost, problem, source.ranges())[0])
+        and is_tight(problem, lifted, source)
+    )
 
 
 def region_nonconvexity(problem: Problem) -> str:

@@ -86,6 +86,19 @@ def lift(problem: Problem) -> Epigraphs | None:
     return found if smooth and one_sided and linear else None
 
 
+def degree(problem: Problem) -> int:
+    """Of the cost, with linear constraints: 1, 2, or 3 for anything else."""
+    lifted, both = lift(problem), ca.vertcat(*problem.symbols[:2])
+    if not lifted and (
+        problem.roughness > Roughness.SMOOTH or rows_using(problem.shortfall, both, 2).any()
+    ):
+        return 3
+    cost = lifted.cost if lifted else problem.relaxed_cost
+    if not rows_using(cost, both, 2).any():
+        return 1
+    return 2 + int(rows_using(ca.gradient(cost, both), both, 2).any())
+
+
 def is_tight(problem: Problem, lifted: Epigraphs, source: Source) -> bool:
     """Whether in every scenario a lower height costs no more, and breaks no other row."""
     sides = ca.repmat(lifted.heights, 2) - lifted.gaps

@@ -1,5 +1,6 @@
 """What a method is given, and what it hands back."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -65,6 +66,8 @@ class Task:
     start: Array | None = None
     # A Dask client, for the passes over all of `source`.
     client: Any = None
+    # The work that cutting planes may still take before they hand over, as `Problem.effort` counts.
+    budget: float = math.inf
 
     def __post_init__(self) -> None:
         self.problem = self.oracle.problem
