@@ -5,14 +5,17 @@ bound, so the gap is proved. Linderoth and Wright, "Decomposition algorithms for
 programming on a computational grid", Computational Optimization and Applications 24 (2003).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_tsp.claims.gap import allowed_gap
 from pyomo_tsp.descent.divergence import FAR
 from pyomo_tsp.descent.master import Master, Proposal
+from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.risk import decisions
 from pyomo_tsp.oracle.shares import pass_work
@@ -27,6 +30,10 @@ from pyomo_tsp.tolerances import COST_NOISE
 
 # The first radius, as a share of the plan's size, and from the optimum of a subsample.
 FIRST_RADIUS, RADIUS_AFTER = 0.1, 0.03
+# For narrow blocks, where the box only keeps the first masters bounded.
+WIDE_OPEN = 100.0
+# They are first mapped at these multiples of the plan's size.
+GRID = (0, 0.5, 2, 8, 1000)
 # A step is serious if this share of its predicted gain comes true, and earns a larger box at this.
 SERIOUS, GOOD = 1e-4, 0.5
 # After a step that loses as much as it should have gained, the box shrinks by that ratio, to this.
@@ -52,7 +59,10 @@ class LShaped:
         # The master's sizes are raised to these, where a slope is too gentle for HiGHS to see.
         self.reach = np.zeros(len(z))
         self._first_sizes, self._radius = sizes, RADIUS_AFTER if after else FIRST_RADIUS
+        self._radius = WIDE_OPEN if task.grouping.narrow else self._radius
         self._master: Master | None = None
+        # Narrow cuts are cheap to keep, and without a trust region the master needs them all.
+        self._kept = list(self._on_grid()) if task.grouping.narrow else []
 
     def run(self, tolerance: float, most: int, report: Callable[[Any], None] | None = None) -> bool:
         """Whether the tolerance was met within `most` passes over the scenarios."""
@@ -76,6 +86,22 @@ class LShaped:
                 return False
         return not len(self.z)
 
+    def _on_grid(self) -> Iterator[tuple[Array, Array, sparse.csr_array]]:
+        """Tangents where all variables are large or small at once, which the rows may not allow.
+
+        One pass then maps every block. The master's own plans would visit them one at a time.
+        """
+        region, last = self.region, self.z
+        base = np.zeros(len(last)).clip(region.lower, region.upper)
+        for factor in GRID:
+            z = (base + factor * self._first_sizes).clip(region.lower, region.upper)
+            with suppress(DomainError, Unbounded):
+                if (z != last).any() and not (
+                    sums := self.evaluator.sums(z, self.task.grouping)
+                ).unsolved:
+                    yield z, *self.task.grouping.tangents(sums.groups)
+            last = z
+
     def tighten_bound(self) -> None:
         """For a run that ends early. Without the box, the master's multipliers give its best."""
         if self._master and (
@@ -93,6 +119,8 @@ class LShaped:
             values, gradients = self.task.grouping.tangents(at.groups)
             self._master = master = Master(self.region, self.z, sizes, values, scale)
             master.add_cuts(self.z, values, gradients)
+            for tangents in self._kept:
+                master.add_cuts(*tangents)
         return master, scale
 
     def _propose(self, tolerance: float) -> tuple[Master, Proposal | None, float]:
@@ -128,16 +156,22 @@ class LShaped:
             label = self.evaluator.source.label(there.first_unsolved)
             self.obstacle = f"Nearby plans cannot compensate scenario {label}."
             return not self.region.contains(z, self.sizes)
-        learnt = master.add_cuts(z, *self.task.grouping.tangents(there.groups))
+        tangents, narrow = (
+            (z, *self.task.grouping.tangents(there.groups)),
+            self.task.grouping.narrow,
+        )
+        learnt = master.add_cuts(*tangents)
+        self._kept += [tangents] * narrow
         length = largest((z - self.z) / np.maximum(self.sizes, self.reach))
         ratio = (self.at.value - there.value) / max(self._gain, np.finfo(float).tiny)
         if ratio >= SERIOUS:
             self._accept(z, there)
-            master.drop_idle_cuts()
+            if not narrow:
+                master.drop_idle_cuts()
             if ratio >= GOOD and proposal.boxed.any():
                 # Where the model is exact there is no reason to trust it less a long way further.
                 self._radius = max(self._radius, length) * (2 if learnt else OPENING)
-        elif ratio < -1:
+        elif ratio < -1 and not narrow:
             self._radius = min(self._radius, length) / min(-ratio, MOST_SHRINKING)
         stalled = not learnt and ratio < SERIOUS
         self.obstacle = "The gap is within the rounding error of the master problem." * stalled

@@ -88,7 +88,7 @@ class OuterApproximation:
             value = self._best.at.value if self._best else np.inf
             if self._best:
                 task.history.record(value, gap=max(value - bound, 0), scenarios=task.source.count)
-                if not iteration:
+                if not (iteration or task.grouping.narrow):
                     master.keep_cuts_near(relaxed.z, KEPT_WITHIN * (value - relaxed.at.value))
                     self._tried.clear()
             scale, target = self._scale_and_target()

@@ -15,7 +15,7 @@ from pyomo_tsp.runtime.clock import running_clock
 from pyomo_tsp.runtime.highs import End
 
 # Its gap and residuals, at first and in a careful attempt.
-TOLERANCES = (1e-9, 1e-11)
+TOLERANCES = (1e-8, 1e-11)
 _ENDS = {
     "Solved": End.OPTIMAL,
     # The answer is checked in any case.

@@ -118,12 +118,12 @@ def _direct_or_reduced(problem: Problem, count: int | None, source: Source | Non
         return Choice(direct, f"with {sizes}, decomposition would need many passes")
     if whole and scenarios * nonzeros(problem) <= SMALL_MILP and problem.n > FEW_WHOLE:
         return Choice(direct, "the equivalent is small, and branch and cut then sees all of it")
-    if degree(problem) == 1 and not problem.polyhedral and problem.n > FEW_KINKED:
-        if scenarios * nonzeros(problem) <= KINKED_NONZEROS:
-            return Choice(direct, "the cost is piecewise linear, so the equivalent is an LP")
-    elif degree(problem) == 2 and problem.lcp.sparse and count:
-        if problem.lcp.work > LARGE_QP * problem.m or problem.n > WIDE:
-            return Choice(direct, "an interior-point method suits a large quadratic program")
+    kinked = degree(problem) == 1 and not problem.polyhedral and problem.n > FEW_KINKED
+    if kinked and scenarios * nonzeros(problem) <= KINKED_NONZEROS:
+        return Choice(direct, "the cost is piecewise linear, so the equivalent is an LP")
+    large = problem.lcp.work > LARGE_QP * problem.m or problem.n > WIDE
+    if degree(problem) == 2 and problem.lcp.sparse and large and count:
+        return Choice(direct, "an interior-point method suits a large quadratic program")
     return Choice(reduced, f"with {sizes}, decomposition needs few passes")
 
 

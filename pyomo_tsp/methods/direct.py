@@ -13,6 +13,7 @@ from pyomo_tsp.equivalent.program import Program, nonzeros
 from pyomo_tsp.equivalent.units import units_of_data
 from pyomo_tsp.errors import ModelError
 from pyomo_tsp.methods.method import Method, objection_to_side_constraints
+from pyomo_tsp.oracle.shares import pass_work
 from pyomo_tsp.oracle.termination import Infeasible
 from pyomo_tsp.problem.epigraphs import degree, is_tight, lift
 from pyomo_tsp.problem.problem import Problem
@@ -35,7 +36,7 @@ GAP_SHARE = 0.9
 # Beyond a big M of this many times its row's other entries, branch and bound cannot be trusted.
 TRUSTED_M = 1e7
 # An interior point's cost is replaced by the exact one if a pass takes at most this effort.
-EXACT_PASS = 5e5
+EXACT_PASS = 5e4
 # An interior point within this many units of a bound is put on it.
 NEAR_BOUND = 1e-7
 
@@ -131,7 +132,7 @@ class _Attempts:
             task.incumbent.bound = bound
         z, value = self._plan(answer.v), program.value(tangents.offset + tangents.costs @ answer.v)
         sizes = usual_sizes(task, z)
-        affordable = curved and task.source.count * task.problem.effort <= EXACT_PASS
+        affordable = curved and pass_work(task.problem, task.source.count) <= EXACT_PASS
         usable = is_feasible(tangents, answer.v, answer.duals) and task.region.contains(
             z, sizes, ROW_FEASIBILITY
         )

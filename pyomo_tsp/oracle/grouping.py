@@ -20,6 +20,8 @@ from pyomo_tsp.scenarios.source import Chunk
 PARTS_A_VARIABLE, FEWEST_PARTS, MOST_GROUPS = 4, 32, 250
 # From this many variables on, even one block's cuts are sparser without the first stage's cost.
 SPARSE_CUTS = 32
+# In so few variables plain cutting planes converge fast, and a trust region only holds them back.
+NARROW = 4
 
 
 def block_links(problem: Problem) -> sparse.csr_array | None:
@@ -52,6 +54,8 @@ class Grouping:
 
     def __init__(self, oracle: Oracle) -> None:
         problem, self._tape = oracle.problem, None
+        # Whether the plan is split among blocks that each see only a few of its variables.
+        self.narrow = False
         self._pattern, n = sparse.csr_array(np.ones((1, problem.n))), problem.n
         links, self._most = block_links(problem), max(PARTS_A_VARIABLE * n, FEWEST_PARTS)
         if links is None or not links.nnz or (links.shape[0] == 1 and n < SPARSE_CUTS):
@@ -76,6 +80,7 @@ class Grouping:
         self._tape = Tape([x, y, omega, adjoint], [values, slopes])
         layout = np.ones(slopes.nnz()), slopes.sparsity().row(), slopes.sparsity().colind()
         self._pattern = sparse.csr_array(layout, slopes.shape[::-1])
+        self.narrow = bool(np.diff(self._pattern.indptr[1:]).max() <= NARROW < n)
 
     def count(self, scenarios: int) -> int:
         """How many groups so many scenarios are dealt into."""
