@@ -5,13 +5,14 @@ Importing the package runs this module, so what it needs for a solve is imported
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from pyomo.common.collections import Bunch
 from pyomo.core import Transformation, TransformationFactory
 from pyomo.opt import SolverFactory
 
-from pyomo_tsp.errors import OptionError
+from pyomo_tsp.errors import LimitError, OptionError
 from pyomo_tsp.methods.catalogue import CATALOGUE
 from pyomo_tsp.runtime.atomic_write import write_atomically
 from pyomo_tsp.runtime.options import reject_unknown
@@ -19,6 +20,7 @@ from pyomo_tsp.version import __version__
 
 if TYPE_CHECKING:
     from pyomo_tsp.analysis.result import Result
+    from pyomo_tsp.oracle.risk import CVaR
     from pyomo_tsp.scenarios.resolve import Scenarios
 
 # Scripts pass these to every solver. This one has no files or labels to apply them to, and always
@@ -83,42 +85,53 @@ for _name, (_, _summary) in CATALOGUE.items():
 
 
 def extensive_form(
-    model: Any, scenarios: Scenarios = None, seed: int = 0, sampler: str = "mc"
+    model: Any,
+    scenarios: Scenarios = None,
+    seed: int = 0,
+    sampler: str = "mc",
+    *,
+    risk: CVaR | None = None,
 ) -> Any:
     """A copy of the model with the second stage written out once for each scenario.
 
     Each block ``scenario[s]`` holds a copy of every Recourse, the KKT conditions of every Follower,
     its `probability` and its `cost`. The Objective is `expected_cost`, and first-stage components
     keep their names. Other TwoStageBlocks are deactivated.
+
+    With ``risk=CVaR(alpha, weight)`` the Objective is that measure. The model gains the Var
+    `level`, and each scenario the Var `excess` and the Constraint `tail`.
     """
-    from pyomo_tsp.modeling.extensive_form import expanded_copy
+    from pyomo_tsp.modeling.extensive_form import copy_of
 
-    _require_valid_followers(model, scenarios, seed, sampler)
-    return expanded_copy(model, scenarios, seed, sampler)
+    copy, block = copy_of(model)
+    _expand(block, scenarios, seed, sampler, risk)
+    return copy
 
 
-def _require_valid_followers(
-    model: Any, scenarios: Scenarios = None, seed: int = 0, sampler: str = "mc"
+def _expand(
+    model: Any, scenarios: Scenarios = None, seed: int = 0, sampler: str = "mc", risk: Any = None
 ) -> None:
-    """KKT conditions stand for a Follower only if it is an LP or a convex QP."""
+    from pyomo_tsp.modeling.extensive_form import expand
     from pyomo_tsp.modeling.stages import Stages
+    from pyomo_tsp.oracle.risk import check_risk
     from pyomo_tsp.reading.reader import read
 
-    stages = Stages(model)
+    risk, stages = check_risk(risk), Stages(model)
     if stages.followers or stages.duals:
-        read(model, scenarios, seed, sampler)
+        # KKT conditions stand for a Follower only if it is an LP or a convex QP.
+        # It is written out sparse, so the limit on dense matrices is no reason to refuse it.
+        with suppress(LimitError):
+            read(model, scenarios, seed, sampler)
+    expand(model, scenarios, seed, sampler, risk)
 
 
 @TransformationFactory.register("tsp.extensive_form", doc="One copy of the second stage a scenario")
 class ExtensiveForm(Transformation):
-    _OPTIONS = ("scenarios", "seed", "sampler")
+    _OPTIONS = ("scenarios", "seed", "sampler", "risk")
 
     def _apply_to(self, model: Any, **options: Any) -> None:
-        from pyomo_tsp.modeling.extensive_form import expand
-
         reject_unknown(options, self._OPTIONS, "tsp.extensive_form")
-        _require_valid_followers(model, **options)
-        expand(model, **options)
+        _expand(model, **options)
 
     def _create_using(self, model: Any, **options: Any) -> Any:
         reject_unknown(options, self._OPTIONS, "tsp.extensive_form")

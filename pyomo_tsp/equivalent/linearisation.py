@@ -7,16 +7,11 @@ duality in Ruiz and Conejo, IEEE Transactions on Power Systems 24 (2009).
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from pyomo_tsp.lcp.sparse.structure import FLAT
 from pyomo_tsp.problem.line_form import line_form
 from pyomo_tsp.problem.probe import AGREEMENT, FEWEST, Probe
 from pyomo_tsp.problem.problem import Problem
-
-# Each round of the least-squares fit removes what its ridge has left.
-ROUNDS = 6
+from pyomo_tsp.problem.solution_set import multiples_fit
 
 
 def cost_for_scip(problem: Problem) -> ca.SX:
@@ -40,13 +35,9 @@ def cost_for_scip(problem: Problem) -> ca.SX:
     samples = samples[:, :: samples.shape[1] // FEWEST]
     sizes = np.abs(samples).max(axis=0)
     wanted, own, other = (samples / np.where(sizes > 0, sizes, 1)).reshape(3, -1)
-    ends = (np.tile(each, samples.shape[1]) for each in (rows, (columns - problem.n).clip(0)))
-    places = np.tile(np.arange(len(wanted)), 2), np.concatenate(list(ends))
-    system = sparse.csr_array((np.append(own, other), places), (len(wanted), m))
-    normal, kappa = splu((system.T @ system + FLAT * sparse.eye_array(m)).tocsc()), np.zeros(m)
-    for _ in range(ROUNDS):
-        kappa += normal.solve(system.T @ (wanted - system @ kappa))
-    if np.abs(wanted - system @ kappa).max() > AGREEMENT:
+    ends = np.tile([rows, (columns - problem.n).clip(0)], samples.shape[1])
+    kappa, left = multiples_fit(np.array([own, other]), ends, m)(wanted)
+    if left > AGREEMENT:
         return problem.cost
     kappa[np.abs(kappa) < AGREEMENT * np.abs(kappa).max()] = 0
     linear = ca.substitute(slope + kappa * problem.shortfall, both, ca.SX.zeros(both.numel()))

@@ -20,19 +20,17 @@ MAX_CONDITIONS = 1_000_000
 DEFAULT_SCENARIOS = 100
 
 
-def expanded_copy(model: Any, scenarios: Scenarios, seed: int, sampler: str) -> Any:
-    """Other TwoStageBlocks are deactivated in the copy."""
+def copy_of(model: Any) -> tuple[Any, Any]:
+    """The whole model and this program's block in it. Other TwoStageBlocks are deactivated."""
     stages = Stages(model)
     copy = stages.model.clone()
     for other in stages.other_programs:
         copy.find_component(other).deactivate()
-    block = copy if stages.block is stages.model else copy.find_component(stages.block)
-    expand(block, scenarios, seed, sampler)
-    return copy
+    return copy, copy if stages.block is stages.model else copy.find_component(stages.block)
 
 
-def expand(model: Any, scenarios: Scenarios = None, seed: int = 0, sampler: str = "mc") -> None:
-    """Replace the second stage by a block for each scenario."""
+def expand(model: Any, scenarios: Scenarios, seed: int, sampler: str, risk: Any) -> None:
+    """Replace the second stage by a block for each scenario. `risk` is a CVaR or None."""
     stages = Stages(model)
     objective, root = stages.objective, stages.model
     source = resolve(scenarios, stages.layout, DEFAULT_SCENARIOS, seed, sampler)
@@ -75,10 +73,22 @@ def expand(model: Any, scenarios: Scenarios = None, seed: int = 0, sampler: str 
     for component in {id(c): c for c in (t.parent_component() for t in templates)}.values():
         if component.parent_block() is not None:
             component.parent_block().del_component(component)
-    root.add_component(unique_component_name(root, "scenario"), blocks)
+    _add(root, "scenario", blocks)
     expected = sum(block.probability * block.cost for block in blocks.values())
-    name = unique_component_name(root, "expected_cost")
-    root.add_component(name, Objective(expr=expected, sense=objective.sense))
+    if risk is not None:
+        level, sign, beyond = _add(root, "level", Var()), int(objective.sense), 0
+        for block in blocks.values():
+            excess = _add(block, "excess", Var(bounds=(0, None)))
+            _add(block, "tail", Constraint(expr=excess >= sign * (block.cost - level)))
+            beyond += block.probability * excess
+        tail = risk.weight * level + sign * risk.tail_weight * beyond
+        expected = (1 - risk.weight) * expected + tail
+    _add(root, "expected_cost", Objective(expr=expected, sense=objective.sense))
+
+
+def _add(block: Any, name: str, component: Any) -> Any:
+    block.add_component(unique_component_name(block, name), component)
+    return component
 
 
 def _first_of(expression: Any, ids: set[int]) -> str:
@@ -128,15 +138,14 @@ class _Stencil:
 
         def home(original: Any) -> Any:
             if id(original) not in homes:
-                parent, homes[id(original)] = home(original.parent_block()), Block(concrete=True)
                 name = original.getname().translate(str.maketrans("[,", "__", "]'"))
-                parent.add_component(unique_component_name(parent, name), homes[id(original)])
+                homes[id(original)] = _add(
+                    home(original.parent_block()), name, Block(concrete=True)
+                )
             return homes[id(original)]
 
         def declare(kind: Any, block: Any, name: str, members: dict[Any, Any]) -> Any:
-            new, parent = kind() if None in members else kind(list(members)), home(block)
-            parent.add_component(unique_component_name(parent, name), new)
-            return new
+            return _add(home(block), name, kind() if None in members else kind(list(members)))
 
         twins: list[Any] = []
         for group in self._variables:

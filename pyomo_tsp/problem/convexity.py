@@ -137,7 +137,7 @@ def are_convex(column: ca.SX, problem: Problem, ranges: Array) -> Array:
 
     def by_parts(entry: ca.SX) -> bool:
         """Quadratic terms by the eigenvalues of their sum, and the rest by the rules."""
-        terms = stack(list(terms_of(entry)))
+        terms = terms_of(entry)
         varying = rows_using(curvature(terms, x), ca.vertcat(x, omega))
         quadratic = are_smooth(terms, x, omega) & ~varying
         total = ca.sum1(pick(terms, quadratic))

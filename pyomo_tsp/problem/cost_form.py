@@ -5,6 +5,7 @@ A candidate structure is fitted to the exact derivatives of the cost, and then c
 
 from dataclasses import astuple, dataclass, replace
 from enum import Enum
+from functools import cache
 from typing import Any
 
 import casadi as ca
@@ -92,10 +93,13 @@ class Varying:
 
 def analyse(
     P: Any, q: ca.SX, cost: ca.SX, side: ca.SX, symbols: Symbols, determined: bool,
-    varying: Varying | None,
+    varying: Varying | None, primal: Array | None,
 ) -> Analysis:  # fmt: skip
-    """A sparse P is semidefinite. A dense one becomes sparse where that has the better engine."""
-    stage = _SecondStage(P, q, cost, symbols, determined, varying)
+    """A sparse P is semidefinite. A dense one becomes sparse where that has the better engine.
+
+    `primal` marks the variables, if the LCP is known to be the KKT system of minimising the cost.
+    """
+    stage = _SecondStage(P, q, cost, symbols, determined, varying, primal)
     found = _with_frozen_matrix(stage, symbols, varying) if varying else stage.analysis()
     y, kind = symbols[1], stage.kind
     constrained = symbols_used(side, y) & ~stage.pinned
@@ -152,12 +156,14 @@ class _SecondStage:
 
     def __init__(
         self, P: Any, q: ca.SX, cost: ca.SX, symbols: Symbols, determined: bool,
-        varying: Varying | None,
+        varying: Varying | None, primal: Array | None,
     ) -> None:  # fmt: skip
         self.given, self.q, self.cost, self.varying = P, q, cost, varying
-        self.x, self.y, _ = symbols
+        (self.x, self.y, _), self.primal = symbols, primal
         self.everything, self.probe = np.ones(P.shape[0], bool), Probe(symbols)
-        self.in_y = roughness(Tape(symbols, [cost]), (False, True, False))
+        self.in_y = Roughness.SMOOTH
+        if primal is None:
+            self.in_y = roughness(Tape(symbols, [cost]), (False, True, False))
         self.fit_to(P, q, cost)
         if varying:
             self.kind, self.pinned = varying.proof.variation.kind, varying.proof.pinned
@@ -168,10 +174,14 @@ class _SecondStage:
             self.pinned = structure.pinned(self.P)
 
     def fit_to(self, P: Any, q: ca.SX, cost: ca.SX) -> None:
-        self.P, self.shortfalls = sparse.csr_array(P), self.probe(q)
+        self.P, self.shortfalls = sparse.csr_array(P), cache(lambda: self.probe(q))
         self.kappa: Array | None = None
         self.slope = ca.densify(ca.gradient(cost, self.y))
-        self.hessian = constant_hessian(cost, self.y) if self.in_y == Roughness.SMOOTH else None
+        self.hessian: sparse.csr_array | None = None
+        if self.primal is not None:
+            self.hessian = structure.symmetric_part(self.P) / 2
+        elif self.in_y == Roughness.SMOOTH:
+            self.hessian = constant_hessian(cost, self.y)
 
     def general(self, selection: Selection, least: bool = False) -> Analysis:
         text = "linear and rising in y, with P an M-matrix" if least else "general, f(x, y, ω)"
@@ -212,7 +222,7 @@ class _SecondStage:
         if self.kind.semidefinite and self.in_y < Roughness.STEPPED:
             sides, slopes = structure.find_sides(self.P), self.probe(self.slope)
             flattest = self.varying.proof.flattest if self.varying else self.P
-            if is_constant_on_solutions(flattest, sides, self.pinned, self.shortfalls, slopes):
+            if is_constant_on_solutions(flattest, sides, self.pinned, self.shortfalls(), slopes):
                 return Selection.ANY
         linear = self.hessian is not None and not self.hessian.nnz
         if not linear and self.kind.semidefinite and self.in_y == Roughness.SMOOTH:
@@ -222,7 +232,10 @@ class _SecondStage:
 
     def _slope_per_shortfall(self) -> Array | None:
         """The α with ∂f/∂y = α q at y = 0, if there is one; NaN where q is always zero."""
-        q, slope = self.shortfalls, self.probe(self.slope, at_zero=True)
+        if self.primal is not None:
+            nonzero = np.isin(np.arange(len(self.primal)), ca.sparsify(self.q).row())
+            return np.where(nonzero, -1.0 * self.primal, np.nan)
+        q, slope = self.shortfalls(), self.probe(self.slope, at_zero=True)
         usable = np.isfinite(q) & np.isfinite(slope)
         if (usable.sum(axis=0) < FEWEST).any():
             return None

@@ -9,11 +9,8 @@ from pyomo_tsp.problem.convexity import are_convex
 from pyomo_tsp.problem.cost_form import Selection
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.roughness import are_smooth
-from pyomo_tsp.problem.symbols import curvature, pick, rows_using, stack, terms_of
+from pyomo_tsp.problem.symbols import curvature, pick, rows_using, terms_of
 from pyomo_tsp.runtime.arrays import Array
-
-# No sum that a model holds has more terms.
-EVERY_TERM = 10**9
 
 
 class LineForm(NamedTuple):
@@ -43,7 +40,7 @@ def line_form(problem: Problem) -> LineForm:
 
     own, shared, quadratic = ca.SX(0), problem.cost, bool(are_quadratic(problem.cost)[0])
     if not quadratic:
-        terms = stack(list(terms_of(problem.cost, EVERY_TERM)))
+        terms = terms_of(problem.cost)
         alone = ~(rows_using(terms, ca.vertcat(y, omega)) | are_quadratic(terms))
         own, shared = (ca.densify(ca.sum1(pick(terms, side))) for side in (alone, ~alone))
         quadratic = bool(are_quadratic(shared)[0])

@@ -4,6 +4,8 @@ Any two differ by a Δ with  (P + Pᵀ) Δ = 0,  q·Δ = 0  and  Δ_i (P Δ)_i =
 system, q·Δ = 0 holds of the variables and of the multipliers apart.
 """
 
+from collections.abc import Callable
+
 import casadi as ca
 import numpy as np
 from scipy import linalg, sparse
@@ -13,10 +15,12 @@ from scipy.sparse.linalg import splu
 from pyomo_tsp.lcp.sparse.structure import FLAT, SAME, Sides, entries_at, symmetric_part
 from pyomo_tsp.problem.probe import AGREEMENT, FEWEST, Probe, by_group, ratios
 from pyomo_tsp.problem.symbols import rows_using
-from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.arrays import Array, largest
 
 # A singular block of P + Pᵀ beyond this size is taken to restrict nothing.
 LARGEST_BLOCK = 1000
+# Each round of the least-squares fit removes what its ridge has left.
+ROUNDS = 6
 
 
 def is_constant_on_solutions(
@@ -56,20 +60,30 @@ def complementary_weights(
     # One equation for each entry:  H_ij = κ_i P_ij + κ_j P_ji.
     terms = np.array([entries_at(P, rows, columns), entries_at(P, columns, rows)])
     sizes = np.where(terms.any(axis=0), np.abs(terms).max(axis=0), 1)
-    ends = np.tile(np.arange(len(rows)), 2), np.append(rows, columns)
-    system = sparse.csr_array(((terms / sizes).ravel(), ends), (len(rows), len(moving)))
-    normal = splu((system.T @ system + FLAT * sparse.eye_array(len(moving))).tocsc())
+    fit = multiples_fit(terms / sizes, np.array([rows, columns]), len(moving))
     samples = [each for each in probe(hessian) if np.isfinite(each).all()]
     for entries in samples[:: max(1, len(samples) // FEWEST)]:
         wanted = entries_at(sparse.csr_array((entries, places), P.shape), rows, columns) / sizes
-        left, kappa = wanted, np.zeros(len(moving))
-        # Each round removes what the ridge has left.
-        for _ in range(4):
-            kappa += (step := normal.solve(system.T @ left))
-            left = left - system @ step
-        if (np.abs(left) > AGREEMENT * np.abs(wanted[wanted != 0]).min(initial=np.inf)).any():
+        kappa, left = fit(wanted)
+        if left > AGREEMENT * np.abs(wanted[wanted != 0]).min(initial=np.inf):
             return None
     return kappa if len(samples) >= FEWEST else None
+
+
+def multiples_fit(terms: Array, ends: Array, m: int) -> Callable[[Array], tuple[Array, float]]:
+    """Fits κ to  wanted = terms[0] κ[ends[0]] + terms[1] κ[ends[1]],  with the largest error."""
+    places = np.tile(np.arange(terms.shape[1]), 2), ends.ravel()
+    system = sparse.csr_array((terms.ravel(), places), (terms.shape[1], m))
+    normal = splu((system.T @ system + FLAT * sparse.eye_array(m)).tocsc())
+
+    def fit(wanted: Array) -> tuple[Array, float]:
+        left, kappa = wanted, np.zeros(m)
+        for _ in range(ROUNDS):
+            kappa += (step := normal.solve(system.T @ left))
+            left = left - system @ step
+        return kappa, largest(left)
+
+    return fit
 
 
 def _null_space(P: sparse.csr_array, pinned: Array) -> sparse.csc_array:

@@ -10,7 +10,10 @@ from scipy import sparse
 from pyomo_tsp.lcp.variation import Terms
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import watched
 
+# Sums that share their parts can unfold to any length, so they are opened only this far.
+MOST_NODES = 1_000_000
 # Rows of a Hessian that are dense at one time.
 SLAB = 256
 # With no more entries than this in an average row, a large Hessian is found symbolically.
@@ -37,9 +40,10 @@ def times(matrix: Any, column: ca.SX) -> ca.SX:
     return ca.densify(ca.mtimes(as_sparse(matrix), column))
 
 
-def terms_of(expression: ca.SX, most: int = 5000) -> Iterator[ca.SX]:
-    """The terms of the outermost sum, with their constant factors."""
-    return (factor * node for factor, node in weighted_terms(expression, most))
+def terms_of(expression: ca.SX) -> ca.SX:
+    """The terms of the outermost sum, with their constant factors, as a column."""
+    factors, nodes = zip(*watched(weighted_terms(expression, MOST_NODES)))
+    return stack(nodes) * ca.DM(factors)
 
 
 def weighted_terms(expression: ca.SX, most: int) -> Iterator[tuple[float, ca.SX]]:

@@ -72,7 +72,10 @@ def assemble(
         varying = Varying(
             standard.proof, theta, points, np.nan_to_num(factors.values(standard.factors))
         )
-    found = analyse(standard.P, standard.q, cost, side, symbols, standard.determined, varying)
+    primal = standard.primal if fields["classical"] and not varying else None
+    found = analyse(
+        standard.P, standard.q, cost, side, symbols, standard.determined, varying, primal
+    )
     check_clock()
     outputs = {
         "rows": rows, "shortfall": found.q, "cost": found.cost, "relaxed_cost": found.relaxed_cost,

@@ -73,7 +73,7 @@ def first_stage(
                 f"A bound of the first-stage variable {name} is random. The plan is fixed "
                 f"before the scenario is known; use a Constraint inside the Recourse."
             )
-    ends = np.reshape(pairs, (-1, 2))
+    ends: Array = np.reshape(pairs, (-1, 2))
     ends[integer] = (
         np.c_[np.ceil(ends[integer, 0] - WHOLE), np.floor(ends[integer, 1] + WHOLE)] + 0.0
     )

@@ -125,9 +125,11 @@ def _attempt(system: Substitution, used: list[int], unknowns: Unknowns) -> Stand
             (symbolic(c) * v[i] for i, c in value.coefficients.items()), symbolic(value.rest)
         )
     q = ca.densify(-rests[order.tolist(), 0] * found[1])
+    primal = np.array(coordinates.unbounded)
+    as_derived = all(coordinates.faults) and (found[1][primal] == 1).all()
     return StandardForm(
         found[0], q, y, v[used, 0], coordinates.names, False, free, coordinates.faults,
-        coordinates.unbounded, proof, which,
+        coordinates.unbounded, primal if as_derived else None, proof, which,
     )  # fmt: skip
 
 

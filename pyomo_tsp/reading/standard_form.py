@@ -43,6 +43,8 @@ class StandardForm:
     # As in Problem, where the conditions are KKT systems.
     faults: list[str] = field(default_factory=list)
     unbounded: list[bool] = field(default_factory=list)
+    # The variables of those systems, if their rows are as they were derived.
+    primal: Array | None = None
     # If P is only typical: what is proved of it, and which of all the factors it has.
     proof: Proof | None = None
     factors: Array = field(default_factory=lambda: np.zeros(0, int))

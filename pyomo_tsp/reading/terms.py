@@ -119,11 +119,14 @@ class Affine:
         return Affine(scaled, multiply(factor, self.rest))
 
     def minus(self, other: "Affine") -> "Affine":
+        if not other.coefficients and other.rest.__class__ is float:
+            if self.rest.__class__ is float or not other.rest:
+                return Affine(self.coefficients, self.rest - other.rest) if other.rest else self
+        elif not self.coefficients and self.rest.__class__ is float and not self.rest:
+            return other.times(-1.0)
         return self.plus(other.times(-1.0))
 
     def plus(self, other: "Affine") -> "Affine":
-        if not other.coefficients and self.rest.__class__ is other.rest.__class__ is float:
-            return Affine(self.coefficients, self.rest + other.rest)
         return Affine.of(total([self, other]))
 
 

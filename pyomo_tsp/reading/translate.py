@@ -20,6 +20,7 @@ from pyomo_tsp.modeling.random_param import RandomParam
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.reading.ranges import InPlay, ranges_in_play
 from pyomo_tsp.reading.terms import (
+    SHORT_SUM,
     Affine,
     Atom,
     Scalar,
@@ -87,12 +88,17 @@ class Translator(Unknowns):
         self._walker = StreamBasedExpressionVisitor(beforeChild=self._before, exitNode=self._after)
 
     def name_of(self, member: Any) -> str:
-        """Pyomo's own `name` walks up through every block, each time."""
+        """Pyomo's own `name` walks up through every block, and asks if each index needs quotes."""
         if (parent := member.parent_component()) is member:
             return str(member.name)
         if id(parent) not in self._component_names:
             self._component_names[id(parent)] = parent.name
-        return self._component_names[id(parent)] + str(index_repr(member.index()))
+        index = member.index()
+        whole = index.__class__ is int or (
+            index.__class__ is tuple and {*map(type, index)} == {int}
+        )
+        subscript = f"[{str(index).strip('(,)').replace(' ', '')}]" if whole else index_repr(index)
+        return f"{self._component_names[id(parent)]}{subscript}"
 
     def second_vars_in_use(self) -> list[Any]:
         return [self.second_vars[j] for j in sorted(self._seen)]
@@ -137,26 +143,33 @@ class Translator(Unknowns):
         check_alarm()
         coefficients: dict[int, float] = {}
         weights: dict[Atom, float] = {}
-        others = []
+        constant, others = 0.0, []
         for term in terms:
-            weight, leaf = term.args if term.__class__ is E.MonomialTermExpression else (1.0, term)
+            parts: Any = term.args if term.__class__ is E.MonomialTermExpression else (1.0, term)
+            weight, leaf = parts
             plain = weight.__class__ in _NUMBERS and 0 < abs(weight) < math.inf
             if plain and (j := self.positions.get(id(leaf))) is not None and j not in coefficients:
                 coefficients[j] = float(weight)
             elif plain and (symbol := self._atoms.get(id(leaf))) and symbol not in weights:
                 weights[symbol] = float(weight)
+            elif term.__class__ in _NUMBERS:
+                constant += self._number(term, term)
             else:
                 others.append(self._walk(term, self._owner, self._linear_only))
         self._seen.update(coefficients)
-        rest = Sum(weights) if weights else 0.0
+        rest = Sum(weights, constant) if weights else constant
         found = Affine(coefficients, rest) if coefficients else rest
         return total([found, *others]) if others else found
 
     def _after(self, node: Any, values: list[Any]) -> Any:
         check_alarm()
         if node.is_named_expression_type():
-            (self._known if self._linear_only else self._nonlinear)[id(node)] = values[0]
-            return values[0]
+            value = values[0]
+            if isinstance(value, Sum) and len(value.weights) > SHORT_SUM:
+                # Each link of a chain of such sums would otherwise repeat all those before it.
+                value = atom(symbolic(value))
+            (self._known if self._linear_only else self._nonlinear)[id(node)] = value
+            return value
         if isinstance(node, E.SumExpression):
             return total(values)
         if isinstance(node, E.NegationExpression):

@@ -51,3 +51,26 @@ def test_the_extensive_form_of_one_block_among_several():
     m.other = m.plan.clone()
     flat = tsp.extensive_form(m.plan, TWO_DEMANDS)
     assert list(flat.component_data_objects(pyo.Objective, active=True)) == [flat.expected_cost]
+
+
+@pytest.mark.parametrize("risk", [tsp.CVaR(0.5), tsp.CVaR(0.6, 0.3)])
+@pytest.mark.parametrize("flipped", [False, True])
+def test_extensive_form_with_risk_agrees_with_solve(risk, flipped):
+    m = farmer.create_model()
+    if flipped:
+        objective = next(m.component_data_objects(pyo.Objective))
+        objective.expr, objective.sense = -objective.expr, -objective.sense
+    scenarios = farmer.scenarios().assign(probability=[0.2, 0.5, 0.3])
+    flat = tsp.extensive_form(m, scenarios, risk=risk)
+    expected = tsp.solve(m, scenarios=scenarios, risk=risk).objective
+    pyo.TransformationFactory("tsp.extensive_form").apply_to(m, scenarios=scenarios, risk=risk)
+    for each in (flat, m):
+        pyo.SolverFactory("highs").solve(each)
+        assert pyo.value(each.expected_cost) == pytest.approx(expected, rel=1e-7)
+        assert each.level.value is not None
+        assert each.scenario["bad"].excess.value >= 0
+
+
+def test_extensive_form_refuses_what_is_no_risk_measure():
+    with pytest.raises(tsp.OptionError, match="CVaR"):
+        tsp.extensive_form(farmer.create_model(), farmer.scenarios(), risk=0.95)
