@@ -63,10 +63,9 @@ class Conditions:
         """What the pairs state to be nonnegative, by its variables."""
         found = defaultdict(list)
         for pair in self.pairs:
-            if not pair.is_equality:
-                other = pair.b if pair.width is None else Affine({}, pair.width).minus(pair.a)
-                for side in (pair.a, other):
-                    found[tuple(sorted(side.coefficients))].append(side)
+            other = pair.b if pair.width is None else Affine({}, pair.width).minus(pair.a)
+            for side in (pair.a, other):
+                found[tuple(sorted(side.coefficients))].append(side)
         return found
 
 

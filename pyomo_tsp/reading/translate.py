@@ -145,9 +145,8 @@ class Translator(Unknowns):
         weights: dict[Atom, float] = {}
         constant, others = 0.0, []
         for term in terms:
-            parts: Any = term.args if term.__class__ is E.MonomialTermExpression else (1.0, term)
-            weight, leaf = parts
-            plain = weight.__class__ in _NUMBERS and 0 < abs(weight) < math.inf
+            weight, leaf = term.args if term.__class__ is E.MonomialTermExpression else (1.0, term)
+            plain = weight.__class__ in _NUMBERS and weight != 0 and math.isfinite(weight)
             if plain and (j := self.positions.get(id(leaf))) is not None and j not in coefficients:
                 coefficients[j] = float(weight)
             elif plain and (symbol := self._atoms.get(id(leaf))) and symbol not in weights:
