@@ -6,6 +6,7 @@ point, so that the search for the structure of P can treat it as any other numbe
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import casadi as ca
@@ -162,15 +163,13 @@ class Factors:
 def split(rows: Sequence[dict[int, float]], width: int) -> tuple[sparse.csr_array, Terms]:
     """The constant part of a matrix, and the terms that vary."""
     starts = np.cumsum([0, *map(len, rows)], dtype=np.int32)
-    columns = np.array([j for row in rows for j in row], np.int32)
-    entries = np.array([getattr(c, "constant", c) for row in rows for c in row.values()], float)
-    listed = [
-        (i, j, k, weight)
-        for i, row in enumerate(rows)
-        for j, c in row.items()
-        if isinstance(c, Coefficient)
-        for k, weight in c.weights.items()
-    ]
+    columns = np.fromiter(chain.from_iterable(rows), np.int32)
+    values: list[Any] = list(chain.from_iterable(map(dict.values, rows)))
+    entries, listed = np.array(values, float), []
+    varying = np.flatnonzero([each.__class__ is Coefficient for each in values])
+    for place, i in zip(varying.tolist(), np.searchsorted(starts, varying, "right") - 1):
+        entries[place] = values[place].constant
+        listed += [(i, columns[place], k, weight) for k, weight in values[place].weights.items()]
     table = np.array(listed).reshape(-1, 4).T
     terms = Terms._make([*table[:3].astype(np.int64), table[3]])
     return sparse.csr_array((entries, columns, starts), (len(rows), width)), terms

@@ -50,11 +50,13 @@ def read_level(level: LowerLevel, translator: Translator) -> list[Pair]:
         name, asked = translator.name_of(constraint), level.duals.get(id(constraint))
         k = translator.positions.get(id(asked))
         k = translator.add_variable(f"dual({name})") if k is None else k
-        with faults.noted():
+        try:
             lower, body, upper = bounded(constraint)
             rows[k] = between(
                 name, lower, translator.affine(body, name), upper, constraint.equality
             )
+        except ModelError as error:
+            faults.add(error)
     bounds = {
         j: between(translator.names[j], own[j].lower, Affine({j: 1.0}), own[j].upper)
         for j in watched(slopes)

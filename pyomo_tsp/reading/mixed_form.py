@@ -51,26 +51,26 @@ class _Coordinates:
     # Each of the analyst's variables, in the coordinates.
     variables: dict[int, Affine] = field(default_factory=dict)
 
-    def add(self, name: str, function: Affine, pair: Pair, own: bool = True) -> int:
+    def add(self, name: str, function: Affine, pair: Pair, free: bool, own: bool = True) -> int:
         self.names.append(name)
         self.functions.append(function)
-        self.free.append(pair.is_equality)
+        self.free.append(free)
         self.unbounded.append(ray := own and pair.stationarity)
         self.faults.append(pair.owner and f"{pair.owner} is {'unbounded' if ray else 'infeasible'}")
         return len(self.names) - 1
 
     def add_pair(self, pair: Pair, j: int, name: str) -> None:
         if pair.is_equality:
-            self.variables[j] = Affine({self.add(name, pair.a, pair): 1.0})
+            self.variables[j] = Affine({self.add(name, pair.a, pair, True): 1.0})
             return
         in_a = pair.a.lone == j
         side, function = (pair.a, pair.b) if in_a else (pair.b, pair.a)
-        k, share = self.add(name, function, pair), 1 / side.coefficients[j]
-        self.variables[j] = Affine({k: share}, multiply(-share, side.rest))
+        k, share = self.add(name, function, pair, False), 1 / side.coefficients[j]
+        self.variables[j] = Affine({k: share}, side.rest and multiply(-share, side.rest))
         if pair.width is not None:
             room = Affine({}, pair.width).minus(pair.a)
             top = self.add(
-                f"{name} ({'upper bound' if in_a else 'negated'})", room, pair, own=False
+                f"{name} ({'upper bound' if in_a else 'negated'})", room, pair, False, own=False
             )
             if in_a:
                 self.extra.append((k, top))

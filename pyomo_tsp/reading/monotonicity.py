@@ -67,8 +67,8 @@ def _first_of(wanted: Array, labels: Array) -> Array:
 
 def monotone_scaling(M: sparse.csr_array, free: Array) -> tuple[sparse.csr_array, Array] | None:
     """(D M, d) with D M semidefinite, where d is positive but for the `free` rows."""
-    rows, signs = rows_of(M), np.where(free, np.sign(M.diagonal()), 1.0)
-    for factors in _candidates(M, signs):
+    rows = rows_of(M)
+    for factors in row_factors(M, free):
         scaled = sparse.csr_array((M.data * factors[rows], M.indices, M.indptr), M.shape)
         if (factors[~free] > 0).all() and np.isfinite(factors).all() and is_semidefinite(scaled):
             mirror = mirrored(scaled)
@@ -79,8 +79,9 @@ def monotone_scaling(M: sparse.csr_array, free: Array) -> tuple[sparse.csr_array
     return None
 
 
-def _candidates(M: sparse.csr_array, signs: Array) -> list[Array]:
+def row_factors(M: sparse.csr_array, free: Array) -> list[Array]:
     """Signs alone, and then factors that give mirrored entries one size, along a spanning tree."""
+    signs = np.where(free, np.sign(M.diagonal()), 1.0)
     m, rows, mirror, flat = len(signs), rows_of(M), mirrored(M), M.diagonal() == 0
     edges = (mirror != 0) & (rows < M.indices)
     # An entry beside a zero on the diagonal must be skew, so such edges come first. A root joins

@@ -22,6 +22,7 @@ from pyomo_tsp.problem.symbols import stack, times, varying_supply
 from pyomo_tsp.problem.varying_class import Proof, prove_otherwise, prove_semidefinite
 from pyomo_tsp.reading.coefficients import is_fixed, renumbered, split, transformed
 from pyomo_tsp.reading.conditions import Conditions, Pair, Requirement, advice_on_constraints
+from pyomo_tsp.reading.monotonicity import row_factors
 from pyomo_tsp.reading.terms import Affine, Unknowns, column, symbolic
 from pyomo_tsp.runtime.arrays import Array
 
@@ -102,7 +103,7 @@ def standardise(conditions: Conditions, used: list[int], unknowns: Unknowns) -> 
 
     # From here the functions are M t + r, and v = to_v t + v0.
     free = np.array([c.is_equation for c in coordinates])
-    signs = _orientation(M, free)
+    signs = row_factors(sparse.csr_array(M), free)[0] if free.any() else np.ones(len(M))
     M, r = M * signs[:, None], times(np.diag(signs), r)
     if len(terms.rows):
         fixed = signs[:, None] * _product(base.toarray(), to_v)
@@ -253,19 +254,6 @@ def _require_square(graph: Any, pairs: list[Pair], names: list[str]) -> None:
             f"Unmatched pairs. {' '.join(faults)}\nA Recourse needs one Complementarity for each "
             f"of its variables. Add the missing one, or fix or remove what is left over."
         )
-
-
-def _orientation(M: Array, free: Array) -> Array:
-    """Signs for the equations that make M monotone where some do, as in a KKT system."""
-    signs = np.where(free, np.sign(M.diagonal()), 1.0)
-    coupling = np.sign(M * M.T)
-    while not signs.all():
-        votes = -(coupling @ signs) * (signs == 0)
-        if votes.any():
-            signs += np.sign(votes)
-        else:
-            signs[np.argmin(signs != 0)] = 1.0
-    return signs
 
 
 def _rank(matrix: Array) -> int:

@@ -12,6 +12,7 @@ import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as E
 from pyomo.core.base.component_namer import index_repr
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
@@ -48,7 +49,8 @@ _CONNECTIVES: dict[type, Callable[..., ca.SX]] = {
     E.ImplicationExpression: operator.le,
     E.NotEqualExpression: operator.ne,
 }
-_NUMBERS = (float, int, np.float64, np.int64)
+_NUMBERS = {float, int, np.float64, np.int64}
+_MULTIPLES = {E.MonomialTermExpression, E.ProductExpression, E.NegationExpression}
 _PARTIAL = {"log", "log10", "sqrt", "asin", "acos", "acosh", "atanh", "exp", "sinh", "cosh"}
 
 
@@ -114,22 +116,27 @@ class Translator(Unknowns):
         return symbolic(self.scalar(expression, owner))
 
     def _walk(self, expression: Any, owner: str, linear_only: bool) -> Any:
+        if expression.__class__ in _NUMBERS and math.isfinite(expression):
+            return float(expression)
         self._owner, self._linear_only = owner, linear_only
         descend, value = self._before(None, expression, 0)
         return self._walker.walk_expression(expression) if descend else value
 
     def _before(self, parent: Any, child: Any, position: int) -> tuple[bool, Any]:
-        if child.__class__ in native_types or not hasattr(child, "is_expression_type"):
-            return False, self._number(child, child)
         if child.__class__ is E.LinearExpression:
             return False, self._linear(child.args)
+        if child.__class__ in native_types or not hasattr(child, "is_expression_type"):
+            return False, self._number(child, child)
         if (known := self._known.get(id(child))) is not None:
             return False, known
         if not self._linear_only and id(child) in self._nonlinear:
             return False, self._nonlinear[id(child)]
-        if child.__class__ is E.MonomialTermExpression and child.arg(0).__class__ in _NUMBERS:
-            weight, leaf = self._number(child.arg(0), child.arg(0)), child.arg(1)
-            return False, self._product(weight, self._before(child, leaf, 1)[1])
+        if child.__class__ in _MULTIPLES:
+            weight, part = (-1.0, *child.args)[-2:]
+            flat = part.__class__ in (E.LinearExpression, VarData)
+            if flat and weight.__class__ in _NUMBERS:
+                weight = self._number(weight, weight)
+                return False, self._product(weight, self._before(child, part, 1)[1])
         if child.is_expression_type():
             return True, None
         value = self._leaf(child)
