@@ -49,7 +49,7 @@ _CONNECTIVES: dict[type, Callable[..., ca.SX]] = {
     E.ImplicationExpression: operator.le,
     E.NotEqualExpression: operator.ne,
 }
-_NUMBERS = {float, int, np.float64, np.int64}
+_NUMBERS: set[Any] = {float, int, np.float64, np.int64}
 _MULTIPLES = {E.MonomialTermExpression, E.ProductExpression, E.NegationExpression}
 _PARTIAL = {"log", "log10", "sqrt", "asin", "acos", "acosh", "atanh", "exp", "sinh", "cosh"}
 
