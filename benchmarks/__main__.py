@@ -2,14 +2,15 @@
 
 import sys
 
-from benchmarks import curves, followers, leaders, scale, speed, variety
+from benchmarks import curves, followers, leaders, reading, scale, speed, variety, wide
 from benchmarks.families import Planning
 
 ALL = (
     speed.lcp, speed.reduced, speed.extensive, scale.accuracy, scale.growth, scale.memory,
     scale.first_solve, scale.writing, scale.reading, scale.cluster, scale.cores, curves.plot,
     followers.planner, followers.pricing, followers.recourse, leaders.merchant,
-    leaders.random_leaders, variety.integers, variety.varying,
+    leaders.random_leaders, variety.integers, variety.varying, reading.model_reading,
+    wide.ordinary_models, wide.structure, wide.assets, wide.choices,
 )  # fmt: skip
 
 

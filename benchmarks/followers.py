@@ -56,5 +56,5 @@ def recourse() -> Iterator[Row]:
             timed(partial(make(count).by_highs, method)),
         )
         require_agreement(result.objective, optimum)
-        yield at_least(5, f"{name}, {count} scenarios", ours, peer)
+        yield at_least(10, f"{name}, {count} scenarios", ours, peer)
         yield at_most(12, f"{name}, ten times as many", solving(make(10 * count))[0], ours)

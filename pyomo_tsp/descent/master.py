@@ -17,8 +17,9 @@ from pyomo_tsp.region.tangent_bound import gains, slope_noise
 from pyomo_tsp.runtime.arrays import Array, row_peaks
 from pyomo_tsp.runtime.highs import TOLERANCE, End, Highs
 
-# A cut that has been slack in this many solves running is dropped, to keep the master small.
-IDLE_SOLVES = 6
+# A cut that has been slack in several solves running is dropped, to keep the master small. The fewer
+# cuts a pass adds beside the variables, the longer they must stay: within these limits.
+IDLE_SOLVES = (2, 10)
 # A cut steeper than this, in the master's units, comes from a prohibitive cost far away. HiGHS
 # would meet it only to its rounding error, so it is scaled down to this. The region's rows are
 # scaled up to it, which puts HiGHS's tolerance below the region's own.
@@ -106,7 +107,8 @@ class Master:
         self._drop((self._groups >= 0) & ((tops[self._groups] - heights) * len(tops) > slack))
 
     def drop_idle_cuts(self) -> None:
-        idle = (self._idle > IDLE_SOLVES) & (self._groups >= 0)
+        patience = np.clip(IDLE_SOLVES[0] * len(self.origin) / len(self._bases), *IDLE_SOLVES)
+        idle = (self._idle > patience) & (self._groups >= 0)
         if idle.any() and self._solver and (basis := self._solver.basis()):
             self._drop(idle & np.append(basis[1], np.zeros(len(idle) - len(basis[1]), bool)))
 
