@@ -4,7 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, sparse
 
-from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, engine_for
+from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, UNDECIDED, engine_for
+from pyomo_tsp.lcp.engines import unsplit_engine
+from pyomo_tsp.lcp.monotone.monotone_engine import MonotoneEngine
 
 
 def random_problem(rng, kind):
@@ -97,3 +99,41 @@ def test_the_best_solution_is_that_of_a_linear_program_over_all_of_them(kind, se
         assert (best.status[s] == SOLVED) == (end.status == 0)
         if end.status == 0:
             assert cost @ best.y[s] == pytest.approx(end.fun, abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["lp", "qp", "game"])
+@settings(max_examples=20)
+@given(seed=st.integers(0, 10**6))
+def test_a_scenario_that_the_kernel_gives_up_goes_to_another_solver(kind, seed):
+    P, free, q = random_problem(np.random.default_rng(seed), kind)
+    engine = unsplit_engine(sparse.csr_array(P), free)
+    expected, run = engine.solve(q).status, engine._run
+
+    def failing(batch, *rest):
+        run(batch, *rest)
+        if len(batch.q) > 1:
+            batch.status[:] = UNDECIDED
+
+    engine._run = failing
+    assert (engine.solve(q).status == expected).all()
+
+
+def test_clarabel_names_the_basis_of_a_quadratic_program():
+    # Two plants meet a load of 3, and the cheaper one is at its limit of 1.
+    P = np.array([[1.0, 0, -1, 1], [0, 1, -1, 0], [1, 1, 0, 0], [-1, 0, 0, 0]])
+    engine = engine_for(sparse.csr_array(P), np.arange(4) == 2)
+    assert engine._basis_from_elsewhere(np.array([-1.0, -2, 3, -1])).all()
+    assert engine._basis_from_elsewhere(np.array([-1.0, -9, 0.5, -1])).tolist() == [1, 0, 1, 0]
+
+
+@settings(max_examples=40)
+@given(seed=st.integers(0, 10**6))
+def test_a_singular_guess_keeps_as_many_coordinates_as_its_rank(seed):
+    rng = np.random.default_rng(seed)
+    P, _, _ = random_problem(rng, "game")
+    engine, guess = (
+        MonotoneEngine(sparse.csr_array(P), np.zeros(len(P), bool)),
+        np.ones(len(P), bool),
+    )
+    found = engine.solve(np.zeros((1, len(P))), guess[None])
+    assert found.active.sum() == np.linalg.matrix_rank(P)

@@ -21,6 +21,7 @@ from pyomo_tsp.lcp.sparse.factors import (
     add_column,
     clear,
     factorise,
+    list_above,
     solve_column,
     solve_forward,
     update,
@@ -33,6 +34,7 @@ from pyomo_tsp.lcp.sparse.residuals import (
     SMALL_PIVOT,
     TOLERANCE,
     holds,
+    least_tolerance,
     scatter_of,
     tolerance_for,
 )
@@ -57,6 +59,7 @@ class Path(NamedTuple):
     values: Array
     column: Array
     spare: Array
+    moving: Array
     tolerances: Array
     patch: Patch
 
@@ -80,8 +83,10 @@ def solve_batch(
             if attempt == WARM_ATTEMPTS:
                 clear(path.basis)
                 _factorise_basis(path, factors)
-            if _find_values(q, scaled.free, path, factors):
-                status, pivots = _follow(scaled.free, path, factors, attempt, y, alarm)
+            worst = _find_values(q, scaled.free, path, factors)
+            if worst:
+                _cover(scaled.free, path, attempt, worst)
+                status, pivots = _follow(scaled.free, path, factors, worst, y, alarm)
                 batch.pivots[s] += pivots
                 if status != SOLVED:
                     _factorise_basis(path, factors)
@@ -125,14 +130,18 @@ def solve_basis_systems(
 
 @routine
 def _factorise_basis(path: Path, factors: Factors) -> None:
-    """A singular basis gives way to that of y = 0."""
+    """A singular basis loses the rows that found no pivot, and if that fails all the others too.
+
+    Independent rows of a semidefinite matrix, as many as its rank, meet in a regular submatrix.
+    """
     m = len(path.head)
-    for _ in range(2):
+    for turn in range(3):
         for i in range(m):
             path.head[i] = i if path.basis[i] else m + i
         if factorise(factors, path.columns, path.head, m):
             return
-        clear(path.basis)
+        for i in range(m):
+            path.basis[i] &= turn == 0 and path.head[i] != m + i
 
 
 @routine
@@ -154,11 +163,10 @@ def _violation(variable: int, value: float, free: Array) -> float:
 @routine
 def _find_values(q: Array, free: Array, path: Path, factors: Factors) -> float:
     """The worst violation of a sign, or zero if it is within the tolerance."""
-    least, worst = np.inf, 0.0
+    worst = 0.0
     for i in range(len(q)):
         path.values[i], path.spare[i] = q[i], q[i] * path.basis[i]
-        least = min(least, abs(q[i]) or np.inf)
-    path.tolerances[0] = tolerance_for(path.spare) or TOLERANCE * (least if least < np.inf else 1.0)
+    path.tolerances[0] = tolerance_for(path.spare) or least_tolerance(q, q)
     solve_forward(factors, path.values)
     for i in range(len(q)):
         worst = max(worst, _violation(path.head[i], path.values[i], free))
@@ -166,12 +174,9 @@ def _find_values(q: Array, free: Array, path: Path, factors: Factors) -> float:
 
 
 @routine
-def _cover(free: Array, path: Path, turn: int) -> float:
-    """Write the covering column, move the values to the start of the path, and return its t."""
+def _cover(free: Array, path: Path, turn: int, worst: float) -> None:
+    """Write the covering column, and move the values to the path's start, where t is `worst`."""
     head, values, columns, m = path.head, path.values, path.columns, len(free)
-    worst = 0.0
-    for i in range(m):
-        worst = max(worst, _violation(head[i], values[i], free))
     clear(path.spare)
     for i in range(m):
         j, violation = np.int64(head[i]), _violation(head[i], values[i], free)
@@ -189,21 +194,21 @@ def _cover(free: Array, path: Path, turn: int) -> float:
             columns.indices[end], columns.values[end] = i, path.spare[i]
             end += 1
     columns.starts[2 * m + 1] = end
-    return worst
 
 
 @routine
 def _follow(
-    free: Array, path: Path, factors: Factors, turn: int, ray: Array, alarm: Array
+    free: Array, path: Path, factors: Factors, start: float, ray: Array, alarm: Array
 ) -> tuple[int, int]:
     """How the path ended, and its pivots. `basis` changes only if it ends on a solution."""
     head, values, column, m = path.head, path.values, path.column, len(free)
-    entering, sign, start = 2 * m, -1.0, _cover(free, path, turn)
+    # t carries the rounding error of its first value. Missing its end would give a false ray.
+    entering, sign, spent = 2 * m, -1.0, TOLERANCE * start
     for pivots in range(PATIENCE * (m + 10)):
         if alarm[0]:
             break
         solve_column(factors, path.columns, entering, column)
-        position, step = _ratio_test(free, path, sign)
+        position, step = _ratio_test(free, path, sign, spent)
         if position == NONE:
             clear(ray)
             if entering < m:
@@ -244,27 +249,28 @@ def _refactorise(path: Path, factors: Factors) -> bool:
 
 
 @routine
-def _ratio_test(free: Array, path: Path, sign: float) -> tuple[int, float]:
-    """Harris's: of the variables that block within the tolerance, t, or else the largest pivot."""
-    head, column, room, m = path.head, path.column, path.spare, len(free)
-    peak, reach = 1.0, np.inf
-    for i in range(m):
-        peak = max(peak, abs(column[i]))
-    small = max(SMALL_PIVOT, ROUNDING * MARGIN * peak)
-    for i in range(m):
-        room[i] = np.inf
+def _ratio_test(free: Array, path: Path, sign: float, spent: float) -> tuple[int, float]:
+    """Harris's: of the variables that block within the tolerance, t, or else the largest pivot.
+
+    t blocks as soon as it has fallen to `spent`.
+    """
+    head, column, room, moving, m = path.head, path.column, path.spare, path.moving, len(free)
+    peak, reach, count, moved = 1.0, np.inf, 0, list_above(column, SMALL_PIVOT, moving)
+    for k in range(moved):
+        moving[count] = i = moving[k]
+        peak, j = max(peak, abs(column[i])), np.int64(head[i])
+        signed = j == 2 * m or not free[j - m * (j >= m)]
+        room[i] = max(path.values[i], 0.0) * signed
+        count += signed & (sign * column[i] > 0) | (not signed) & (j >= m)
+    small, best = ROUNDING * MARGIN * peak, NONE
+    for i in moving[:count]:
         if abs(column[i]) > small:
-            if head[i] < 2 * m and free[head[i] % m]:
-                room[i] = 0.0 if head[i] >= m else np.inf
-            elif sign * column[i] > 0:
-                room[i] = max(path.values[i], 0.0)
             reach = min(reach, (room[i] + path.tolerances[0] / 2) / abs(column[i]))
-    best = NONE
-    for i in range(m):
-        if room[i] < np.inf and room[i] <= reach * abs(column[i]):
-            if best == NONE or head[i] == 2 * m or abs(column[i]) > abs(column[best]):
-                best = i
-            if head[i] == 2 * m:
+    for i in moving[:count]:
+        size, last = abs(column[i]), head[i] == 2 * m
+        if size > small and room[i] - spent * last <= reach * size:
+            best = np.int64(i) if best == NONE or last or size > abs(column[best]) else best
+            if last:
                 break
     return best, np.inf if best == NONE else room[best] / abs(column[best])
 

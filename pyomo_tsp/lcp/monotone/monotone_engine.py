@@ -2,21 +2,19 @@
 
 from typing import Any
 
+import clarabel
 import numpy as np
 from scipy import sparse
 
-from pyomo_tsp.lcp.dense.solver import DenseEngine
-from pyomo_tsp.lcp.engine import SOLVED
+from pyomo_tsp.lcp.engine import forcing_size
 from pyomo_tsp.lcp.monotone import homotopy
 from pyomo_tsp.lcp.sparse.factors import Factors, Packed, allocate
-from pyomo_tsp.lcp.sparse.kernel_data import Batch
+from pyomo_tsp.lcp.sparse.kernel_data import Batch, Scaled
 from pyomo_tsp.lcp.sparse.semidefinite import PivotingEngine
+from pyomo_tsp.lcp.sparse.structure import symmetric_part
 from pyomo_tsp.lcp.variation import Variation
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import alarm
-
-# Up to this size the dense engine, whose rules differ, is a quick second opinion.
-SMALL = 300
 
 
 class MonotoneEngine(PivotingEngine):
@@ -27,30 +25,36 @@ class MonotoneEngine(PivotingEngine):
         self._columns = list(map(Packed.of, matrices))
         self._patches = list(map(self._patch, matrices, (False, True)))
 
-    def solve_bases(self, active: Array, right: Array, transposed: bool = False) -> Array:
-        active, right = np.ascontiguousarray(active), np.ascontiguousarray(right)
-        solution, workspace = np.empty_like(right), self._workspace(transposed)
-        homotopy.solve_basis_systems(self.theta, self.units, active, right, solution, *workspace)
-        return solution
+    def _solve_bases(self, transposed: bool, *arrays: Array) -> None:
+        homotopy.solve_basis_systems(*arrays, *self._workspace(transposed))
 
-    def _run(self, batch: Batch) -> None:
-        scratch = np.zeros((3, self.size))
-        homotopy.solve_batch(self._own_scaled(), batch, *self._workspace(False), scratch, alarm())
+    def _run(self, batch: Batch, scaled: Scaled, scratch: Array) -> None:
+        homotopy.solve_batch(scaled, batch, *self._workspace(False), scratch, alarm())
 
     def _workspace(self, transposed: bool) -> tuple[homotopy.Path, Factors]:
         m, own = self.size, Packed(*(part.copy() for part in self._columns[transposed]))
         values, column, spare = np.zeros((3, m))
-        head, basis, patch = np.zeros(m, np.uint32), np.zeros(m, bool), self._patches[transposed]
-        path = homotopy.Path(own, head, basis, values, column, spare, np.zeros(2), patch)
+        head, moving = np.zeros((2, m), np.uint32)
+        # A free coordinate that is not in the first basis takes a pivot to enter it.
+        basis, patch = self.free.copy(), self._patches[transposed]
+        path = homotopy.Path(own, head, basis, values, column, spare, moving, np.zeros(2), patch)
         return path, allocate(m, len(own.values))
 
     def _basis_from_elsewhere(self, q: Array) -> Array | None:
-        if self.size > SMALL:
-            return None
-        # A free coordinate is the difference of two that are not.
-        split = np.hstack([np.eye(self.size), -np.eye(self.size)[:, self.free]])
-        found = DenseEngine(split.T @ (self.matrix_of(0) @ split)).solve((q @ split)[None])
-        return np.abs(split) @ found.active[0] > 0 if found.status[0] == SOLVED else None
+        """Clarabel's, for  min y·(P y - q)  over the feasible set, where the least is zero."""
+        P, q, signed = sparse.csr_array(self.equilibrated_of(0)), q * self.units, ~self.free
+        # Its tolerances are absolute.
+        q, order = q / forcing_size(q, self.free), np.argsort(signed, kind="stable")
+        rows = -sparse.vstack([P[order], sparse.eye_array(self.size, format="csr")[signed]])
+        right, count = np.append(-q[order], np.zeros(signed.sum())), int(signed.sum())
+        cones = [clarabel.ZeroConeT(self.size - count), clarabel.NonnegativeConeT(2 * count)]
+        settings = clarabel.DefaultSettings()
+        settings.verbose, ringing = False, alarm()
+        curvature = sparse.triu(symmetric_part(P), format="csc")
+        solver = clarabel.DefaultSolver(curvature, -q, rows.tocsc(), right, cones, settings)
+        solver.set_termination_callback(lambda _: bool(ringing[0]))
+        y = np.array(solver.solve().x)
+        return self.free | (y > P @ y - q)
 
 
 def _with_slacks(matrix: Any) -> sparse.csc_array:

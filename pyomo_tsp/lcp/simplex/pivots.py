@@ -1,7 +1,8 @@
 """The bounded dual and primal simplex methods, for  min c·x,  [A, -I] x = 0,  low <= x <= high.
 
-Both price by Devex and take Harris's two-pass ratio test; the dual flips bounds on its way. See
-Koberstein, "The dual simplex method, techniques for a fast and stable implementation" (2005).
+The dual prices by steepest edge and flips bounds on its way, the primal prices by Devex, and both
+take Harris's two-pass ratio test. See Koberstein, "The dual simplex method, techniques for a fast
+and stable implementation" (2005).
 Reduced costs and basic values are perturbed in place where pivots stall. They are computed afresh
 from the true data after each phase, and the other method then removes what is left.
 """
@@ -18,13 +19,21 @@ from pyomo_tsp.lcp.sparse.factors import (
     Packed,
     add_column,
     clear,
+    dot,
     factorise,
+    list_above,
     solve_backward,
     solve_column,
     solve_forward,
     update,
 )
-from pyomo_tsp.lcp.sparse.residuals import MARGIN, SMALL_PIVOT, TOLERANCE, scatter_of, tolerance_for
+from pyomo_tsp.lcp.sparse.residuals import (
+    MARGIN,
+    SMALL_PIVOT,
+    least_tolerance,
+    scatter_of,
+    tolerance_for,
+)
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.kernels import inlined, routine
 
@@ -45,6 +54,8 @@ FEW_PIVOTS, REFRESH = 8, 16
 SLACKENING = 16
 # The pivot, found once by row and once by column, must agree this closely.
 AGREEMENT = 1e-6
+# Weights start at one and not at their true values, so an update could take one below zero.
+LEAST_WEIGHT = 0.1
 
 
 class State(NamedTuple):
@@ -100,7 +111,7 @@ def find_reduced_costs(rows: Packed, state: State, factors: Factors) -> None:
             add_column(rows, i, -prices[i], reduced)
     for j in head:
         reduced[j] = 0
-    state.tolerances[DUAL] = tolerance or _least_tolerance(state.cost, state.cost)
+    state.tolerances[DUAL] = tolerance or least_tolerance(state.cost, state.cost)
 
 
 @routine
@@ -114,15 +125,6 @@ def find_basic_values(columns: Packed, state: State, factors: Factors) -> None:
     solve_forward(factors, right)
     for i in range(len(right)):
         x[state.head[i]] = right[i]
-
-
-@routine
-def _least_tolerance(one: Array, other: Array) -> float:
-    """Where only zeros decide the basis, the least of the other numbers sets the scale."""
-    least = np.inf
-    for j in range(len(one)):
-        least = min(least, abs(one[j]) or np.inf, abs(other[j]) or np.inf)
-    return TOLERANCE * (least if least < np.inf else 1.0)
 
 
 @routine
@@ -156,10 +158,10 @@ def optimise(
     pivots, looseness, confirming = 0, 0.0, False
     for turn in range(ROUNDS):
         wrong = _place_nonbasics(state)
-        tolerance = tolerance_for(state.x) or _least_tolerance(state.low, state.high)
+        tolerance = tolerance_for(state.x) or least_tolerance(state.low, state.high)
         state.tolerances[PRIMAL] = max(tolerance, looseness)
         find_basic_values(columns, state, factors)
-        feasible = _most_infeasible(state, False) == NONE
+        feasible = _most_infeasible(state) == NONE
         if feasible and not wrong:
             return OPTIMAL, pivots
         for j in range(len(state.weights)):
@@ -209,16 +211,15 @@ def _shortfall(state: State) -> float:
 
 
 @routine
-def _most_infeasible(state: State, weighted: bool) -> int:
-    best, merit = NONE, 0.0
-    for i in range(len(state.head)):
-        j = state.head[i]
-        excess = max(state.low[j] - state.x[j], state.x[j] - state.high[j])
-        if excess > state.tolerances[PRIMAL]:
-            if not weighted:
-                return i
-            if best == NONE or excess * excess > merit * state.weights[j]:
-                best, merit = i, excess * excess / state.weights[j]
+def _most_infeasible(state: State) -> int:
+    head, excess, best, merit = state.head, state.spare, NONE, 0.0
+    for i in range(len(head)):
+        j = head[i]
+        excess[i] = max(state.low[j] - state.x[j], state.x[j] - state.high[j], 0.0)
+    for k in range(list_above(excess, state.tolerances[PRIMAL], state.candidates)):
+        i = state.candidates[k]
+        if best == NONE or excess[i] * excess[i] > merit * state.weights[head[i]]:
+            best, merit = np.int64(i), excess[i] * excess[i] / state.weights[head[i]]
     return best
 
 
@@ -244,9 +245,8 @@ def _find_row(rows: Packed, state: State, factors: Factors, position: int, sign:
     unit[position] = sign
     solve_backward(factors, unit)
     clear(state.row)
-    for i in range(len(unit)):
-        if abs(unit[i]) > NEGLIGIBLE:
-            add_column(rows, i, unit[i], state.row)
+    for k in range(list_above(unit, NEGLIGIBLE, state.candidates)):
+        add_column(rows, state.candidates[k], unit[state.candidates[k]], state.row)
 
 
 @routine
@@ -255,13 +255,8 @@ def _exchange(
     step: float,
 ) -> bool:  # fmt: skip
     """Move the entering variable by `step`, and pivot. Whether the basis is still regular."""
-    x, reduced, row, head, leaving = (
-        state.x,
-        state.reduced,
-        state.row,
-        state.head,
-        state.head[position],
-    )
+    x, reduced, row, head = state.x, state.reduced, state.row, state.head
+    leaving = head[position]
     for i in range(len(head)):
         x[head[i]] -= step * state.column[i]
     x[entering] += step
@@ -285,12 +280,12 @@ def _dual(
     most: int,
     alarm: Array,
 ) -> tuple[int, int]:
-    x, head, column, weights = state.x, state.head, state.column, state.weights
+    x, head, column = state.x, state.head, state.column
     stalled, exact = 0, True
     for pivots in range(most):
         if alarm[0]:
             break
-        position = _most_infeasible(state, True)
+        position = _most_infeasible(state)
         if position == NONE:
             return FINISHED if exact else OPTIMAL, pivots
         leaving = head[position]
@@ -304,15 +299,12 @@ def _dual(
         pivot = column[position]
         if abs(pivot - side * state.row[entering]) > AGREEMENT * abs(pivot):
             return UNSURE, pivots
+        _update_weights(state, factors, position, entering, side)
         if flips:
             _flip(columns, state, factors, flips)
         if state.reduced[entering] * state.row[entering] > 0:
             state.reduced[entering] = 0
         stalled += abs(state.reduced[entering]) <= state.tolerances[DUAL]
-        reference = weights[leaving] / (pivot * pivot)
-        for i in range(len(head)):
-            weights[head[i]] = max(weights[head[i]], column[i] * column[i] * reference)
-        weights[entering] = max(reference, 1.0)
         step = (x[leaving] - bound) / pivot
         if not _exchange(columns, state, factors, position, entering, side, step):
             return UNSURE, pivots + 1
@@ -323,15 +315,30 @@ def _dual(
     return GAVE_UP, most
 
 
+@inlined
+def _update_weights(
+    state: State, factors: Factors, position: int, entering: int, side: int
+) -> None:
+    """The squared lengths of the rows of B⁻¹. `spare` holds `side` times the leaving one."""
+    head, column, weights, products = state.head, state.column, state.weights, state.spare
+    length, inverse = dot(products, products), 1 / column[position]
+    solve_forward(factors, products)
+    for i in range(len(head)):
+        ratio = column[i] * inverse
+        weight = weights[head[i]] + ratio * (ratio * length - 2 * side * products[i])
+        weights[head[i]] = max(weight, ratio * ratio, LEAST_WEIGHT)
+    weights[entering] = length * inverse * inverse
+
+
 @routine
 def _dual_ratio_test(state: State, excess: float) -> tuple[int, int]:
     """The entering variable, and how many of the first `candidates` change bounds before it."""
     row, reduced, place, candidates = state.row, state.reduced, state.place, state.candidates
     count = 0
-    for j in range(len(row)):
-        candidates[count] = j
+    for k in range(list_above(row, SMALL_PIVOT, candidates)):
+        candidates[count] = j = candidates[k]
         helps = (row[j] * place[j] < 0) | (place[j] == AT_ZERO)
-        count += (abs(row[j]) > SMALL_PIVOT) & helps & (state.low[j] < state.high[j])
+        count += helps & (state.low[j] < state.high[j])
     flips = 0
     while flips < count:
         reach = np.inf

@@ -10,10 +10,10 @@ from pyomo_tsp.lcp.simplex import scenario_loop
 from pyomo_tsp.lcp.simplex.linear_program import LinearProgram, as_linear_program
 from pyomo_tsp.lcp.simplex.pivots import DUAL, State, new_state
 from pyomo_tsp.lcp.sparse.factors import Factors, allocate
-from pyomo_tsp.lcp.sparse.kernel_data import Batch
+from pyomo_tsp.lcp.sparse.kernel_data import Batch, Scaled
 from pyomo_tsp.lcp.sparse.semidefinite import PivotingEngine
 from pyomo_tsp.lcp.sparse.structure import find_sides
-from pyomo_tsp.lcp.variation import Variation
+from pyomo_tsp.lcp.variation import Patch, Variation
 from pyomo_tsp.runtime.arrays import Array, typical
 from pyomo_tsp.runtime.clock import alarm
 from pyomo_tsp.runtime.highs import Highs
@@ -44,38 +44,18 @@ class SimplexEngine(PivotingEngine):
             guess = None if first is None else first[None]
         return super().run(q, guess, watch, guessed)
 
-    def solve_bases(self, active: Array, right: Array, transposed: bool = False) -> Array:
-        active, right = np.ascontiguousarray(active), np.ascontiguousarray(right)
-        solution = np.empty_like(right)
-        scenario_loop.solve_basis_systems(
-            self._own_lp(),
-            self._patches,
-            self.theta,
-            self.units,
-            active,
-            right,
-            solution,
-            *self._workspace(),
-        )
-        return -solution if transposed else solution
+    def _solve_bases(self, transposed: bool, *arrays: Array) -> None:
+        scenario_loop.solve_basis_systems(*self._own_lp(), *arrays, *self._workspace())
+        if transposed:
+            np.negative(arrays[-1], out=arrays[-1])
 
-    def _run(self, batch: Batch) -> None:
-        scratch = np.zeros((3, self.size))
-        scenario_loop.solve_batch(
-            self._own_lp(),
-            self._patches,
-            self._own_scaled(),
-            batch,
-            *self._workspace(),
-            scratch,
-            alarm(),
-        )
+    def _run(self, batch: Batch, scaled: Scaled, scratch: Array) -> None:
+        workspace = self._workspace()
+        scenario_loop.solve_batch(*self._own_lp(), scaled, batch, *workspace, scratch, alarm())
 
-    def _own_lp(self) -> LinearProgram:
-        lp = self._lp
-        if self.variation is None:
-            return lp
-        return lp._replace(columns=lp.columns.with_own_values(), rows=lp.rows.with_own_values())
+    def _own_lp(self) -> tuple[LinearProgram, tuple[Patch, ...]]:
+        columns, rows = self._lp.columns.with_own_values(), self._lp.rows.with_own_values()
+        return self._lp._replace(columns=columns, rows=rows), self._patches
 
     def _workspace(self) -> tuple[State, Factors, Array]:
         factors = allocate(self._rows, len(self._lp.rows.values))

@@ -28,12 +28,14 @@ FILL = 40
 FACTORING_COST = 60
 # Where `Factors.counts` keeps the operations, the updates, and the work spent on applying these.
 OPERATIONS, UPDATES, SPENT = range(3)
-# An entry's links: its place, and the next entry in its column and in its row.
+# An entry's links: its place, and the next entry in its column and in its row. Entry 0 is none.
 ROW, COLUMN, BELOW, BESIDE = range(4)
 NONE = -1
+# Entries that are tested at once: their flags must fit in a positive integer.
+WORD = 32
 # The lists. Counts are of entries not yet eliminated, and a step is the size until it is taken.
 COLUMN_FIRST, ROW_FIRST, COLUMN_COUNT, ROW_COUNT, COLUMN_STEP, ROW_STEP = range(6)
-PIVOTS, WHERE, SHORT_COLUMNS, SHORT_ROWS, OPEN_COLUMNS, VARIABLES = range(6, 12)
+PIVOT_ROW, WHERE, SHORT_COLUMNS, SHORT_ROWS, OPEN_COLUMNS, LIVE, VARIABLES = range(6, 13)
 
 
 class Packed(NamedTuple):
@@ -70,14 +72,14 @@ class Factors(NamedTuple):
 
 
 def allocate(size: int, nonzeros: int) -> Factors:
-    room = min(size * size, FILL * nonzeros) + size
+    room = min(size * size, FILL * nonzeros) + size + 1
     total = room + (MOST_UPDATES + 1) * size
     return Factors(
         np.empty((total, 2), np.uint32), np.empty(total), np.empty(size),
         np.zeros(MOST_UPDATES + 2, np.uint32), np.zeros(3, np.int64),
         np.zeros(MOST_UPDATES + 1, bool), np.empty((MOST_UPDATES + 1, size)),
-        np.empty((room, 4), np.int32), np.empty(room),
-        np.empty((VARIABLES + 1, 2 * size + 1), np.int32),
+        np.empty((4, room), np.uint32), np.empty(room),
+        np.empty((VARIABLES + 1, 2 * size + 1), np.uint32),
     )  # fmt: skip
 
 
@@ -113,7 +115,7 @@ def solve_backward(factors: Factors, x: Array) -> None:
         for k in range(first + np.uint64(1), end):
             total -= values[k] * x[places[k, 0]]
         if factors.is_dense[u]:
-            total -= _dot(factors.dense[u], x)
+            total -= dot(factors.dense[u], x)
             counts[SPENT] += len(x) // DENSE
         x[places[first, 0]] = total * values[first]
         counts[SPENT] += np.int64(end - first)
@@ -125,7 +127,7 @@ def solve_backward(factors: Factors, x: Array) -> None:
 
 
 @summing
-def _dot(a: Array, b: Array) -> float:
+def dot(a: Array, b: Array) -> float:
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]
@@ -150,6 +152,20 @@ def dot_column(columns: Packed, j: int, x: Array) -> float:
 def clear(x: Array) -> None:
     for i in range(len(x)):
         x[i] = 0
+
+
+@routine
+def list_above(x: Array, least: float, found: Array) -> int:
+    """List the entries that are larger in magnitude. SIMD tests them into the bits of a word."""
+    count = 0
+    for first in range(0, len(x), WORD):
+        bits = 0
+        for i in range(min(WORD, len(x) - first)):
+            bits |= np.int64(abs(x[np.uint64(first + i)]) > least) << i
+        while bits:
+            found[np.uint64(count)] = first + (np.float64(bits & -bits).view(np.int64) >> 52) - 1023
+            count, bits = count + 1, bits & (bits - 1)
+    return count
 
 
 @routine
@@ -196,89 +212,91 @@ def factorise(factors: Factors, columns: Packed, head: Array, first_slack: int) 
     Columns that find no pivot give way to slacks: `first_slack` + i has the one entry -1, in row i.
     """
     links, entries, lists, size = factors.links, factors.entries, factors.lists, len(head)
-    column_first, row_first = lists[COLUMN_FIRST], lists[ROW_FIRST]
     column_count, row_count = lists[COLUMN_COUNT], lists[ROW_COUNT]
     column_step, row_step = lists[COLUMN_STEP], lists[ROW_STEP]
-    pivots, where = lists[PIVOTS], lists[WHERE]
     short_columns, short_rows = lists[SHORT_COLUMNS], lists[SHORT_ROWS]
     open_columns, variables = lists[OPEN_COLUMNS], lists[VARIABLES]
     for i in range(size):
-        column_first[i] = row_first[i] = where[i] = NONE
+        lists[COLUMN_FIRST, i] = lists[ROW_FIRST, i] = lists[WHERE, i] = 0
         column_step[i] = row_step[i] = size
         column_count[i] = row_count[i] = 0
         open_columns[i], variables[i] = i, head[i]
-    used = waiting_columns = waiting_rows = 0
+        head[i], factors.reciprocals[i] = first_slack + i, -1.0
+    links[COLUMN, 0], used, waiting_columns, waiting_rows = size, 1, 0, 0
     for j in range(size):
-        for k in range(columns.starts[head[j]], columns.starts[head[j] + 1]):
-            _link(factors, used, np.int64(columns.indices[k]), j, columns.values[k])
+        for k in range(columns.starts[variables[j]], columns.starts[variables[j] + 1]):
+            _link(factors, used, columns.indices[k], j, columns.values[k])
             used += 1
     for i in range(size):
         short_columns[waiting_columns], short_rows[waiting_rows] = i, i
         waiting_columns += column_count[i] == 1
         waiting_rows += row_count[i] == 1
 
-    steps, still_open = 0, size
+    # Passes over the open columns take those that are no longer than the last pass's shortest.
+    steps, still_open, cursor, limit, shortest = 0, size, 0, 0, size
     while steps < size:
         # Singletons cause no fill-in, and most of a basis is made of them.
         if waiting_columns:
             waiting_columns -= 1
-            j = short_columns[waiting_columns]
-            pivot = _best_in_column(factors, j, size) if column_step[j] == size else NONE
+            pivot = _best_in_column(factors, short_columns[waiting_columns], size)
         elif waiting_rows:
             waiting_rows -= 1
             i = short_rows[waiting_rows]
-            pivot = row_first[i] if row_step[i] == size else NONE
-            while pivot != NONE and column_step[links[pivot, COLUMN]] < size:
-                pivot = links[pivot, BESIDE]
-        else:
-            j, still_open = _take_shortest_column(factors, still_open, size)
-            if j == NONE:
-                break
+            pivot = lists[ROW_FIRST, i] if row_step[i] == size else 0
+            while pivot and column_step[links[COLUMN, pivot]] < size:
+                pivot = links[BESIDE, pivot]
+        elif cursor < still_open:
+            j = open_columns[cursor]
+            if column_step[j] == size and column_count[j] > limit:
+                cursor, shortest = cursor + 1, min(shortest, column_count[j])
+                continue
+            still_open -= 1
+            open_columns[cursor] = open_columns[still_open]
             pivot = _best_in_column(factors, j, size)
-        if pivot == NONE or abs(entries[pivot]) < SINGULAR:
+        elif still_open:
+            cursor, limit, shortest = 0, shortest, size
             continue
-        r, j = links[pivot, ROW], links[pivot, COLUMN]
+        else:
+            break
+        if not pivot or abs(entries[pivot]) < SINGULAR:
+            continue
+        r, j = links[ROW, pivot], links[COLUMN, pivot]
         if used + (column_count[j] - 1) * (row_count[r] - 1) > len(entries):
             break
         row_step[r] = column_step[j] = steps
-        pivots[steps] = pivot
-        steps += 1
-        across = row_first[r]
-        while across != NONE:
-            other = links[across, COLUMN]
+        head[r], factors.reciprocals[r] = variables[j], 1 / entries[pivot]
+        lists[PIVOT_ROW, j], steps = r, steps + 1
+        down, live = lists[COLUMN_FIRST, j], 0
+        while down:
+            i = links[ROW, down]
+            row_count[i] -= 1
+            lists[LIVE, live] = down
+            live += (row_step[i] == size) & (entries[down] != 0)
+            if row_count[i] == 1 and row_step[i] == size and waiting_rows < 2 * size:
+                short_rows[waiting_rows] = i
+                waiting_rows += 1
+            down = links[BELOW, down]
+        across = lists[ROW_FIRST, r]
+        while across:
+            other = links[COLUMN, across]
             if column_step[other] == size:
-                if column_count[j] > 1:
-                    used = _subtract(
-                        factors, j, other, entries[across] / entries[pivot], used, size
-                    )
+                if live and entries[across] != 0:
+                    factor = entries[across] / entries[pivot]
+                    used = _subtract(factors, live, other, factor, used, size)
                 column_count[other] -= 1
                 if column_count[other] == 1 and waiting_columns < 2 * size:
                     short_columns[waiting_columns] = other
                     waiting_columns += 1
-            across = links[across, BESIDE]
-        down = column_first[j]
-        while down != NONE:
-            i = links[down, ROW]
-            row_count[i] -= 1
-            if row_count[i] == 1 and row_step[i] == size and waiting_rows < 2 * size:
-                short_rows[waiting_rows] = i
-                waiting_rows += 1
-            down = links[down, BELOW]
-
-    for i in range(size):
-        head[i], factors.reciprocals[i] = first_slack + i, -1.0
-    for step in range(steps):
-        r, j = links[pivots[step], ROW], links[pivots[step], COLUMN]
-        head[r], factors.reciprocals[r] = variables[j], 1 / entries[pivots[step]]
-    _list_operations(factors, steps)
+            across = links[BESIDE, across]
+    _list_operations(factors, used, size)
     return steps == size
 
 
 @inlined
 def _link(factors: Factors, entry: int, i: int, j: int, value: float) -> None:
     links, lists = factors.links, factors.lists
-    links[entry, ROW], links[entry, COLUMN] = i, j
-    links[entry, BELOW], links[entry, BESIDE] = lists[COLUMN_FIRST, j], lists[ROW_FIRST, i]
+    links[ROW, entry], links[COLUMN, entry] = i, j
+    links[BELOW, entry], links[BESIDE, entry] = lists[COLUMN_FIRST, j], lists[ROW_FIRST, i]
     lists[COLUMN_FIRST, j] = lists[ROW_FIRST, i] = entry
     lists[COLUMN_COUNT, j] += 1
     lists[ROW_COUNT, i] += 1
@@ -286,88 +304,70 @@ def _link(factors: Factors, entry: int, i: int, j: int, value: float) -> None:
 
 
 @inlined
-def _take_shortest_column(factors: Factors, still_open: int, size: int) -> tuple[int, int]:
-    """It leaves the list of open columns, as do those that have been pivoted."""
-    count, step, open_columns = (
-        factors.lists[COLUMN_COUNT],
-        factors.lists[COLUMN_STEP],
-        factors.lists[OPEN_COLUMNS],
-    )
-    k, best, fewest = 0, NONE, size + 1
-    while k < still_open and fewest > 2:
-        if step[open_columns[k]] < size:
-            still_open -= 1
-            open_columns[k] = open_columns[still_open]
-            continue
-        if count[open_columns[k]] < fewest:
-            best, fewest = k, count[open_columns[k]]
-        k += 1
-    if best == NONE:
-        return NONE, 0
-    j, open_columns[best] = open_columns[best], open_columns[still_open - 1]
-    return j, still_open - 1
+def _gather(factors: Factors, j: int, size: int) -> None:
+    """Note WHERE the column has its entries, and drop from its list those in pivoted rows."""
+    rows, below, lists = factors.links[ROW], factors.links[BELOW], factors.lists
+    last, down = np.uint32(0), lists[COLUMN_FIRST, j]
+    while down:
+        lists[WHERE, rows[down]] = below[last] = down
+        last, down = down if lists[ROW_STEP, rows[down]] == size else last, below[down]
+    below[last] = 0
+    lists[COLUMN_FIRST, j] = below[0]
 
 
 @inlined
 def _best_in_column(factors: Factors, j: int, size: int) -> int:
-    """Of its large entries, the one in the shortest row."""
+    """Of its large entries, the one in the shortest row. None if it has been pivoted."""
     links, entries, lists = factors.links, factors.entries, factors.lists
+    if lists[COLUMN_STEP, j] < size:
+        return 0
+    _gather(factors, j, size)
     peak, down = 0.0, lists[COLUMN_FIRST, j]
-    while down != NONE:
-        if lists[ROW_STEP, links[down, ROW]] == size:
-            peak = max(peak, abs(entries[down]))
-        down = links[down, BELOW]
-    best, merit, down = NONE, np.inf, lists[COLUMN_FIRST, j]
-    while down != NONE:
-        i, share = links[down, ROW], abs(entries[down]) / peak
-        if (
-            lists[ROW_STEP, i] == size
-            and share >= THRESHOLD
-            and lists[ROW_COUNT, i] - share < merit
-        ):
-            best, merit = down, lists[ROW_COUNT, i] - share
-        down = links[down, BELOW]
+    while down:
+        peak, down = max(peak, abs(entries[down])), links[BELOW, down]
+    best, merit, down = 0, np.inf, lists[COLUMN_FIRST, j]
+    while down:
+        length, share = lists[ROW_COUNT, links[ROW, down]], abs(entries[down]) / peak
+        if share >= THRESHOLD and length - share < merit:
+            best, merit = down, length - share
+        down = links[BELOW, down]
     return best
 
 
 @inlined
-def _subtract(factors: Factors, j: int, other: int, factor: float, used: int, size: int) -> int:
-    """Take factor * column j from another column, in the open rows. The entries now in use."""
+def _subtract(factors: Factors, live: int, other: int, factor: float, used: int, size: int) -> int:
+    """Take factor times the pivot column's LIVE entries from another. The entries now in use."""
     links, entries, lists = factors.links, factors.entries, factors.lists
-    row_step, where = lists[ROW_STEP], lists[WHERE]
-    down = lists[COLUMN_FIRST, other]
-    while down != NONE:
-        where[links[down, ROW]] = down
-        down = links[down, BELOW]
-    down = lists[COLUMN_FIRST, j]
-    while down != NONE:
-        i = links[down, ROW]
-        if row_step[i] == size:
-            if where[i] != NONE and links[where[i], COLUMN] == other:
-                entries[where[i]] -= factor * entries[down]
-            else:
-                _link(factors, used, i, other, -factor * entries[down])
-                used += 1
-        down = links[down, BELOW]
+    _gather(factors, other, size)
+    for entry in lists[LIVE, :live]:
+        target = lists[WHERE, links[ROW, entry]]
+        if links[COLUMN, target] == other:
+            entries[target] -= factor * entries[entry]
+        else:
+            _link(factors, used, links[ROW, entry], other, -factor * entries[entry])
+            used += 1
     return used
 
 
 @routine
-def _list_operations(factors: Factors, steps: int) -> None:
-    """The columns of L in the order of their pivots, then those of U in reverse."""
+def _list_operations(factors: Factors, used: int, size: int) -> None:
+    """By a counting sort: the columns of L in the order of their pivots, then U's in reverse."""
     links, entries, lists = factors.links, factors.entries, factors.lists
-    count = 0
-    for turn in range(2 * steps):
-        step, sign = (turn, 1) if turn < steps else (2 * steps - 1 - turn, -1)
-        r, down = (
-            links[lists[PIVOTS, step], ROW],
-            lists[COLUMN_FIRST, links[lists[PIVOTS, step], COLUMN]],
-        )
-        while down != NONE:
-            value = entries[down] * factors.reciprocals[r]
-            factors.places[count, 0], factors.places[count, 1] = links[down, ROW], r
-            factors.values[count] = value
-            count += (sign * (lists[ROW_STEP, links[down, ROW]] - step) > 0) & (value != 0)
-            down = links[down, BELOW]
-    factors.counts[OPERATIONS] = factors.updates[0] = count
+    # What is no operation gets the last key.
+    keys, ends, none = links[BELOW], lists[WHERE], 2 * size
+    clear(ends)
+    for k in range(1, used):
+        row, step = lists[ROW_STEP, links[ROW, k]], lists[COLUMN_STEP, links[COLUMN, k]]
+        idle = (row == step) | (step == size) | (entries[k] == 0)
+        keys[k] = none if idle else step if row > step else none - 1 - step
+        ends[keys[k]] += 1
+    for key in range(none):
+        ends[key + 1] += ends[key]
+    factors.counts[OPERATIONS] = factors.updates[0] = ends[none - 1] if size else 0
     factors.counts[UPDATES] = factors.counts[SPENT] = 0
+    for k in range(1, used):
+        if keys[k] < none:
+            ends[keys[k]] -= 1
+            place, r = ends[keys[k]], lists[PIVOT_ROW, links[COLUMN, k]]
+            factors.places[place, 0], factors.places[place, 1] = links[ROW, k], r
+            factors.values[place] = entries[k] * factors.reciprocals[r]

@@ -38,6 +38,15 @@ def tolerance_for(values: Array) -> float:
 
 
 @routine
+def least_tolerance(one: Array, other: Array) -> float:
+    """Where only zeros decide the basis, the least of the other numbers sets the scale."""
+    least = np.inf
+    for j in range(len(one)):
+        least = min(least, abs(one[j]) or np.inf, abs(other[j]) or np.inf)
+    return TOLERANCE * (least if least < np.inf else 1.0)
+
+
+@routine
 def holds(
     columns: Packed, free: Array, groups: Array, tolerances: Array, q: Array, y: Array, w: Array
 ) -> bool:

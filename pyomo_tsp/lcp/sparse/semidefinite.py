@@ -79,14 +79,13 @@ class PivotingEngine(SparseEngine):
         places = places_in(matrix, *((columns, rows) if transposed else (rows, columns)))
         return self.variation.patch(places, (self.units, self.units))
 
-    def _own_scaled(self) -> Scaled:
-        if self.variation is None:
-            return self.scaled
-        return self.scaled._replace(columns=self.scaled.columns.with_own_values())
+    @abstractmethod
+    def _run(self, batch: Batch, scaled: Scaled, scratch: Array) -> None:
+        """The kernel."""
 
     @abstractmethod
-    def _run(self, batch: Batch) -> None:
-        """The kernel."""
+    def _solve_bases(self, transposed: bool, *arrays: Array) -> None:
+        """The kernel, given θ, the units, the bases, their right sides and room for solutions."""
 
     @abstractmethod
     def _basis_from_elsewhere(self, q: Array) -> Array | None:
@@ -101,6 +100,11 @@ class PivotingEngine(SparseEngine):
         if batch.tied.any():
             break_ties(self, batch, preference)
         return found._replace(tied=batch.tied)
+
+    def solve_bases(self, active: Array, right: Array, transposed: bool = False) -> Array:
+        given, solution = map(np.ascontiguousarray, (active, right)), np.empty(right.shape)
+        self._solve_bases(transposed, self.theta, self.units, *given, solution)
+        return solution
 
     def run(
         self, q: Array, guess: Array | None, watch: Array | None = None, guessed: Any = False
@@ -140,7 +144,8 @@ class PivotingEngine(SparseEngine):
             np.empty(q.shape), active, np.empty(count, np.int8), np.zeros(count, bool),
             np.zeros(count, np.int64), np.empty((count, 2)),
         )  # fmt: skip
-        self._run(batch)
+        scaled = self.scaled._replace(columns=self.scaled.columns.with_own_values())
+        self._run(batch, scaled, np.zeros((3, self.size)))
         check_alarm()
         if len(rows := np.flatnonzero(batch.status == NO_SOLUTION)):
             batch.y[rows], proved = self.take(rows)._checked_certificates(batch.y[rows], q[rows])

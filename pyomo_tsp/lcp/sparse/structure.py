@@ -43,7 +43,8 @@ def entries_at(P: sparse.csr_array, rows: Array, columns: Array) -> Array:
 
 def mirrored(P: sparse.csr_array) -> Array:
     """P_ji for each stored entry P_ij."""
-    return entries_at(P, P.indices, rows_of(P))
+    # SciPy cannot index by an array that has just been unpickled.
+    return entries_at(P, P.indices.copy(), rows_of(P))
 
 
 def symmetric_part(P: sparse.csr_array) -> sparse.csr_array:
