@@ -52,7 +52,9 @@ def forcing_sizes(q: Array, free: Array, groups: Array, count: int) -> Array:
 
 
 def forcing_size(q: Array, free: Array) -> float:
-    return float(forcing_sizes(q, free, np.zeros(len(q), int), 1)[0])
+    """Of all the entries, in one row or in several."""
+    free = np.broadcast_to(free, q.shape).ravel()
+    return float(forcing_sizes(q.ravel(), free, np.zeros(q.size, int), 1)[0])
 
 
 def unit_groups(P: Any) -> tuple[int, Array, Array]:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import linalg, optimize, sparse
 
 from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, engine_for
-from pyomo_tsp.lcp.engine import forcing_sizes
+from pyomo_tsp.lcp.engine import forcing_size, forcing_sizes
 from pyomo_tsp.lcp.engines import unsplit_engine
 from pyomo_tsp.lcp.monotone.monotone_engine import MonotoneEngine
 from pyomo_tsp.lcp.simplex.simplex_engine import SimplexEngine
@@ -154,3 +154,4 @@ def test_a_dense_engine_knows_its_blocks():
 def test_forcing_sizes_pass_over_far_bounds():
     q, groups = np.array([1, 3, -1e9, -2, -1e9, 0, -5, 4, 9]), np.array([0, 0, 0, 1, 1, 2, 3, 3, 3])
     assert forcing_sizes(q, q == -5, groups, 5).tolist() == [2, 2, 1, 5, 1]
+    assert forcing_size(q.reshape(3, 3), np.array([True, False, False])) == 3.5
