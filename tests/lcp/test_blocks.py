@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import linalg, optimize, sparse
+from scipy import linalg, sparse
 
 from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, engine_for
 from pyomo_tsp.lcp.engine import forcing_size, forcing_sizes
@@ -14,7 +14,7 @@ from pyomo_tsp.lcp.monotone.monotone_engine import MonotoneEngine
 from pyomo_tsp.lcp.simplex.simplex_engine import SimplexEngine
 from pyomo_tsp.lcp.sparse import blocks
 from pyomo_tsp.lcp.variation import Terms, Variation
-from tests.lcp.test_sparse_engines import Linear, is_feasible, random_problem
+from tests.lcp.test_sparse_engines import Linear, best_by_highs, is_feasible, random_problem
 
 SEEDS, LUMPS = st.integers(0, 10**6), st.sampled_from([1, 8, 40])
 
@@ -73,11 +73,7 @@ def test_ties_are_broken_as_by_highs_and_leave_a_regular_basis(seed, lump):
     right = rng.normal(size=q.shape)
     adjoints = engine.solve_bases(best.active, right, transposed=True)
     for s in np.flatnonzero(some.status == SOLVED):
-        same = np.vstack([P + P.T, q[s], P[free]])
-        end = optimize.linprog(
-            cost, -P[~free], -q[s, ~free], same, same @ some.y[s],
-            [(None if each else 0, None) for each in free], options={"presolve": False},
-        )  # fmt: skip
+        end = best_by_highs(P, free, q[s], some.y[s], cost)
         assert (best.status[s] == SOLVED) == (end.status == 0)
         if end.status == 0:
             assert cost @ best.y[s] == pytest.approx(end.fun, abs=1e-6)

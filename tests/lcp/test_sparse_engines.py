@@ -71,6 +71,14 @@ def test_basis_systems_match_dense_solves(kind, seed, transposed):
         assert u[A] == pytest.approx(expected, abs=1e-8) and not u[~A].any()
 
 
+def best_by_highs(P, free, q, y, cost):
+    same = np.vstack([P + P.T, q, P[free]])
+    bounds = [(None if each else 0, None) for each in free]
+    return optimize.linprog(
+        cost, -P[~free], -q[~free], same, same @ y, bounds, options={"presolve": False}
+    )
+
+
 class Linear:
     linear, equalities = True, np.zeros(0, bool)
 
@@ -91,11 +99,7 @@ def test_the_best_solution_is_that_of_a_linear_program_over_all_of_them(kind, se
     engine = engine_for(sparse.csr_array(P), free)
     some, best = engine.solve(q), engine.best(q, None, Linear(cost))
     for s in np.flatnonzero(some.status == SOLVED):
-        same = np.vstack([P + P.T, q[s], P[free]])
-        end = optimize.linprog(
-            cost, -P[~free], -q[s, ~free], same, same @ some.y[s],
-            [(None if each else 0, None) for each in free], options={"presolve": False},
-        )  # fmt: skip
+        end = best_by_highs(P, free, q[s], some.y[s], cost)
         assert (best.status[s] == SOLVED) == (end.status == 0)
         if end.status == 0:
             assert cost @ best.y[s] == pytest.approx(end.fun, abs=1e-6)

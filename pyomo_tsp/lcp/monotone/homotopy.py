@@ -263,10 +263,12 @@ def _ratio_test(free: Array, path: Path, sign: float, spent: float) -> tuple[int
         room[i] = max(path.values[i], 0.0) * signed
         count += signed & (sign * column[i] > 0) | (not signed) & (j >= m)
     small, best = ROUNDING * MARGIN * peak, NONE
-    for i in moving[:count]:
+    for k in range(count):
+        i = moving[k]
         if abs(column[i]) > small:
             reach = min(reach, (room[i] + path.tolerances[0] / 2) / abs(column[i]))
-    for i in moving[:count]:
+    for k in range(count):
+        i = moving[k]
         size, last = abs(column[i]), head[i] == 2 * m
         if size > small and room[i] - spent * last <= reach * size:
             best = np.int64(i) if best == NONE or last or size > abs(column[best]) else best

@@ -212,14 +212,14 @@ def _shortfall(state: State) -> float:
 
 @routine
 def _most_infeasible(state: State) -> int:
-    head, excess, best, merit = state.head, state.spare, NONE, 0.0
-    for i in range(len(head)):
-        j = head[i]
-        excess[i] = max(state.low[j] - state.x[j], state.x[j] - state.high[j], 0.0)
-    for k in range(list_above(excess, state.tolerances[PRIMAL], state.candidates)):
-        i = state.candidates[k]
-        if best == NONE or excess[i] * excess[i] > merit * state.weights[head[i]]:
-            best, merit = np.int64(i), excess[i] * excess[i] / state.weights[head[i]]
+    best, merit = NONE, 0.0
+    for i in range(len(state.head)):
+        j = state.head[i]
+        excess = max(state.low[j] - state.x[j], state.x[j] - state.high[j])
+        if excess > state.tolerances[PRIMAL] and (
+            best == NONE or excess * excess > merit * state.weights[j]
+        ):
+            best, merit = i, excess * excess / state.weights[j]
     return best
 
 
@@ -245,8 +245,9 @@ def _find_row(rows: Packed, state: State, factors: Factors, position: int, sign:
     unit[position] = sign
     solve_backward(factors, unit)
     clear(state.row)
-    for k in range(list_above(unit, NEGLIGIBLE, state.candidates)):
-        add_column(rows, state.candidates[k], unit[state.candidates[k]], state.row)
+    for i in range(len(unit)):
+        if abs(unit[i]) > NEGLIGIBLE:
+            add_column(rows, i, unit[i], state.row)
 
 
 @routine
@@ -280,7 +281,7 @@ def _dual(
     most: int,
     alarm: Array,
 ) -> tuple[int, int]:
-    x, head, column = state.x, state.head, state.column
+    x, head, column, weights, spare = state.x, state.head, state.column, state.weights, state.spare
     stalled, exact = 0, True
     for pivots in range(most):
         if alarm[0]:
@@ -299,7 +300,14 @@ def _dual(
         pivot = column[position]
         if abs(pivot - side * state.row[entering]) > AGREEMENT * abs(pivot):
             return UNSURE, pivots
-        _update_weights(state, factors, position, entering, side)
+        # Weights are the squared lengths of the rows of B⁻¹. `spare` still holds the leaving one.
+        length, inverse = dot(spare, spare), 1 / pivot
+        solve_forward(factors, spare)
+        for i in range(len(head)):
+            ratio = column[i] * inverse
+            weight = weights[head[i]] + ratio * (ratio * length - 2 * side * spare[i])
+            weights[head[i]] = max(weight, ratio * ratio, LEAST_WEIGHT)
+        weights[entering] = length * inverse * inverse
         if flips:
             _flip(columns, state, factors, flips)
         if state.reduced[entering] * state.row[entering] > 0:
@@ -313,21 +321,6 @@ def _dual(
             _perturb_costs(state, turn)
             stalled = -len(head)
     return GAVE_UP, most
-
-
-@inlined
-def _update_weights(
-    state: State, factors: Factors, position: int, entering: int, side: int
-) -> None:
-    """The squared lengths of the rows of B⁻¹. `spare` holds `side` times the leaving one."""
-    head, column, weights, products = state.head, state.column, state.weights, state.spare
-    length, inverse = dot(products, products), 1 / column[position]
-    solve_forward(factors, products)
-    for i in range(len(head)):
-        ratio = column[i] * inverse
-        weight = weights[head[i]] + ratio * (ratio * length - 2 * side * products[i])
-        weights[head[i]] = max(weight, ratio * ratio, LEAST_WEIGHT)
-    weights[entering] = length * inverse * inverse
 
 
 @routine

@@ -303,7 +303,7 @@ def _link(factors: Factors, entry: int, i: int, j: int, value: float) -> None:
     factors.entries[entry] = value
 
 
-@inlined
+@routine
 def _gather(factors: Factors, j: int, size: int) -> None:
     """Note WHERE the column has its entries, and drop from its list those in pivoted rows."""
     rows, below, lists = factors.links[ROW], factors.links[BELOW], factors.lists
@@ -339,7 +339,8 @@ def _subtract(factors: Factors, live: int, other: int, factor: float, used: int,
     """Take factor times the pivot column's LIVE entries from another. The entries now in use."""
     links, entries, lists = factors.links, factors.entries, factors.lists
     _gather(factors, other, size)
-    for entry in lists[LIVE, :live]:
+    for k in range(live):
+        entry = lists[LIVE, k]
         target = lists[WHERE, links[ROW, entry]]
         if links[COLUMN, target] == other:
             entries[target] -= factor * entries[entry]
@@ -355,7 +356,8 @@ def _list_operations(factors: Factors, used: int, size: int) -> None:
     links, entries, lists = factors.links, factors.entries, factors.lists
     # What is no operation gets the last key.
     keys, ends, none = links[BELOW], lists[WHERE], 2 * size
-    clear(ends)
+    for key in range(none + 1):
+        ends[key] = 0
     for k in range(1, used):
         row, step = lists[ROW_STEP, links[ROW, k]], lists[COLUMN_STEP, links[COLUMN, k]]
         idle = (row == step) | (step == size) | (entries[k] == 0)
