@@ -23,6 +23,10 @@ Bases = dict[tuple[int, int], Array]
 
 # A sparse scenario takes about its `work` / SQUARES_A_MICROSECOND microseconds.
 SQUARES_A_MICROSECOND = 20_000
+# Large sparse factors keep it below this.
+MICROSECONDS_A_PAIR = 0.3
+# A chunk starts by factorising a basis, which this many scenarios at least should share.
+FEWEST_HEAVY = 4
 # A chunk of heavy scenarios takes about this many, which is several times a task's overhead.
 CHUNK_MICROSECONDS = 12_000
 # Light scenarios are cut into this many chunks at least, if each then has so many pairs.
@@ -36,12 +40,16 @@ BASIS_BYTES = 64_000_000
 
 def pass_work(problem: Problem, count: int) -> float:
     """About the microseconds of one pass over so many scenarios."""
-    return count * (problem.effort + problem.lcp.work / SQUARES_A_MICROSECOND)
+    return count * (problem.effort + _pivoting(problem))
+
+
+def _pivoting(problem: Problem) -> float:
+    return min(problem.lcp.work / SQUARES_A_MICROSECOND, MICROSECONDS_A_PAIR * problem.m)
 
 
 def chunk_size(problem: Problem, count: int) -> int:
     """For `count` sparse scenarios. Equal chunks, a power of two of them, divide evenly."""
-    heavy = max(1, CHUNK_MICROSECONDS * SQUARES_A_MICROSECOND // int(problem.lcp.work))
+    heavy = max(FEWEST_HEAVY, int(CHUNK_MICROSECONDS / _pivoting(problem)))
     worth_sharing = min(FEWEST_CHUNKS, count * problem.m // LEAST_PAIRS)
     chunks = max(-(-count // min(heavy, problem.lcp.batch_size)), worth_sharing, 1)
     return -(-count // (1 << (chunks - 1).bit_length()))

@@ -75,12 +75,12 @@ def _least(
         nudges = (slopes[left] / scale).clip(-1 / engine.units, 1 / engine.units)
         nudges *= batch.tolerances[rows[left]][:, groups]
         part = engine.take(rows[left])
-        found, basis, ray = _perturbed(part, q[left], y[left], active[left], nudges)
+        found, basis, ray = _perturbed(part, q[left], y[left], active[left], nudges, slopes[left])
         # Capped slopes are only a guide, so the true ones decide.
         true = (sizes[left] <= scale).all(axis=1)
         kept = true | (np.einsum("si,si->s", slopes[left], y[left] - found) > 0)
         y[left[kept]], active[left[kept]] = found[kept], basis[kept]
-        endless[left] = ray & true
+        endless[left] = ray
         hidden = _peaks(sizes[left] * (HIDDEN * sizes[left] < scale), groups)
         caps[left] = np.where(hidden > 0, MILDER * hidden, caps[left])
         left = left[hidden.any(axis=1) & ~endless[left]]
@@ -92,9 +92,9 @@ def _peaks(sizes: Array, groups: Array) -> Array:
 
 
 def _perturbed(
-    engine: "PivotingEngine", q: Array, y: Array, active: Array, nudges: Array
+    engine: "PivotingEngine", q: Array, y: Array, active: Array, nudges: Array, slopes: Array
 ) -> tuple[Array, Array, Array]:
-    """As `_least`, for slopes of at most one tolerance."""
+    """As `_least`, by nudges of at most one tolerance."""
     pending, endless = np.arange(len(q)), np.zeros(len(q), bool)
     for size in PERTURBATIONS:
         part = engine.take(pending)
@@ -102,7 +102,8 @@ def _perturbed(
         solved, terms = nudged.status == SOLVED, nudged.y * q[pending]
         # A certificate with v·q = 0 is a direction in which the true solutions go on for ever.
         level = terms.sum(axis=1) >= -RELATIVE * np.abs(terms).sum(axis=1)
-        endless[pending] = (nudged.status == NO_SOLUTION) & level
+        falling = np.einsum("si,si->s", slopes[pending], nudged.y) < 0
+        endless[pending] = (nudged.status == NO_SOLUTION) & level & falling
         start = np.where(solved[:, None], nudged.active, active[pending])
         back = part.run(q[pending], start, guessed=True)
         gain = np.einsum("si,si->s", nudges[pending], y[pending] - back.y)
