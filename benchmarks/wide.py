@@ -21,7 +21,7 @@ from benchmarks.measure import (
 )
 from benchmarks.plain import by_benders, by_solver, flattened
 
-# We may take so many times as long as the peer, without and with integers, and so many seconds more.
+# We may take so many times the peer's time, without and with integers, and so many seconds more.
 TIMES, WHOLE_TIMES, GRACE = 1.25, 2, 3
 MOST_MEGABYTES = 2000
 # On the grid, a method is stopped after so many seconds.
@@ -53,9 +53,10 @@ def ordinary_models() -> Iterator[Row]:
         require_agreement(ours["value"], optimum, 2e-6)
         times = WHOLE_TIMES if name.startswith(("whole", "depots")) else TIMES
         met = ours["s"] <= times * peer + GRACE and ours["mb"] < MOST_MEGABYTES
+        met = met and ours["how"].endswith(" optimal")
         yield Row(
             f"{name}, {ours['how']}, {ours['mb']:.0f} MB", seconds(ours["s"]), seconds(peer),
-            f"{ours['s'] / peer:.2g}x", f"at most {times}x + {GRACE} s", met and "optimal" in ours["how"],
+            f"{ours['s'] / peer:.2g}x", f"at most {times}x + {GRACE} s", met,
         )  # fmt: skip
 
 

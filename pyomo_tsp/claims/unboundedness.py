@@ -45,7 +45,7 @@ def is_confirmed(task: Task, sign: Unbounded) -> bool:
     if rare and not _has_fixed_rays(task.problem):
         raise Termination(
             f"{sign.args[0]} Under CVaR alone scenario {SCENARIO} may not count, but it cannot be "
-            f"costed. Bound the second stage.",
+            f"evaluated. Bound the second stage.",
             sign.row,
         )
     # A ray of classical recourse is the same for every plan.

@@ -17,8 +17,8 @@ from pyomo_tsp.region.tangent_bound import gains, slope_noise
 from pyomo_tsp.runtime.arrays import Array, row_peaks
 from pyomo_tsp.runtime.highs import TOLERANCE, End, Highs
 
-# A cut that has been slack in several solves running is dropped, to keep the master small. The fewer
-# cuts a pass adds beside the variables, the longer they must stay: within these limits.
+# A cut that has been slack in several solves running is dropped, to keep the master small. The
+# fewer cuts a pass adds beside the variables, the longer they must stay: within these limits.
 IDLE_SOLVES = (2, 10)
 # A cut steeper than this, in the master's units, comes from a prohibitive cost far away. HiGHS
 # would meet it only to its rounding error, so it is scaled down to this. The region's rows are

@@ -24,6 +24,8 @@ RACING_NONZEROS = 30_000
 # The simplex method wins if its iterations times the nonzeros stay below this, which takes it a
 # second or two, even if it ends later. Small programs then repeat to the last bit.
 HEAD_START = 2e8
+# The same product for choosing among the optimal plans.
+FACE_WORK = 1e8
 
 
 def loaded(matrices: Matrices, **options: Any) -> Highs:
@@ -78,7 +80,8 @@ def _repeatable(lp: Matrices, n: int, v: Array, reduced: Array, duals: Array) ->
         row_lower=np.where(tight, ends, lp.row_lower),
         row_upper=np.where(tight, ends, lp.row_upper),
     )
-    solver = loaded(face, **USUAL)
+    # A very large face can take longer than the program did, and is then left as it is.
+    solver = loaded(face, simplex_iteration_limit=int(FACE_WORK / lp.rows.nnz), **USUAL)
     return solver.solution().x if solver.solve() is End.OPTIMAL else v
 
 

@@ -1,5 +1,6 @@
 """The deterministic equivalent of a convex program, by a solver made for its class."""
 
+import casadi as ca
 import numpy as np
 
 from pyomo_tsp.claims.evidence import Evidence
@@ -17,6 +18,7 @@ from pyomo_tsp.oracle.shares import pass_work
 from pyomo_tsp.oracle.termination import Infeasible
 from pyomo_tsp.problem.epigraphs import degree, is_tight, lift
 from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.symbols import symbols_used
 from pyomo_tsp.region.big_m import big_rows
 from pyomo_tsp.region.feasibility import Uncompensated, compensating, nearest
 from pyomo_tsp.runtime.arrays import Array
@@ -99,6 +101,14 @@ class Direct(Method):
         raise Infeasible("The solver proved that no allowed plan compensates every scenario.")
 
 
+def _has_costless_program(problem: Problem) -> bool:
+    """Whether some program's own objective is missing from the cost, so that a ray goes unseen."""
+    costly = np.isin(np.arange(problem.m), ca.sparsify(problem.shortfall).row())
+    return bool(
+        (problem.form.prices & costly & ~symbols_used(problem.cost, problem.symbols[1])).any()
+    )
+
+
 class _Attempts:
     """The first is quick, and drops far bounds. The careful one has all, and tighter tolerances."""
 
@@ -136,7 +146,7 @@ class _Attempts:
         usable = is_feasible(tangents, answer.v, answer.duals) and task.region.contains(
             z, sizes, ROW_FEASIBILITY
         )
-        if affordable or not usable:
+        if affordable or not usable or _has_costless_program(task.problem):
             try:
                 with task.region.holding(z):
                     z, sums = compensating(

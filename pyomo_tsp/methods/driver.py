@@ -138,7 +138,7 @@ def _no_worse(task: Task, found: Evidence) -> Evidence:
     if loss <= allowed_gap(task, best.z, best.value, loss, share):
         return found
     text = (
-        f"This plan was costed earlier. The method went on to one that is worse by "
+        f"This plan was priced earlier. The method went on to one that is worse by "
         f"{loss:.3g}, so this one has passed no test of optimality."
     )
     return Evidence(best.z, best.value, found.bound, note=text)

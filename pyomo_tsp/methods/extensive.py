@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pyomo_tsp.claims.evidence import Evidence, Passed
+from pyomo_tsp.claims.evidence import Evidence
 from pyomo_tsp.descent.minimise import PASSES, settle
 from pyomo_tsp.descent.starts import (
     first_start,
@@ -70,10 +70,10 @@ class Extensive(Method):
 
         if search.program.convex_form:
             search.solve_convex((local_optima or [first])[0].z)
-            if (found := search.evidence()).passed is Passed.NONE or task.nonconvexity:
+            found, stopped = search.evidence(), search.last and search.last.status == "limit"
+            if found.z is None or stopped or task.nonconvexity:
                 return found
             # Ipopt's tolerances hold near its point only. Tangents from there give a true bound.
-            assert found.z is not None
             descent = local_method(task)(task, search.evaluator, found.z, search.sizes)
             return settle(descent, PROOF_GAP / 10, PASSES, lambda _: None)
         # Descent in x alone is reliable only where y is a continuous, unconstrained response.

@@ -105,8 +105,14 @@ class Hessian:
         if risk is None:
             return np.zeros((len(z), len(z)))
         distance = np.abs(costed.cost - z[-1])
-        nearest = max(8, int(0.4 * min(risk.alpha, 1 - risk.alpha) * len(distance)))
-        if len(distance) < 4 * nearest or not (width := np.partition(distance, nearest)[nearest]):
+        tail = min(risk.alpha, 1 - risk.alpha) * len(distance)
+        nearest = max(8, int(0.4 * tail))
+        # A tail of less than one scenario is a single kink, and no density.
+        if (
+            tail < 1
+            or len(distance) < 4 * nearest
+            or not (width := np.partition(distance, nearest)[nearest])
+        ):
             return np.zeros((len(z), len(z)))
         near = distance < width
         slopes = np.hstack([costed.gradient[near, :-1], -np.ones((near.sum(), 1))])

@@ -198,7 +198,7 @@ class _SecondStage:
         kind, hessian, weights = self.kind, self.hessian, None
         if hessian is not None and (alpha := self._slope_per_shortfall()) is not None:
             weights = _penalty_weights(self.P, hessian, alpha)
-            is_penalty = kind.symmetric and weights is not None
+            is_penalty = kind.symmetric and weights is not None and self.primal is None
             if kind.semidefinite and not is_penalty and (found := self._as_value(hessian, alpha)):
                 return found
         selection = self._selection()

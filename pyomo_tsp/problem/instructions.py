@@ -5,6 +5,7 @@ import struct
 import casadi as ca
 import numpy as np
 
+from pyomo_tsp.runtime import clock
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import watched
 
@@ -15,6 +16,8 @@ SAMPLED = 12
 def instructions(function: ca.Function) -> tuple[Array, Array]:
     """The `code` and the `constants` of a Tape."""
     count = function.n_instructions()
+    if count >= clock.STRIDE:
+        clock.check_clock()
     packed = _in_bulk(function, count) if count > SAMPLED else None
     packed = packed or b"".join(_record(function, k) for k in watched(range(count)))
     code = np.frombuffer(packed, np.int32).reshape(count, 4).astype(np.int64)

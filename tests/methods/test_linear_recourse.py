@@ -146,7 +146,7 @@ def test_recourse_that_is_not_complete_matches_highs(seed, spelling):
 
 @pytest.fixture
 def subsamples_first(monkeypatch):
-    monkeypatch.setattr("pyomo_tsp.methods.reduced.ROUGH_MICROSECONDS", 0)
+    monkeypatch.setattr("pyomo_tsp.descent.minimise.ROUGH_MICROSECONDS", 0)
 
 
 def test_a_subsample_comes_first_and_leaves_the_optimum_as_it_is(subsamples_first):
