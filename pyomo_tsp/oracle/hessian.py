@@ -88,7 +88,10 @@ class Hessian:
         x, response = z, costed.response
         weights = chunk.weights * response.solved
         if risk := oracle.problem.risk:
-            weights = weights * risk.slope(costed.cost, z[-1])
+            # At the best level the tail has no more than its share, whatever lies above this one.
+            tail = weights * (costed.cost > z[-1])
+            tail *= min(risk.tail_weight, risk.weight / (tail.sum() or 1))
+            weights = (1 - risk.weight) * weights + tail
         adjoint = oracle.adjoint(x, chunk.values, response)
         total = np.zeros((n, n))
         relevant = np.flatnonzero(weights * n)
