@@ -62,6 +62,9 @@ def conclude(
     if evaluate and outcome.bound is not None:
         bound = problem.sense * min(outcome.bound, problem.sense * objective) + 0.0
         gap = relative_gap(objective, bound, outcome.floor)
+        if outcome.status == Status.optimal and outcome.value is not None:
+            # Costed again, an objective of zero may differ by rounding from the proved one.
+            gap = min(gap, relative_gap(outcome.value, outcome.bound, outcome.floor))
     if evaluate and outcome.status != Status.optimal and not task.oracle.selector.convex:
         task.warnings.append(LOCAL_TIES)
     duals = pd.Series(dtype=float, name="dual")

@@ -9,6 +9,7 @@ from pyomo_tsp.claims.evidence import Evidence, Passed
 from pyomo_tsp.claims.gap import gap_floor, relative_gap
 from pyomo_tsp.oracle.termination import Infeasible, Unbounded
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import GRACE, Clock
 from pyomo_tsp.task.scaling import usual_sizes
 from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import PROOF_GAP, ROW_FEASIBILITY
@@ -62,7 +63,8 @@ def grant(task: Task, evidence: Evidence) -> Outcome:
     tolerance = max(evidence.tolerance, PROOF_GAP)
     if value is not None and bounds:
         if any(relative_gap(value, each) > tolerance for each in bounds):
-            floor = gap_floor(task, z)
+            with Clock(max(GRACE, task.clock.remaining)).running():
+                floor = gap_floor(task, z)
         # A bound that a costed plan beats is no bound.
         bounds = [
             min(each, value)

@@ -12,8 +12,6 @@ from pyomo_tsp.runtime.arrays import Array, largest
 INITIAL = 0.03
 # The least damping keeps the step's QP definite: beside the slopes, and beside the curvature.
 FLOOR, FLOOR_BY_CURVATURE = 1e-6, 1e-13
-# Past this, steps are below the rounding of the plan.
-CEILING = 1e12
 # (share of the predicted gain that came true, divisor). Newton's speed needs damping gone soon.
 RELIEF = ((0.9, 30), (0.5, 4))
 # A step that gains too little to prove anything is tried again with this much less damping.
@@ -38,9 +36,6 @@ class Damping:
     @staticmethod
     def floor(steepness: float, curvatures: Array) -> float:
         return max(FLOOR * steepness, FLOOR_BY_CURVATURE * largest(curvatures))
-
-    def is_exhausted(self, steepness: float) -> bool:
-        return self.value > CEILING * steepness
 
     def after_success(self, fall: float, gain: float) -> None:
         self.value /= next((divisor for share, divisor in RELIEF if fall > share * gain), 1)

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_tsp.claims.gap import allowed_gap
+from pyomo_tsp.claims.gap import allowed_gap, meets
 from pyomo_tsp.descent.bundle import Bundle
 from pyomo_tsp.descent.curvature import Curvature
 from pyomo_tsp.descent.damping import TIMID_RELIEF, Damping
@@ -48,6 +48,8 @@ LEAST_SLOPE = 1e-3
 SADDLE_PROBE = 1e-2
 # So many steps that find no point of the region show a corner that tangents cannot describe.
 MISSED_STEPS = 25
+# So many stalls in a row raise the damping from its floor to where steps are below rounding.
+STALLS = 9
 # From this many scenarios on, a small gap is not confirmed by a further pass.
 DEAR_PASS = 1_000_000
 # Curvature limits a gain only if it lasts for so many Newton steps.
@@ -111,7 +113,7 @@ class Descent:
         self, tolerance: float, most: int, report: Callable[["Descent"], None] | None = None
     ) -> bool:
         """Whether the tolerance was met within `most` passes over the scenarios."""
-        stopping, previous, misses = StoppingTest(), None, 0
+        stopping, previous, misses, stalls = StoppingTest(), None, 0, 0
         for _ in range(most if len(self.z) else 0):
             self.task.clock.check()
             step, gain, target = self._propose(tolerance)
@@ -133,11 +135,11 @@ class Descent:
                 if not (self.task.nonconvexity and self._leave_saddle(target)):
                     return True
                 continue
-            previous = step.z
+            previous, stalls = step.z, stalls + 1 if stuck else 0
             if not stuck:
                 self._try(step, gain)
-            elif self._damping.is_exhausted(self._steepness()):
-                return False
+            elif stalls > STALLS:
+                return meets(self.task, self.z, self.at.value, self.bound)
             else:
                 self._damping.after_stall()
         return not len(self.z)
@@ -171,7 +173,7 @@ class Descent:
         scale = cost_size(at.magnitude, np.sqrt(at.gradient_squares), certain, sizes)
         target = tolerance * scale + COST_NOISE * at.magnitude
         errors = bundle.errors(LOCALITY * scale / sizes**2 if self.task.nonconvexity else None)
-        tail = self._curvature.of_kinks()
+        tail, followed = self._curvature.of_kinks(), self.reach.any()
         while True:
             least = Damping.floor(self._steepness(), (newton + tail).diagonal() * sizes**2)
             damping.value = max(damping.value, least)
@@ -195,6 +197,10 @@ class Descent:
                     follow = (far * len(far) > target / 2) & (reach < FAR * self._first_sizes)
                     if self.gap > target and follow.any() and gain < target:
                         self.reach[follow] = FOLLOWING**0.5 * reach[follow]
+                        continue
+                    if followed and self.gap <= target:
+                        # The slope has ended, and so long a step would follow its rounding.
+                        self.reach[:], followed = 0, False
                         continue
             timid = self.gap > target and gain < TIMID * target and not self.obstacle
             if not (
