@@ -4,13 +4,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)/oldest
 
-.PHONY: demo test lint oldest metamorphic bench
+.PHONY: demo test test-long lint oldest metamorphic bench
 
 demo: $(VENV)/base
 	$(BIN)/python models/demo.py
 
 test: $(VENV)/test
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 -m "not long"
+
+test-long: $(VENV)/test
+	$(BIN)/python -m pytest -n 2 -m long
 
 lint: $(VENV)/test
 	$(BIN)/ruff check .

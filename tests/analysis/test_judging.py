@@ -40,6 +40,7 @@ def test_a_missing_or_infeasible_plan_is_named():
 
 
 @pytest.mark.parametrize("sampler", ["mc", "lhs", "sobol"])
+@pytest.mark.long
 def test_intervals_cover_the_true_cost(sampler):
     m, truth = ordering(BEST), one_product_cost(BEST)
     intervals = np.array(
@@ -49,6 +50,7 @@ def test_intervals_cover_the_true_cost(sampler):
     assert np.median(intervals[:, 1] - intervals[:, 0]) < 4.5
 
 
+@pytest.mark.long
 def test_the_gap_bound_holds():
     m, gap = ordering(1.01 * BEST), one_product_cost(1.01 * BEST) - one_product_cost(BEST)
     bounds = np.array([tsp.assess(m, 2000, seed, replications=5).gap for seed in range(200)])
@@ -56,6 +58,7 @@ def test_the_gap_bound_holds():
 
 
 @pytest.mark.parametrize("off", [0.99, 1.01])
+@pytest.mark.long
 def test_the_default_gap_bound_is_tight(off):
     gap = one_product_cost(off * BEST) - one_product_cost(BEST)
     assert max(tsp.assess(ordering(off * BEST), seed=seed).gap for seed in range(5)) <= 3 * gap

@@ -19,6 +19,7 @@ def worker():
 
 
 @pytest.mark.parametrize("seed", SEEDS, ids=lambda seed: f"{seed}-{kind_of(seed)}")
+@pytest.mark.long
 def test_changes_leave_the_answer_alone(worker, seed):
     faults = [str(each) for each in examine(worker, seed, 3) if each.is_fault or each.weakened]
     assert not faults, "\n".join(faults)

@@ -113,6 +113,7 @@ def solved(ipopt, **options):
     )
 
 
+@pytest.mark.long
 def test_options_of_every_spelling(ipopt, capfd):
     options = {
         "acceptable_iter": 5,
@@ -128,6 +129,7 @@ def test_options_of_every_spelling(ipopt, capfd):
             solved(ipopt, **{name: value})
 
 
+@pytest.mark.long
 def test_option_and_output_files_lie_in_the_working_folder(ipopt):
     Path("mine.opt").write_text("# Stop at once\nmax_iter 1\n")
     assert solved(ipopt, option_file_name="mine.opt").status == "limit"
@@ -151,6 +153,7 @@ def test_option_and_output_files_lie_in_the_working_folder(ipopt):
         lambda x, d: pyo.Expr_if(x >= 190, pyo.log(d - 100) * x, 0),
     ],
 )
+@pytest.mark.long
 def test_an_executable_with_untaken_branches_and_overflows(executable, term):
     found = []
     for each in ("embedded", executable):
@@ -161,6 +164,7 @@ def test_an_executable_with_untaken_branches_and_overflows(executable, term):
     assert found[1].objective == pytest.approx(found[0].objective, rel=1e-7)
 
 
+@pytest.mark.long
 def test_a_shared_subexpression_is_written_once(executable, tmp_path):
     m = mpec([[10]], lambda x, d: [d[0] - x[0]], lambda x: x[0], [(0, 180)], law="table")
     m.plan.stock = pyo.Expression(range(31))

@@ -193,6 +193,7 @@ def test_cvar_and_shadow_prices_match_the_deterministic_equivalent():
     assert result.duals.iloc[0] == pytest.approx(flat.dual[flat.plan.budget], rel=1e-6)
 
 
+@pytest.mark.long
 def test_the_planner_and_the_merchant_on_a_real_network(data):
     folder = data / "rts-gmlc"
     hours, planner = pd.read_csv(folder / "hours.csv"), wind_investment.create_model(folder)

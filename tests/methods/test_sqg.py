@@ -58,6 +58,7 @@ def test_sqg_comes_near_the_best_that_its_draws_allow(unit):
     assert 0 < np.mean(gaps["sqg"]) < 4 * np.mean(gaps["reduced"])
 
 
+@pytest.mark.long
 def test_costs_that_jump_get_an_unbiased_direction():
     def solved(**options):
         m = stocking([[1, 2], [2, 1]], [2, 3], stats.norm(10, 3))

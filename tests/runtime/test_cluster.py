@@ -50,6 +50,7 @@ def assert_same(remote, local):
         (lambda: stocking([[1, -1], [-1, 1]], [2, 3], stats.norm(10, 2)), False, None),
     ],
 )
+@pytest.mark.long
 def test_the_answer_is_the_local_one(client, make, as_table, risk):
     scenarios = tsp.sample(make(), 20_000) if as_table else 20_000
     m = make()
@@ -110,6 +111,7 @@ def killing(client, monkeypatch):
     assert len(rounds) >= 3
 
 
+@pytest.mark.long
 def test_a_worker_killed_mid_solve(client, killing):
     m = production_planning.create_model()
     scenarios = tsp.sample(m, 50_000)
@@ -125,6 +127,7 @@ def test_a_worker_killed_mid_solve(client, killing):
         ("reduced", {"farm": 300}, {}),
     ],
 )
+@pytest.mark.long
 def test_a_real_network_with_a_worker_killed(client, killing, data, method, model, options):
     m = wind_investment.create_model(data / "rts-gmlc", **model)
     hours = pd.read_csv(data / "rts-gmlc" / "hours.csv")[::40]
@@ -135,6 +138,7 @@ def test_a_real_network_with_a_worker_killed(client, killing, data, method, mode
 
 
 @pytest.mark.parametrize("model", [{}, {"leader": "merchant", "sites": [4]}])
+@pytest.mark.long
 def test_an_assessment_is_the_local_one(client, killing, model):
     m = wind_investment.create_model(**model)
     tsp.solve(m, scenarios=100)
