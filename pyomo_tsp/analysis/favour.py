@@ -1,5 +1,6 @@
 """Whether a plan's objective rests on ties in the second stage being broken its way."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -12,12 +13,14 @@ from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.risk import measure
 from pyomo_tsp.oracle.selection import Ties
+from pyomo_tsp.oracle.shares import pass_work
 from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.reading.reader import Reading
 from pyomo_tsp.reporting.text import number
 from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.search.cell import Cell
 from pyomo_tsp.search.exploration import Exploration
+from pyomo_tsp.search.separable.proof import off_breakpoints
 from pyomo_tsp.task.scaling import Start, usual_sizes
 from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import PROOF_GAP
@@ -28,6 +31,8 @@ STEPS = (1e-6, 1e-4)
 DIRECTIONS = 6
 # A plan that loses less than this share of the cost's size is as good, and ends the search.
 AS_GOOD = 1e-3
+# A cell takes a pass for each variable. Beyond this work, a separable plan gets its own moves only.
+CELL_WORK = 1e6
 
 
 @dataclass(frozen=True)
@@ -67,19 +72,10 @@ def find_favour(reading: Reading, task: Task, x: Array) -> Favour | None:
     own = landscape.evaluate(x)
     if meets(task, x, own.value, worst):
         return None
-    directions, safe = [], None
-    with suppress(DomainError):
-        if search.movable.any():
-            cell = Cell(landscape, x, search.movable)
-            others = [*cell.edges(search.rng), *cell.axes(search.rng, 1)][:DIRECTIONS]
-            if (inward := cell.inward()) is not None:
-                # A variable that rests on a bound should stay there, if that will do.
-                inside = (x > problem.first.lower) & (x < problem.first.upper)
-                directions = [inward * inside, inward]
-            directions += [sign * d for d in others for sign in (1, -1)]
-    for step in STEPS:
-        for d in (each for each in directions if each.any()):
-            there = landscape.evaluate(x + step * d / largest(d / landscape.sizes_at(x)))
+    for plans in _nearby(task, search, x):
+        safe = None
+        for plan in plans:
+            there = landscape.evaluate(plan)
             if there.value < (safe.value if safe else np.inf):
                 loss = at_worst(there.x) - there.value
                 safe = there if loss <= PROOF_GAP * there.size else safe
@@ -88,3 +84,24 @@ def find_favour(reading: Reading, task: Task, x: Array) -> Favour | None:
         if safe:
             return Favour(problem.sense * worst, reading.plan(safe.x), problem.sense * safe.value)
     return Favour(problem.sense * worst, pd.Series(dtype=float, name="x"), np.nan)
+
+
+def _nearby(task: Task, search: Exploration, x: Array) -> Iterator[list[Array]]:
+    """Plans beside x, in sets of which the first with a safe plan is enough."""
+    first, landscape, plans, directions = task.problem.first, search.whole, [], []
+    if not search.movable.any():
+        return
+    with suppress(DomainError):
+        plans = off_breakpoints(task, x, STEPS)
+    yield from ([plan] for plan in plans)
+    if plans and task.problem.n * pass_work(task.problem, task.source.count) > CELL_WORK:
+        return
+    with suppress(DomainError):
+        cell = Cell(landscape, x, search.movable)
+        others = [*cell.edges(search.rng), *cell.axes(search.rng, 1)][:DIRECTIONS]
+        if (inward := cell.inward()) is not None:
+            # A variable that rests on a bound should stay there, if that will do.
+            directions = [inward * ((x > first.lower) & (x < first.upper)), inward]
+        directions += [sign * d for d in others for sign in (1, -1)]
+    for step in STEPS:
+        yield [x + step * d / largest(d / landscape.sizes_at(x)) for d in directions if d.any()]

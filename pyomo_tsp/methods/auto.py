@@ -21,6 +21,7 @@ from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.roughness import Roughness
 from pyomo_tsp.region.feasibility import WIDE
 from pyomo_tsp.scenarios.source import Source
+from pyomo_tsp.search.separable.forms import is_separable
 from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import PROOF_GAP
 
@@ -87,6 +88,8 @@ def _reason_to_search(problem: Problem, count: int | None, source: Source | None
         return "side constraints restrict the second stage"
     if problem.jumps or problem.roughness == Roughness.STEPPED:
         return "the cost can jump"
+    if not problem.form.exact and is_separable(problem) and nonconvexity(problem, source):
+        return "the cost is not convex, and each block sees the plan through one linear form"
     if problem.first.integer.any():
         return "the plan is whole, and the rest is not convex" * bool(nonconvexity(problem, source))
     if (

@@ -6,6 +6,7 @@ from pyomo_tsp.problem.line_form import line_form
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.runtime.options import whole_number
 from pyomo_tsp.search.search import affordable_count, search
+from pyomo_tsp.search.separable.forms import is_separable
 from pyomo_tsp.task.task import Task
 
 
@@ -17,6 +18,8 @@ class Search(Method):
         return affordable_count(problem)
 
     def treatment(self, problem: Problem) -> str:
+        if not problem.risk and is_separable(problem):
+            return "applies: each block sees one linear form, so sweeps and a MILP prove the plan"
         if problem.first.integer.any():
             return "applies: it tries every choice of a few integers, and neighbours among many"
         form = line_form(problem)

@@ -22,6 +22,7 @@ from pyomo_tsp.search.axis import sweep_axis
 from pyomo_tsp.search.exploration import Exploration
 from pyomo_tsp.search.landscape import Point
 from pyomo_tsp.search.lattice import Lattice
+from pyomo_tsp.search.separable.proof import separate
 from pyomo_tsp.task.task import Task
 
 # By default it draws as many scenarios as one pass takes with this effort, within limits.
@@ -44,6 +45,8 @@ def search(task: Task, starts: int | None) -> Evidence:
     problem, count = task.problem, decisions(task.problem).sum()
     if not (task.nonconvexity or problem.jumps):
         return minimise(task)
+    if found := separate(task):
+        return found
     start = first_start(task)
     start = start if problem.jumps else rescaled_start(task, start)
     explored = Exploration(task, start)

@@ -1,0 +1,1 @@
+"""Proofs where each block of the second stage sees the plan through one linear form."""

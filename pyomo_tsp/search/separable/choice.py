@@ -1,0 +1,133 @@
+"""Choose a point on each curve, by a MILP over envelopes that are refined where the plan lands."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_tsp.runtime.arrays import Array, typical
+from pyomo_tsp.runtime.highs import End
+from pyomo_tsp.search.separable.curve import Curve
+from pyomo_tsp.search.separable.plans import Plans
+from pyomo_tsp.tolerances import PROOF_GAP
+
+# The gap to close, which leaves room for rounding: as a share of the cost, or of a curve's height.
+GAP, LEAST_GAP = PROOF_GAP / 10, 1e-10
+# A round's MILP is solved to this share of the gap that is open, since its envelopes are rough too.
+ROUND_GAP = 0.05
+# The budget: rounds, and nodes in each.
+MOST_ROUNDS, MOST_NODES = 200, 20_000
+# The share of the time that a round may take. The rest is for costing its plan.
+TIME_SHARE = 0.8
+# HiGHS's tolerances are absolute, so a usual curve is made this high.
+HEIGHT = 100
+# On programs so near their relaxation, these take most of the time and find nothing.
+_OPTIONS = {
+    "mip_heuristic_run_feasibility_jump": False, "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False, "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False, "mip_detect_symmetry": False, "mip_max_nodes": MOST_NODES,
+}  # fmt: skip
+
+
+class Relaxed(NamedTuple):
+    v: Array
+    bound: float
+    # Of each curve: the envelope's cost, and its slope if the program was an LP.
+    costs: Array
+    slopes: Array
+    finished: bool
+
+
+class Choice:
+    """min  constant + linear · v + Σ curves[k](t[k])  over the plans."""
+
+    def __init__(self, plans: Plans, constant: float, linear: Array, curves: list[Curve]) -> None:
+        self.plans, self.curves, self._constant, self._linear = plans, curves, constant, linear
+        self.value, self.bound = np.inf, -np.inf
+        # The best plan, and the ends of the arc that each of its forms is on.
+        self.x, self.arcs = np.zeros(0), np.zeros((0, 2))
+        # With no binaries. Its slopes show which arcs no better plan can use.
+        self.root: Relaxed | None = None
+        heights = [np.ptp(c(np.clip([[-1], [1]], c.low, c.high))[:, _central(c)]) for c in curves]
+        self._height = typical(np.append(heights, linear))
+
+    def rounds(self) -> Iterator[None]:
+        """Yields whenever it has a new plan or bound."""
+        found = self.root = self._relax(whole=False, gap=0)
+        for _ in range(MOST_ROUNDS):
+            if found is None:
+                return
+            t, before = self.plans.forms @ found.v, self.curves
+            self._consider(found, t)
+            yield
+            target = max(GAP * abs(self.bound), LEAST_GAP * self._height)
+            if (gap := self.value - self.bound) <= target or not found.finished:
+                return
+            share = target / (2 * len(t))
+            self.curves = [c.refined(*at, share) for c, *at in zip(before, t, found.costs)]
+            exact = all(new is old for new, old in zip(self.curves, before))
+            self._drop_arcs(target)
+            wanted = 0 if exact or np.isinf(gap) else ROUND_GAP * gap
+            found = self._relax(whole=True, gap=max(wanted, target / 2))
+
+    def _consider(self, found: Relaxed, t: Array) -> None:
+        self.bound, whole = max(self.bound, found.bound), found.v[self.plans.integer]
+        arcs, costs = zip(*(curve.at(place) for curve, place in zip(self.curves, t)))
+        value = self._constant + self._linear @ found.v + sum(costs)
+        if value < self.value and (found is not self.root or (whole % 1 == 0).all()):
+            self.value, self.x = float(value), self.plans.plan(found.v)
+            self.arcs = np.array([(c.low[k], c.high[k]) for c, k in zip(self.curves, arcs)])
+
+    def _drop_arcs(self, margin: float) -> None:
+        """A plan costs the root's bound, and at least its forms' heights above their tangents."""
+        assert self.root
+        for k, (curve, slope) in enumerate(zip(self.curves, self.root.slopes)):
+            t, costs = curve.corners()
+            above = (costs - slope * t).min(axis=0)
+            allowed = self.value - self.root.bound + margin
+            self.curves[k] = curve.take(above - above.min() <= allowed)
+
+    def _relax(self, whole: bool, gap: float) -> Relaxed | None:
+        """The columns are the plan, the constant, each cell's binary and each vertex's weight."""
+        plans, count, unit = self.plans, len(self.curves), self._height / HEIGHT
+        parts = [curve.envelopes() for curve in self.curves]
+        cells, t, costs = map(np.concatenate, zip(*parts))
+        owners = np.arange(count).repeat([len(part[0]) for part in parts])
+        choices = np.array([part[0][-1] + 1 for part in parts])
+        cells += (choices.cumsum() - choices)[owners]
+        n, binaries, shrink = len(plans.sizes), choices.sum(), 1 / np.abs(t).clip(1)
+
+        def sums(rows: Array, entries: Array) -> sparse.csr_array:
+            return sparse.csr_array((entries, (rows, np.arange(len(rows)))))
+
+        of_curve = sums(np.arange(count).repeat(choices), np.ones(binaries))
+        rows = sparse.block_array([
+            [plans.forms, sparse.csr_array((count, 1)), None, sums(owners, -t * shrink)],
+            [None, None, -sparse.eye_array(binaries), sums(cells, shrink)],
+            [None, None, of_curve, None],
+        ])  # fmt: skip
+        lower = np.r_[1, np.zeros(binaries + len(t))]
+        upper = np.r_[1, np.full(binaries + len(t), np.inf)]
+        objective = np.r_[self._linear, self._constant, np.zeros(binaries), costs * shrink] / unit
+        highs = plans.program(objective, lower, upper, mip_abs_gap=gap / unit, **_OPTIONS)
+        sides = np.repeat([0.0, 1], [count + binaries, count])
+        highs.add_rows(rows, sides, sides)
+        integer = np.r_[plans.integer, False, (choices > 1).repeat(choices)] & whole
+        highs.set_whole(integer)
+        finished, info = highs.solve(TIME_SHARE) is End.OPTIMAL, highs.solver.getInfo()
+        if not (finished or (integer.any() and np.isfinite(info.objective_function_value))):
+            return None
+        found = highs.solution()
+        if len(found.x) != len(objective) or not highs.solver.getSolution().value_valid:
+            return None
+        bound = info.mip_dual_bound if integer.any() else found.objective
+        relaxed = np.bincount(owners, found.x[-len(t) :] * shrink * costs)
+        slopes = -unit * found.duals[plans.rows.shape[0] :][:count]
+        return Relaxed(found.x[:n], unit * bound, relaxed, slopes, finished)
+
+
+def _central(curve: Curve) -> Array:
+    """The arcs within one size of zero, or else the nearest."""
+    distances = np.abs(np.clip(0, curve.low, curve.high))
+    return distances <= max(1, distances.min())
