@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import curves, followers, leaders, reading, scale, speed, variety, wide
+from benchmarks import bidder, curves, followers, leaders, reading, scale, speed, variety, wide
 from benchmarks.families import Planning
 
 ALL = (
@@ -10,7 +10,7 @@ ALL = (
     scale.first_solve, scale.writing, scale.reading, scale.cluster, scale.cores, curves.plot,
     followers.planner, followers.pricing, followers.recourse, leaders.merchant,
     leaders.random_leaders, variety.integers, variety.varying, reading.model_reading,
-    wide.ordinary_models, wide.structure, wide.assets, wide.choices,
+    wide.ordinary_models, wide.structure, wide.assets, wide.choices, bidder.batteries,
 )  # fmt: skip
 
 

@@ -1,6 +1,7 @@
 """The figures of a result. They are made without pyplot, so no window opens and none is left."""
 
 import io
+import re
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from pyomo_tsp.reporting.text import MOST_SORTED, number
 
 INK, ACCENT, MUTED = "#2a6f97", "#c44e1b", "#5b6670"
 MOST_BARS = 20
+# Fewer evenly spaced indices than this are more likely products or sites than times.
+FEWEST_TIMES, MOST_SCHEDULES = 8, 6
+_TIMED = re.compile(r"(.*[\[,])(-?\d+(?:\.\d+)?)\]")
 # A gap below this share of the objective is rounding error, and is drawn at that level.
 LEAST_GAP = 1e-12
 
@@ -27,7 +31,11 @@ class Plot(Figure):
 
 def figures(shown: Any, costed: Any) -> dict[str, Figure]:
     found = {}
-    if len(shown.x):
+    if schedules := _schedules(shown.x):
+        found["schedule"] = _schedule(schedules)
+        rest = shown.x.drop([name for each in schedules.values() for name in each["name"]])
+        found["plan"] = _bars(rest, "value") if len(rest) else found.pop("schedule")
+    elif len(shown.x):
         found["plan"] = _bars(shown.x, "value")
     if costed is not None and len(costed.unsolved) < costed.scenarios <= MOST_SORTED:
         found["costs"] = _costs(costed)
@@ -77,6 +85,34 @@ def _bars(values: pd.Series, unit: str) -> Figure:
     axes.invert_yaxis()
     axes.set_xlabel(unit)
     _ticks(axes.xaxis)
+    return figure
+
+
+def _schedules(x: pd.Series) -> dict[str, pd.DataFrame]:
+    """The Vars whose last index runs over evenly spaced numbers. None, if they are too many."""
+    rows: dict[str, list[tuple[float, str, float]]] = {}
+    for name, value in x.items():
+        if match := _TIMED.fullmatch(str(name)):
+            label = match[1][:-1] + "]" * match[1].endswith(",")
+            rows.setdefault(label, []).append((float(match[2]), name, value))
+    found = {}
+    for label, entries in rows.items():
+        table = pd.DataFrame(sorted(entries), columns=["time", "name", "value"])
+        steps = np.diff(table["time"])
+        if len(table) >= FEWEST_TIMES and np.allclose(steps, steps[0]):
+            found[label] = table
+    return found if len(found) <= MOST_SCHEDULES else {}
+
+
+def _schedule(schedules: dict[str, pd.DataFrame]) -> Figure:
+    figure, _ = _axes(0.5 + 1.2 * len(schedules), len(schedules))
+    for axes, label, table in zip(figure.axes, _short(list(schedules)), schedules.values()):
+        times = table["time"].to_numpy()
+        edges = np.append(times, 2 * times[-1] - times[-2]) - (times[1] - times[0]) / 2
+        axes.stairs(table["value"].fillna(0), edges, fill=True, color=INK)
+        axes.set_title(label, loc="left", fontsize="medium", parse_math=False, usetex=False)
+        axes.xaxis.set_major_locator(MaxNLocator(8, integer=bool((times % 1 == 0).all())))
+        _ticks(axes.yaxis)
     return figure
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -10,6 +11,7 @@ from pyomo_tsp.claims.evidence import Evidence, Passed
 from pyomo_tsp.claims.gap import meets
 from pyomo_tsp.descent.newton import Descent
 from pyomo_tsp.errors import DomainError
+from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.pieces import Pieces, resolution_at
 from pyomo_tsp.oracle.risk import at_best_level, measure
 from pyomo_tsp.oracle.termination import Termination
@@ -22,7 +24,9 @@ from pyomo_tsp.search.separable.choice import Choice
 from pyomo_tsp.search.separable.curve import Curve
 from pyomo_tsp.search.separable.forms import Forms, find_forms
 from pyomo_tsp.search.separable.plans import FAR, Plans
+from pyomo_tsp.search.separable.shared import held_problems
 from pyomo_tsp.search.separable.tracing import trace_groups
+from pyomo_tsp.task.incumbent import Incumbent
 from pyomo_tsp.task.scaling import usual_sizes
 from pyomo_tsp.task.task import Task
 
@@ -37,11 +41,21 @@ DESCENT_GAP, DESCENT_PASSES = 1e-8, 50
 
 def separate(task: Task) -> Evidence | None:
     """None if the general search must go on, from the start and with the bound that this leaves."""
-    if (forms := find_forms(task.problem)) is None:
+    if forms := find_forms(task.problem):
+        # The general search names the scenario and the cause, which a part does not know.
+        with suppress(DomainError, Termination):
+            return _solve(task, forms)
         return None
-    # The general search names the scenario and the cause, which a part does not know.
-    with suppress(DomainError, Termination):
-        return _solve(task, forms)
+    for problem in held_problems(task):
+        if (forms := find_forms(problem)) is None:
+            break
+        # A bound for it is none for the task, so it has an incumbent of its own.
+        held = replace(task, oracle=Oracle(problem), incumbent=Incumbent())
+        with suppress(DomainError, Termination):
+            _solve(held, forms)
+        if (best := held.incumbent.best) is not None:
+            task.incumbent.offer(*best)
+            task.start = (task.incumbent.best or best).z
     return None
 
 
