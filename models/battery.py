@@ -10,6 +10,7 @@ By default the network is the small invented one. `create_model(folder)` reads R
 
 import math
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyomo.environ as pyo
@@ -47,7 +48,7 @@ def create_model(
     b.level = pyo.Var(m.hours, bounds=(0, DURATION * power))
 
     @b.Constraint(m.hours)
-    def stores(b, h):
+    def stores(b: pyo.Block, h: int) -> Any:
         return b.level[h] == b.level[m.hours.prevw(h)] + EFFICIENCY * b.buy[h] - b.sell[h]
 
     load = wind = None

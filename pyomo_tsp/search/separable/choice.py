@@ -50,7 +50,7 @@ class Choice:
         # With no binaries. Its slopes show which arcs no better plan can use.
         self.root: Relaxed | None = None
         heights = [np.ptp(c(np.clip([[-1], [1]], c.low, c.high))[:, _central(c)]) for c in curves]
-        self._height = typical(np.append(heights, linear))
+        self.height = typical(np.append(heights, linear))
 
     def rounds(self) -> Iterator[None]:
         """Yields whenever it has a new plan or bound."""
@@ -61,11 +61,11 @@ class Choice:
             t, before = self.plans.forms @ found.v, self.curves
             self._consider(found, t)
             yield
-            target = max(GAP * abs(self.bound), LEAST_GAP * self._height)
+            target = max(GAP * abs(self.bound), LEAST_GAP * self.height)
             if (gap := self.value - self.bound) <= target or not found.finished:
                 return
             share = target / (2 * len(t))
-            self.curves = [c.refined(*at, share) for c, *at in zip(before, t, found.costs)]
+            self.curves = [c.refined(u, cost, share) for c, u, cost in zip(before, t, found.costs)]
             exact = all(new is old for new, old in zip(self.curves, before))
             self._drop_arcs(target)
             wanted = 0 if exact or np.isinf(gap) else ROUND_GAP * gap
@@ -90,7 +90,7 @@ class Choice:
 
     def _relax(self, whole: bool, gap: float) -> Relaxed | None:
         """The columns are the plan, the constant, each cell's binary and each vertex's weight."""
-        plans, count, unit = self.plans, len(self.curves), self._height / HEIGHT
+        plans, count, unit = self.plans, len(self.curves), self.height / HEIGHT
         parts = [curve.envelopes() for curve in self.curves]
         cells, t, costs = map(np.concatenate, zip(*parts))
         owners = np.arange(count).repeat([len(part[0]) for part in parts])

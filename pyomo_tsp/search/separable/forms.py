@@ -60,7 +60,7 @@ def joined_blocks(problem: Problem, slope: ca.SX) -> Array:
 
 
 def _samples(matrix: ca.SX, probe: Probe) -> list[sparse.csr_array]:
-    """At random values of the symbols. None if it exists at too few of them."""
+    """At random values of the symbols. Empty if it exists at too few of them."""
     places = tuple(np.array(matrix.sparsity().get_triplet(), int))
     usable = [each for each in probe(matrix) if np.isfinite(each).all()][:FEWEST]
     found = [sparse.csr_array((each, places), matrix.shape) for each in usable]

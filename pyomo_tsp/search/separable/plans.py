@@ -1,5 +1,7 @@
 """The allowed plans and their forms, in units of their sizes, and linear programs over them."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -26,9 +28,9 @@ class Plans:
         self.bounds = _near(np.array(self._true_bounds) / self.sizes)
         self.limits = _near((np.array([region.row_lower, region.row_upper]) - offsets) / peaks)
 
-    def program(self, costs: Array, lower: Array, upper: Array, **options: object) -> Highs:
+    def program(self, costs: Array, lower: Array, upper: Array, **options: Any) -> Highs:
         """With more columns after the plan's, between these bounds."""
-        highs = Highs(costs, *np.c_[self.bounds, [lower, upper]], **options)
+        highs = Highs(costs, np.r_[self.bounds[0], lower], np.r_[self.bounds[1], upper], **options)
         highs.add_rows(self.rows, *self.limits)
         return highs
 

@@ -29,6 +29,7 @@ from pyomo_tsp.search.separable.tracing import trace_groups
 from pyomo_tsp.task.incumbent import Incumbent
 from pyomo_tsp.task.scaling import usual_sizes
 from pyomo_tsp.task.task import Task
+from pyomo_tsp.tolerances import COST_NOISE
 
 # If the plan does not cost what its arcs say, rounding has put a form on the wrong side of a
 # breakpoint. It is then moved inside its arc by these shares of its size.
@@ -115,6 +116,9 @@ def _solve(task: Task, forms: Forms) -> Evidence | None:
     if (best := incumbent.best) is None:
         return None
     task.start = best.z
+    # At an optimum of zero, the rounding in the curves' sums is all that is left.
+    if bound is not None and abs(best.value - bound) <= COST_NOISE * len(curves) * choice.height:
+        bound = best.value
     if meets(task, best.z, best.value, bound):
         multipliers = _multipliers(task, best.z, plans.sizes)
         return Evidence(best.z, best.value, bound, Passed.LOCAL, multipliers=multipliers)

@@ -44,7 +44,7 @@ def trace_groups(task: Task, forms: Forms, sizes: Array, ends: Array) -> list[Pi
         _, members, values = alike.setdefault(key, (part, [], []))
         members.append(group)
         values.append(whole.values[:, columns])
-    found, count = {}, len(whole.rows)
+    found, count = dict[int, Pieces](), len(whole.rows)
     for part, members, values in alike.values():
         weights = np.tile(whole.weights, len(members))
         table = Table(np.vstack(values), weights, np.arange(len(weights)))
