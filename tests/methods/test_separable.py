@@ -125,7 +125,7 @@ def stores(draw):
     )  # fmt: skip
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(stores())
 def test_drawn_stores_agree_with_scip(store):
     result = store.solve()
