@@ -3,6 +3,7 @@
 import sys
 
 from benchmarks import bidder, curves, followers, leaders, reading, scale, speed, variety, wide
+from benchmarks import tariff
 from benchmarks.families import Planning
 
 ALL = (
@@ -11,6 +12,7 @@ ALL = (
     followers.planner, followers.pricing, followers.recourse, leaders.merchant,
     leaders.random_leaders, variety.integers, variety.varying, reading.model_reading,
     wide.ordinary_models, wide.structure, wide.assets, wide.choices, bidder.batteries,
+    tariff.tariffs,
 )  # fmt: skip
 
 

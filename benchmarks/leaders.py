@@ -15,8 +15,8 @@ from models import wind_investment as wind
 
 # Seconds for SCIP on each random problem. One that it does not prove is passed over.
 PATIENCE = 2
-# The profit of the best plan known for three buses, where HiGHS breaks the ties.
-THREE_BUSES = 564.473
+# The profit of the best plan known for three buses.
+THREE_BUSES = 565.147
 
 
 def merchant() -> Iterator[Row]:
@@ -32,7 +32,7 @@ def merchant() -> Iterator[Row]:
     ours, result = timed(lambda: tsp.solve(three, scenarios=year))
     yield at_most(1, f"three buses, 8,784 hours, {result.status}", ours, 60)
     profit, known = result.objective, THREE_BUSES
-    met = profit >= known
+    met = round(profit, 3) >= known
     yield Row("its profit", f"{profit:.3f}", f"{known}", f"{profit / known:.4f}x", "1x", met)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_tsp.lcp import SOLVED, VIOLATED
-from pyomo_tsp.oracle.oracle import Costed, Oracle
+from pyomo_tsp.oracle.oracle import Costed, Oracle, Response
 from pyomo_tsp.oracle.parametric import Tracer
 from pyomo_tsp.oracle.sums import sum_up
 from pyomo_tsp.runtime.arrays import Array
@@ -17,6 +17,8 @@ NEAREST, NEAREST_A_VARIABLE = 60, 20
 SHORTLIST = 8
 # Facets that agree to this many digits are one.
 DIGITS = 9
+# The rates of several variables are taken in one call while it has at most so many pairs.
+TOGETHER_PAIRS = 30_000
 
 
 class Facets(NamedTuple):
@@ -41,11 +43,16 @@ def facets_of(
     problem, at = oracle.problem, costed.response
     changes = np.zeros((problem.n, len(chunk.rows), problem.m + len(problem.side_names)))
     # The slacks come with the rates, so one variable is taken even if all are held.
-    for k in np.flatnonzero(sizes) if sizes.any() else [0]:
-        rates = tracer.rates(oracle, x, np.diag(sizes)[k], chunk.values, at)
-        changes[k] = rates.changes
+    columns, count = np.flatnonzero(sizes) if sizes.any() else np.zeros(1, int), len(chunk.rows)
+    together = max(TOGETHER_PAIRS // (count * problem.m), 1)
+    for first in range(0, len(columns), together):
+        part = columns[first : first + together]
+        s, d = np.tile(np.arange(count), len(part)), np.diag(sizes)[part].repeat(count, axis=0)
+        tiled = Response(at.q[s], at.y[s], at.active[s], at.status[s])
+        rates = tracer.rates(oracle, np.broadcast_to(x, d.shape), d, chunk.values[s], tiled)
+        changes[part] = rates.changes.reshape(len(part), count, -1)
     moving = changes.any(axis=0) & np.isin(at.status, (SOLVED, VIOLATED))[:, None]
-    normals, distances = changes[:, moving].T, rates.slacks[moving]
+    normals, distances = changes[:, moving].T, rates.slacks[:count][moving]
     equations = np.append(problem.lcp.free, problem.side_equalities)[moving.nonzero()[1]]
     normals = np.vstack([normals, -normals[equations]])
     distances, lengths = (

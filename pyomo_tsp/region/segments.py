@@ -39,6 +39,21 @@ def linear_limits(region: Region, x: Array, d: Array) -> tuple[Array, Array]:
     return -back, forth
 
 
+def moves_along(rows: Array, columns: Array, partners: Array, rng: np.random.Generator) -> Array:
+    """A move of each column, which up to so many `partners` make up for in one of its rows."""
+    each, moves = np.arange(len(columns)), np.zeros((len(columns), rows.shape[1]))
+    moves[each, columns] = 1
+    if not len(rows):
+        return moves
+    terms = rows[(rng.random((len(rows), len(each))) * (rows[:, columns] != 0)).argmax(axis=0)]
+    own, others = terms[each, columns], terms * (1 - moves)
+    ranks = (rng.random(terms.shape) + (others == 0)).argsort(axis=1).argsort(axis=1)
+    others *= ranks < partners[:, None]
+    squares = (others**2).sum(axis=1)
+    moves -= others * (own / np.where(squares > 0, squares, np.inf))[:, None]
+    return moves / np.abs(moves).max(axis=1, keepdims=True)
+
+
 def segment(
     region: Region, x: Array, d: Array, span: tuple[float, float], sizes: Array
 ) -> tuple[float, float, Array]:

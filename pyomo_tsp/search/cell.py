@@ -7,6 +7,7 @@ from scipy import linalg
 
 from pyomo_tsp.oracle.facets import facets_of
 from pyomo_tsp.oracle.risk import at_best_level
+from pyomo_tsp.region.segments import moves_along
 from pyomo_tsp.region.step import positive_part, quadratic_program
 from pyomo_tsp.runtime.arrays import Array, finite, largest
 from pyomo_tsp.search.landscape import Landscape
@@ -97,6 +98,14 @@ class Cell:
         free = linalg.null_space(fixed) if len(fixed) else np.eye(n)
         directions = np.vstack([np.eye(n)[rng.permutation(n)], rng.normal(size=(random, n))])
         return self._cleaned(list(directions @ free @ free.T))
+
+    def pairs(self, rng: np.random.Generator) -> list[Array]:
+        """A binding row holds each of its variables, but not two that make up for each other."""
+        own = slice(len(self.sizes), self._first_facet)
+        binding = (self._low[own] > -BINDING) | (self._high[own] < BINDING)
+        rows = self._rows[own][binding] * self._movable
+        columns = np.flatnonzero(rows.any(axis=0))
+        return self._cleaned(list(moves_along(rows, columns, np.ones(len(columns)), rng)))
 
     def inward(self) -> Array | None:
         """A direction that leaves all the binding facets at once, if the region has one."""

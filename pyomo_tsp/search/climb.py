@@ -25,6 +25,8 @@ CROSSING = 1e-6
 RETREATS = (0, 1e-8, 0.5)
 # Two directions whose cosine is nearer to one than this are the same line.
 SAME_LINE = 1e-10
+# Beyond this share of a line's reach, its best plan may be only the last tooth of a slope.
+NEAR_END = 0.8
 
 
 @dataclass
@@ -39,6 +41,8 @@ class Climb:
     patience: int = 1
     # A rough climb only sweeps lines, and leaves no bound. Its end need not be a local optimum.
     rough: bool = False
+    # Whether a round that gains nothing looks into the next cells, which takes one for each edge.
+    crossing: bool = True
     # For each plan, the directions in which it is the best.
     _swept: dict[bytes, list[Array]] = field(default_factory=dict)
 
@@ -75,17 +79,23 @@ class Climb:
                     break
         return point
 
+    def polished(self, point: Point) -> Point:
+        with suppress(DomainError):
+            return self._polished(point)[0]
+        return point
+
     def _round(self, point: Point, idle: int, limit: float) -> tuple[Point, bool]:
         """Also whether it swept all its lines. One that the budget cut short shows nothing."""
         before = point
         point, cell = self._polished(point)
         edges = cell.edges(self.rng)
-        for d in [*edges, *cell.axes(self.rng, 1 + idle)]:
+        directions = [*edges, *cell.axes(self.rng, 1 + idle), *cell.pairs(self.rng)]
+        for d in self.landscape.promising(point, directions, self.reach):
             if self.landscape.work > limit:
                 return point, False
             point = self._along(point, d)
         if not self._gains(point, before):
-            return point if self.rough else self._across(point, edges), True
+            return self._across(point, edges) if self.crossing and not self.rough else point, True
         # Zigzags along a ridge add up to its direction.
         return self._along(point, point.x - before.x), True
 
@@ -95,9 +105,21 @@ class Climb:
     def _along(self, point: Point, d: Array) -> Point:
         unit = d / self.landscape.sizes / np.linalg.norm(d / self.landscape.sizes)
         if all(abs(unit @ old) <= 1 - SAME_LINE for old in self._swept.get(point.x.tobytes(), ())):
-            point = self.landscape.best_on_line(point, d, self.reach)
+            point = self._followed(point, d)
             self._swept.setdefault(point.x.tobytes(), []).append(unit)
         return point
+
+    def _followed(self, point: Point, d: Array) -> Point:
+        """A short line whose best plan is near its end goes on from there, twice as far."""
+        landscape, reach = self.landscape, self.reach
+        there = landscape.best_on_line(point, d, reach)
+        while reach < 1:
+            step = there.x - point.x
+            if largest(step / landscape.sizes_at(point.x)) < NEAR_END * reach:
+                break
+            point, reach = there, 2 * reach
+            there = landscape.sweep_line(point, step, (0, reach), proving=False)[0]
+        return there
 
     def _polished(self, point: Point) -> tuple[Point, Cell]:
         if self.rough:

@@ -9,11 +9,14 @@ import numpy as np
 from pyomo_tsp.descent.starts import scattered
 from pyomo_tsp.oracle.hessian import require_dense
 from pyomo_tsp.oracle.risk import decisions
+from pyomo_tsp.oracle.shares import pass_work
 from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.region.feasibility import nearest
+from pyomo_tsp.region.segments import segment
 from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.scenarios.draws import Purpose, generator
 from pyomo_tsp.scenarios.source import Source
+from pyomo_tsp.search.annealing import Annealing
 from pyomo_tsp.search.climb import Climb
 from pyomo_tsp.search.landscape import Landscape, Point
 from pyomo_tsp.task.scaling import LOOSE, Start
@@ -26,6 +29,10 @@ FIRST_PASS, FEWEST_SCENARIOS = 250, 48
 LIGHT_PASS = 12_000
 # Each further subsample is this many times the last.
 GROWTH = 8
+# Climbs from several plans on a heavy one pay only if all the scenarios are this many times more.
+WORTH_A_STAGE = 4
+# From so many scenarios on, the next cells are too small to hide what their edges do not show.
+CROWD = 1000
 # For all the starts, for each variable; for one climb on a subsample; and for the last climb.
 EXPLORING, CLIMBING, FINISHING = 1.5e6, 4e6, 4e7
 # At most so many variables count for that; fewer on a subsample, where more would fit its noise.
@@ -40,13 +47,19 @@ CARRIED, DISTINCT = 3, 0.02
 # How far lines reach, in units of the plan's size: on the first subsample, and on one of N
 # scenarios times √N, since that is how a sample's optimum scatters.
 WHOLE_LINE, SCATTER = 10.0, 3.0
-# Rounds that the last climb may spend without a gain, if its passes are light.
+# Rounds that the last climb may spend without a gain, if its passes are light and its lines few.
 LAST_PATIENCE = 4
 # If they are heavy, rough climbs get this share of its budget: from the plan, and from valleys that
 # lie apart from every plan that was tried, by this share of the lines' reach or as distinct plans.
 ROUGH_SHARE, NEARBY = 0.7, 0.25
 # Two climbs whose ends differ by less than this share of the cost have found the same optimum.
 SAME_OPTIMUM = 1e-6
+# Beyond MOST_COUNTED variables the starts would be few and unfinished, so annealing takes their
+# place: so many moves for each variable, within this budget.
+MOVES, ANNEALING = 2000, 6e6
+# Before a heavy sweep, a grid is halved so often: at first everywhere, and then beside its best
+# point. That is 25 plans, where such a sweep solves each scenario hundreds of times.
+EVEN_LEVELS, SCOUTED_LEVELS = 4, 8
 
 
 class Exploration:
@@ -59,15 +72,36 @@ class Exploration:
         self.rng = generator(task.seed, Purpose.STARTS, 1)
         self.whole = Landscape(task, self.tracer, task.source, self.sizes)
         self.movable = ~problem.first.integer & decisions(problem)
+        self._is_wide = self.movable.sum() > MOST_COUNTED
 
     def start_from_incumbent(self) -> None:
         if best := self.task.incumbent.best:
             self.start = best.z
 
+    def scout(self) -> None:
+        """Price the one variable coarse to fine, since a sweep that is cut short leaves no plan."""
+        if pass_work(self.task.problem, self.task.source.count) <= LIGHT_PASS:
+            return
+        part, d = self.landscape(next(self.samples())), self.sizes * self.movable
+        reach = -WHOLE_LINE, WHOLE_LINE
+        ends = np.arcsinh(segment(self.task.region, self.start, d, reach, self.sizes)[:2])
+        first, found = self.task.problem.first, dict[float, Point]()
+        for level in range(1, SCOUTED_LEVELS + 1):
+            marks = np.linspace(0, 1, 2**level + 1)
+            if level > EVEN_LEVELS:
+                marks = marks[np.abs(marks - min(found, key=lambda k: found[k].value)) <= marks[1]]
+            for mark in (mark for mark in marks if mark not in found):
+                x = self.start + np.sinh(ends @ [1 - mark, mark]) * d
+                found[mark] = part.evaluate(x.clip(first.lower, first.upper))
+                self._suggest(part, found[mark])
+        if part is not self.whole:
+            self.whole.evaluate(min(found.values(), key=lambda point: point.value).x)
+
     def best_plan(self, starts: int | None) -> tuple[Point, bool]:
         """The best plan on all the scenarios, and whether its last climb settled."""
         first, *later = [self.landscape(source) for source in self.samples()]
-        ends = self._from_starts(first, starts)
+        ends = self._from_annealing(first) if self._is_wide and starts is None else []
+        ends = ends or self._from_starts(first, starts)
         for landscape in later:
             points = sorted(
                 (landscape.evaluate(end.x) for end in ends), key=lambda point: point.value
@@ -83,10 +117,11 @@ class Exploration:
         return self.finish(best)
 
     def finish(self, point: Point) -> tuple[Point, bool]:
-        patience = LAST_PATIENCE if self._is_light(self.whole) else 1
+        patience = LAST_PATIENCE if self._is_light(self.whole) and not self._is_wide else 1
         climb = Climb(self.whole, self.rng, self.movable, self.reach(self.whole), patience)
         limit = self.whole.work + FINISHING
         if not self._is_light(self.whole):
+            climb.crossing = self.whole.source.count < CROWD
             point = self._among_valleys(climb, point)
         point, settled = climb(point, max(limit - self.whole.work, (1 - ROUGH_SHARE) * FINISHING))
         self.record(self.whole, point)
@@ -105,9 +140,7 @@ class Exploration:
                 break
             if (apart := min(largest((x - other) / self.sizes) for other in seen)) > near:
                 # Longer lines would lead straight back.
-                local = Climb(
-                    landscape, self.rng, self.movable, min(climb.reach, apart / 2), rough=True
-                )
+                local = replace(climb, reach=min(climb.reach, apart / 2), rough=True)
                 end = local(landscape.evaluate(x), limit - landscape.work)[0]
                 best, seen = end if end.beats(best) else best, [*seen, x, end.x]
         landscape.valleys = None
@@ -115,7 +148,8 @@ class Exploration:
 
     def samples(self) -> Iterator[Source]:
         size = max(FEWEST_SCENARIOS, int(FIRST_PASS / self.task.problem.effort))
-        while 2 * size < self.task.source.count:
+        effort = self.task.problem.effort
+        while (2 if size * effort <= LIGHT_PASS else WORTH_A_STAGE) * size < self.task.source.count:
             yield self.task.source.subsample(size)
             size *= GROWTH
         yield self.task.source
@@ -154,6 +188,20 @@ class Exploration:
                 break
         return self._distinct(ends)
 
+    def _from_annealing(self, landscape: Landscape) -> list[Point]:
+        """Empty if the plan could not be moved, as between side constraints that leave no room."""
+        climb = Climb(landscape, self.rng, self.movable, WHOLE_LINE, crossing=False)
+        if np.isinf((start := climb.mended(landscape.evaluate(self.start))).value):
+            return []
+        affordable = ANNEALING / (landscape.source.count * self.task.problem.effort)
+        moves, ends = min(MOVES * self.movable.sum(), affordable), []
+        for x in Annealing(landscape, self.rng, self.movable, start).plans(moves):
+            ends.append(climb.polished(landscape.evaluate(x)))
+            self.record(landscape, ends[-1])
+        ends = self._distinct(ends and [*ends, start])
+        ends = self._distinct([self._noted(climb, end, CLIMBING / CARRIED) for end in ends])
+        return ends
+
     def allowed(self, x: Array) -> Array:
         region = self.task.region
         return nearest(region, x, self.sizes)
@@ -171,6 +219,10 @@ class Exploration:
     def record(self, landscape: Landscape, point: Point) -> None:
         if np.isfinite(point.value):
             self.task.history.record(point.value, scenarios=landscape.source.count)
+        self._suggest(landscape, point)
+
+    def _suggest(self, landscape: Landscape, point: Point) -> None:
+        if np.isfinite(point.value):
             self.task.incumbent.suggest(point.x, (-landscape.source.count, point.value))
 
     def _distinct(self, ends: list[Point]) -> list[Point]:

@@ -1,6 +1,6 @@
 """The sampled cost as the search sees it: at plans, and along lines of them."""
 
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from pyomo_tsp.oracle.parametric import Lines, Tracer
 from pyomo_tsp.oracle.pieces import Pieces
 from pyomo_tsp.oracle.risk import at_best_level, measure
 from pyomo_tsp.problem.cost_form import Selection
-from pyomo_tsp.region.segments import is_allowed, segment
+from pyomo_tsp.region.segments import is_allowed, linear_limits, segment
 from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.scenarios.source import Chunk, Source
 from pyomo_tsp.search.profile import FOCUS, Minimum, chords, least_risk, mean_profile
@@ -36,6 +36,9 @@ FEW_NODES, MANY_NODES = 12, 600
 REFINEMENTS = 12
 # Several plans are costed in one call while their scenarios have this many pairs in all.
 TILED_PAIRS = 100_000
+# Lines are screened in one call from so many on. Those that pass are traced again, which fewer
+# would not pay for.
+FEWEST_SCREENED = 12
 # A piece takes a solve, its rates, and often a solve at its breakpoint.
 SOLVES_A_PIECE = 3
 # A pass over a subsample goes to the cluster from this effort on.
@@ -110,12 +113,11 @@ class Landscape:
         together = TILED_PAIRS // (count * self.problem.m)
         if together < 2 or self.problem.effort * count > CALL_EFFORT:
             return [self.evaluate(x) for x in plans]
-        chunk = self.source.subsample(count).whole()
         for first in range(0, len(plans), together):
             self.task.clock.check()
             part = plans[first : first + together]
             self.spend(len(part))
-            tiled = Chunk(*(np.concatenate([each] * len(part)) for each in chunk))
+            tiled = self._tiled(len(part))
             try:
                 costed = self.task.oracle.evaluate(part.repeat(count, axis=0), tiled, slopes=False)
             except DomainError:
@@ -127,6 +129,33 @@ class Landscape:
                 found.append(self._point(x, row) if allowed else Point(np.inf, 0, x))
         return found
 
+    def values(self, plans: Array, bases: Array | None) -> tuple[Array, Array | None]:
+        """Of plans that meet the linear rows, all from the same bases. Also the first's bases."""
+        self.task.clock.check()
+        self.spend(len(plans))
+        count, region, risk = self.source.count, self.task.region, self.problem.risk
+        guess = None if bases is None else np.tile(bases, (len(plans), 1))
+        try:
+            costed = self.task.oracle.evaluate(
+                plans.repeat(count, axis=0), self._tiled(len(plans)), guess, slopes=False
+            )
+        except DomainError:
+            return np.array([self.evaluate(x).value for x in plans]), bases
+        costs, weights = costed.costs.reshape(-1, count), self.source.probabilities
+        usable = np.isfinite(costs).all(axis=1)
+        if not region.linear.all():
+            usable &= [is_allowed(region, x, self.sizes) for x in plans]
+        values, costs = np.full(len(plans), np.inf), costs[usable]
+        values[usable] = [measure(risk, c, weights) for c in costs] if risk else costs @ weights
+        return values, costed.response.active[:count]
+
+    @cached_property
+    def _chunk(self) -> Chunk:
+        return self.source.subsample(self.source.count).whole()
+
+    def _tiled(self, times: int) -> Chunk:
+        return Chunk(*(np.concatenate([each] * times) for each in self._chunk))
+
     def _point(self, x: Array, costs: Array) -> Point:
         weights = self.source.probabilities
         value = measure(self.task.problem.risk, costs, weights)
@@ -136,6 +165,36 @@ class Landscape:
         if self.source is self.task.source:
             self.task.incumbent.offer(at_best_level(self.problem.risk, x, costs, weights), value)
         return Point(value, float(weights @ np.abs(costs)), x)
+
+    def promising(self, start: Point, directions: list[Array], reach: float) -> list[Array]:
+        """Those whose lines may hold a better plan. Light ones are traced many to a call."""
+        count, tracer, x = self.source.count, self.tracer, start.x
+        together = TILED_PAIRS // (count * self.problem.m)
+        plain = tracer.traceable and tracer.quadratic and not tracer.own and self.valleys is None
+        if not plain or min(together, len(directions)) < FEWEST_SCREENED or np.isinf(start.value):
+            return directions
+        kept = []
+        for first in range(0, len(directions), together):
+            d = np.array(directions[first : first + together])
+            d /= np.abs(d / self.sizes_at(x)).max(axis=1, keepdims=True)
+            limits = linear_limits(self.task.region, np.broadcast_to(x, d.shape), d)
+            low, high = np.clip(limits, -reach, reach)
+            if not len(d := d[roomy := low < high]):
+                continue
+            lines = Lines(x[None], *(a.repeat(count, axis=0) for a in (d, low[roomy], high[roomy])))
+            try:
+                (pieces,), _ = tracer.trace(
+                    lines, False, self.task.oracle, self._tiled(len(d)), None
+                )
+            except DomainError:
+                return directions
+            self._spend_on(pieces, len(d))
+            for k, direction in enumerate(d):
+                own = pieces.take(pieces.scenario // count == k)
+                own = own._replace(scenario=own.scenario % count)
+                least = self._least(own, LINE_GAP * (start.size or 1), FEW_NODES).value
+                kept += [direction] if least < start.value - NOISE * start.size else []
+        return kept
 
     def best_on_line(self, start: Point, direction: Array, reach: float) -> Point:
         """Within `reach` times the plan's size. It is `start` unless another plan beats that."""
@@ -219,10 +278,13 @@ class Landscape:
             part.scenario[:] += first
             first = part.scenario[-1] + 1
         pieces = Pieces.joined(parts)
+        self._spend_on(pieces, 1)
+        return pieces
+
+    def _spend_on(self, pieces: Pieces, lines: int) -> None:
         each = len(pieces.low) / self.source.count
         # The stretches halve in each round.
-        self.spend(SOLVES_A_PIECE * each, SOLVES_A_PIECE * (1 + np.log2(each)))
-        return pieces
+        self.spend(SOLVES_A_PIECE * each, SOLVES_A_PIECE * (1 + np.log2(each / lines)))
 
     def _moved(self, x: Array, step: Array) -> Array:
         """A plan that rounding alone keeps off a bound is put on it."""

@@ -11,7 +11,11 @@ from hypothesis import strategies as st
 import pyomo_tsp as tsp
 from benchmarks.dispatch import Dispatch
 from benchmarks.random_leaders import Leader
+from benchmarks.tariff import Town
 from models import strategic_offer, tolls, wind_investment
+from pyomo_tsp.oracle.parametric import Tracer
+from pyomo_tsp.region.segments import moves_along
+from pyomo_tsp.runtime.clock import Stopped
 from pyomo_tsp.search import exploration
 from pyomo_tsp.search.profile import Profile
 
@@ -207,3 +211,53 @@ def test_heavy_passes_try_the_valleys_that_lines_pass_over(seed, monkeypatch):
     m.plan.x.set_values({0: 5, 1: 5})
     result = tsp.solve(m, "search", table([0.01]), starts=1, seed=seed)
     assert result.objective == pytest.approx(-0.01) and list(result.x) == pytest.approx([7, 6])
+
+
+def test_many_prices_under_a_cap_on_their_mean(monkeypatch):
+    monkeypatch.setattr(exploration, "MOVES", 200)
+    wholesale, needs, bother = Town.draw(4)
+    town = Town(wholesale[12:22], needs, bother[:, 12:22])
+    result = tsp.solve(town.model(), "search", town.table())
+    prices = result.x.to_numpy()
+    assert result.status == "locally_optimal" and prices.mean() == pytest.approx(22)
+    assert result.objective == pytest.approx(town.profit(prices))
+    others = np.random.default_rng(0).normal(size=(500, 10))
+    others = (prices + others - others.mean(axis=1, keepdims=True)).clip(max=40)
+    assert result.objective >= max(town.profit(each) for each in others if each.min() >= 10)
+
+
+def test_annealing_keeps_to_an_equation_and_needs_no_bounds(monkeypatch):
+    """Each term is |x - 1| and a product that is zero at x = 1."""
+    monkeypatch.setattr(exploration, "MOVES", 100)
+    m = mpec(
+        np.eye(9),
+        lambda x, d: [v - 1 for v in x],
+        lambda x, y, d: sum(2 * b - a + 1 + b * a / 100 for a, b in zip(x, y)),
+        [(None, None)] * 9,
+    )
+    m.plan.total = pyo.Constraint(expr=sum(m.plan.x.values()) == 9)
+    result = tsp.solve(m, "search")
+    assert list(result.x) == pytest.approx([1] * 9)
+
+
+@pytest.mark.parametrize("partners", [1, 2, 9])
+def test_partners_make_up_for_a_move(partners):
+    row = np.array([[1.0, 0, -3, 2, 0.5]])
+    moves = moves_along(row, np.arange(5), np.full(5, partners), np.random.default_rng(0))
+    assert moves @ row[0] == pytest.approx(np.zeros(5)) and (moves.diagonal() > 0).all()
+    assert np.count_nonzero(moves, axis=1).tolist() == [
+        1 + min(partners, 3) * a for a in row[0] != 0
+    ]
+
+
+@pytest.mark.parametrize("copies", [1, 20])
+def test_a_heavy_sweep_that_is_cut_short_leaves_a_good_plan(copies, monkeypatch):
+    def stopped(*_):
+        raise Stopped("The time ran out.")
+
+    monkeypatch.setattr(exploration, "LIGHT_PASS", 0)
+    monkeypatch.setattr(exploration, "FIRST_PASS", 0)
+    monkeypatch.setattr(Tracer, "trace", stopped)
+    result = tsp.solve(merchant(), "search", table(np.tile(DEMANDS, copies)))
+    best = on_a_grid(lambda size: revenues(size).mean() - 5 * size)
+    assert result.status == "limit" and 0.9 * best < result.objective <= best + 1e-9
