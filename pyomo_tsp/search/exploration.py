@@ -199,8 +199,7 @@ class Exploration:
             ends.append(climb.polished(landscape.evaluate(x)))
             self.record(landscape, ends[-1])
         ends = self._distinct(ends and [*ends, start])
-        ends = self._distinct([self._noted(climb, end, CLIMBING / CARRIED) for end in ends])
-        return ends
+        return self._distinct([self._noted(climb, end, CLIMBING / CARRIED) for end in ends])
 
     def allowed(self, x: Array) -> Array:
         region = self.task.region
