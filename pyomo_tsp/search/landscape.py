@@ -142,7 +142,7 @@ class Landscape:
         except DomainError:
             return np.array([self.evaluate(x).value for x in plans]), bases
         costs, weights = costed.costs.reshape(-1, count), self.source.probabilities
-        usable = np.isfinite(costs).all(axis=1)
+        usable = np.asarray(np.isfinite(costs).all(axis=1))
         if not region.linear.all():
             usable &= [is_allowed(region, x, self.sizes) for x in plans]
         values, costs = np.full(len(plans), np.inf), costs[usable]
