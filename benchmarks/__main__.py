@@ -2,8 +2,18 @@
 
 import sys
 
-from benchmarks import bidder, curves, followers, leaders, reading, scale, speed, variety, wide
-from benchmarks import tariff
+from benchmarks import (
+    bidder,
+    curves,
+    followers,
+    leaders,
+    reading,
+    scale,
+    speed,
+    tariff,
+    variety,
+    wide,
+)
 from benchmarks.families import Planning
 
 ALL = (
