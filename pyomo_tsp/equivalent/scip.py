@@ -1,7 +1,7 @@
 """The deterministic equivalent as a SCIP model, with a special ordered set for each pair."""
 
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -9,11 +9,11 @@ import numpy as np
 from pyomo_tsp.equivalent.linearisation import cost_for_scip
 from pyomo_tsp.equivalent.program import Program
 from pyomo_tsp.equivalent.units import units_at
+from pyomo_tsp.equivalent.vertices import vertex_bounds
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.tape import Tape, on_numbers
 from pyomo_tsp.region.big_m import without_far_bounds
 from pyomo_tsp.runtime.arrays import Array
-from pyomo_tsp.runtime.extras import require
 from pyomo_tsp.task.scaling import Start
 from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import PROOF_GAP
@@ -29,6 +29,8 @@ _PARAMETERS = {
 }
 # SCIP's tolerances are absolute below one, so usual values are handed over as this.
 MAGNIFIED = 16.0
+# Work is counted whenever the nodes have grown by this factor, so a budget is passed by little.
+NODE_GROWTH = 1.3
 
 
 class _Algebra:
@@ -81,30 +83,50 @@ def takes_functions_of(problem: Problem) -> bool:
     return check.passed
 
 
-class Equivalent:
-    """The scaled program, with its pairs in place of its row of overlaps."""
+def needs_no_pairs(problem: Problem) -> bool:
+    """Whether the second stage, or its dual, minimises the model's own cost, as in a min-max."""
+    form = problem.form
+    return form.exact and form.penalty is None and not (problem.planned or problem.side_names)
 
-    def __init__(self, task: Task, start: Start) -> None:
-        self._scip = scip = require("pyscipopt", "global", 'method="global"')
-        table, problem = task.source.subsample(task.source.count), task.problem
+
+class Ending(NamedTuple):
+    """SCIP's status and what it found. The bound is infinite if there is no plan at all."""
+
+    status: str
+    bound: float | None = None
+    plan: Array | None = None
+    value: float = np.inf
+
+
+class Equivalent:
+    """The scaled program: its convex form, or with its pairs in place of its row of overlaps."""
+
+    def __init__(self, task: Task, start: Start, paired: bool) -> None:
+        # Loading SCIP takes longer than many a solve that does not need it.
+        import pyscipopt as scip
+
+        table, problem, self._scip = task.source.subsample(task.source.count), task.problem, scip
         units = units_at(task, table, start, convex=False, proving=True)
-        self._program = program = Program(task, table, units, cost_for_scip(problem))
-        self.model = model = scip.Model()
+        cost = cost_for_scip(problem) if paired else None
+        self._program = program = Program(task, table, units, cost)
+        self._model = model = scip.Model()
         model.hideOutput(not task.tee)
         model.setParams(_PARAMETERS)
         bounds, shared, algebra = program.bounds(), program.z.numel(), _Algebra(scip)
         whole = np.append(task.region.integer, np.zeros(len(bounds.lower) - shared, bool))
+        if not paired and whole.any():
+            bounds.upper[shared:] = vertex_bounds(program).ravel()
         self._factors = np.where(whole, 1, MAGNIFIED)
         ends = np.array(without_far_bounds(bounds.lower, bounds.upper)) * self._factors
         self._columns = list(map(self._variable, *ends, whole))
+        self._products: list[tuple[Any, Any, Any]] = []
         values = [each / factor for each, factor in zip(self._columns, self._factors.tolist())]
         limits = zip(bounds.row_lower, bounds.row_upper)
         for row in Tape([program.z], [program.rows]).interpret([values], algebra):
             self._require(row, *next(limits))
 
-        self._block = Tape(
-            [program.z, program.u, program.omega], [program.cost, program.block[:-1]]
-        )
+        block = program.block[:-1] if paired else program.block
+        self._block = Tape([program.z, program.u, program.omega], [program.cost, block])
         self._costs, local = [], program.u.numel()
         for s, omega in enumerate(table.values.tolist()):
             task.clock.check()
@@ -112,45 +134,92 @@ class Equivalent:
             cost, *rows = self._block.interpret([values, values[own], omega], algebra)
             for row in rows:
                 self._require(row, *next(limits))
-            next(limits)
-            pairs = self._columns[own]
-            for k in np.flatnonzero(~problem.lcp.free).tolist():
-                model.addConsSOS1([pairs[k], pairs[problem.m + k]])
+            if paired:
+                next(limits)
+                pairs = self._columns[own]
+                for k in np.flatnonzero(~problem.lcp.free).tolist():
+                    model.addConsSOS1([pairs[k], pairs[problem.m + k]])
             self._costs.append(self._variable(-np.inf, np.inf))
             self._require(self._costs[-1] / MAGNIFIED - cost, 0, np.inf)
         model.setObjective(scip.quicksum(map(operator.mul, program.weights.tolist(), self._costs)))
 
     def _variable(self, lower: float, upper: float, whole: bool = False) -> Any:
+        kind = "B" if whole and (lower, upper) == (0, 1) else "I" if whole else "C"
         lower, upper = (float(end) if np.isfinite(end) else None for end in (lower, upper))  # type: ignore[assignment]
-        return self.model.addVar(vtype="I" if whole else "C", lb=lower, ub=upper)
+        return self._model.addVar(vtype=kind, lb=lower, ub=upper)
 
     def _require(self, row: Any, lower: float, upper: float) -> None:
         row = self._scip.Expr() + MAGNIFIED * row
         if lower == upper:
-            self.model.addCons(row == MAGNIFIED * float(lower))
+            self._model.addCons(row == MAGNIFIED * float(lower))
             return
         for sign, end in ((1, lower), (-1, upper)):
             if np.isfinite(end):
-                self.model.addCons(sign * row >= sign * MAGNIFIED * float(end))
+                self._model.addCons(self._linearised(sign * row) >= sign * MAGNIFIED * float(end))
+
+    def _linearised(self, row: Any) -> Any:
+        """A row that gains from being large, less its products of a binary and a bounded column."""
+        if not (self._program.convex_form and isinstance(row, self._scip.Expr)):
+            return row
+        model, terms = self._model, []
+        for term, factor in row.terms.items():
+            both = sorted(term.vartuple, key=lambda each: each.vtype())
+            kinds = [each.vtype() for each in both]
+            most = both[1].getUbOriginal() if kinds == ["BINARY", "CONTINUOUS"] else np.inf
+            if model.isInfinity(most) or both[1].getLbOriginal() != 0:
+                terms.append(self._scip.Expr({term: factor}))
+                continue
+            (switch, amount), product = both, self._variable(0, most)
+            if factor > 0:
+                model.addCons(product <= amount)
+                model.addCons(product <= most * switch)
+            else:
+                model.addCons(product >= amount - most * (1 - switch))
+            self._products.append((product, switch, amount))
+            terms.append(factor * product)
+        return self._scip.quicksum(terms)
 
     def start_from(self, z: Array) -> None:
-        program, model, solution = self._program, self.model, self.model.createSol()
+        program, model, solution = self._program, self._model, self._model.createSol()
         point, shared, m = program.point(z), len(z), program.problem.m
         local = point[shared:].reshape(program.count, -1)
-        local[:, m : 2 * m] *= (local[:, :m] == 0) & ~program.problem.lcp.free
+        if not program.convex_form:
+            local[:, m : 2 * m] *= (local[:, :m] == 0) & ~program.problem.lcp.free
         costs = self._block(point[:shared], local, program.table.values)[0][:, 0]
         values = np.append(point * self._factors, MAGNIFIED * costs)
         for variable, value in zip(self._columns + self._costs, values.tolist()):
             model.setSolVal(solution, variable, value)
+        for product, switch, amount in self._products:
+            model.setSolVal(solution, product, solution[switch] * solution[amount])
         model.addSol(solution)
 
-    def cost(self, objective: float) -> float:
+    def solve(self, seconds: float, work: float) -> Ending:
+        """`work` is nodes and LP iterations, times the columns that each of them handles."""
+        model, steps, nodes = self._model, work / len(self._columns), 1
+        model.setParam("limits/time", min(seconds, model.infinity()))
+        # SCIP has no limit on all its iterations, so it is stopped now and then to count them.
+        while True:
+            model.setParam("limits/totalnodes", nodes if np.isfinite(work) else -1)
+            try:
+                model.optimizeNogil()
+            except Exception:  # SCIP's numerical failures have no class of their own.
+                return Ending("an error")
+            status, nodes = model.getStatus(), int(NODE_GROWTH * nodes) + 1
+            if status != "totalnodelimit" or nodes + model.getNLPIterations() > steps:
+                break
+        if status == "infeasible":
+            return Ending(status, np.inf)
+        bound = model.getDualbound()
+        ending = Ending(status, None if model.isInfinity(abs(bound)) else self._cost(bound))
+        if not model.getNSols():
+            return ending
+        return ending._replace(plan=self._plan(), value=self._cost(model.getPrimalbound()))
+
+    def _cost(self, objective: float) -> float:
         return self._program.value(objective / MAGNIFIED)
 
-    def plan(self) -> Array | None:
-        if not self.model.getNSols():
-            return None
-        first, best = self._program.problem.first, self.model.getBestSol()
+    def _plan(self) -> Array:
+        first, best = self._program.problem.first, self._model.getBestSol()
         n = len(first.names)
         point = np.array([best[each] for each in self._columns[:n]]) / self._factors[:n]
         x = point * self._program.units.z

@@ -8,10 +8,13 @@ import numpy as np
 
 from pyomo_tsp.claims.verdict import Outcome, Status
 from pyomo_tsp.equivalent.program import nonzeros
+from pyomo_tsp.equivalent.scip import needs_no_pairs
 from pyomo_tsp.errors import LimitError, ModelError, OptionError
 from pyomo_tsp.methods.catalogue import CATALOGUE, OPTIONS
 from pyomo_tsp.methods.driver import optimise
 from pyomo_tsp.methods.method import Method
+from pyomo_tsp.methods.ration import rationed
+from pyomo_tsp.methods.scip import SHORT_SHARE, Trial, short_passes
 from pyomo_tsp.oracle.grouping import block_width
 from pyomo_tsp.oracle.risk import decisions
 from pyomo_tsp.problem.convexity import nonconvexity
@@ -20,6 +23,7 @@ from pyomo_tsp.problem.line_form import line_form
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.roughness import Roughness
 from pyomo_tsp.region.feasibility import WIDE
+from pyomo_tsp.runtime.options import whole_number
 from pyomo_tsp.scenarios.source import Source
 from pyomo_tsp.search.separable.forms import is_separable
 from pyomo_tsp.task.task import Task
@@ -46,6 +50,12 @@ LARGE_QP = 1000
 LEAST_WORK, WORK_A_NONZERO, SUPERLINEAR, BRANCHING = 2e6, 30, 300_000, 5
 # Up to this many pairs in all, Ipopt is a quick second opinion.
 FALLBACK_PAIRS = 5000
+# SCIP is tried on up to this many pairs in all, or this many where it need not branch on them.
+SCIP_PAIRS, UNBRANCHED_PAIRS = 400, 5000
+# Its budget, which lasts a few seconds. One scenario of a random model is mostly one of many, as
+# for the EVPI, and gets this share.
+SCIP_WORK, LONE_SHARE = 2e7, 0.01
+_PROVED = (Status.optimal, Status.infeasible, Status.unbounded)
 
 
 class Choice(NamedTuple):
@@ -73,6 +83,13 @@ def automatic_choice(
         best = Choice(METHODS["search"], reason)
     else:
         best = _direct_or_reduced(problem, count, source)
+    if (
+        count
+        and _suits_scip(problem, count, best.method, options)
+        and nonconvexity(problem, source)
+    ):
+        text = "The problem is small, so SCIP is tried early unless a sweep proves the plan"
+        best = Choice(best.method, f"{best.reason}. {text}")
     if set(options) <= set(best.method.options):
         return best
     ranked = sorted(METHODS.values(), key=lambda each: each.name != "reduced")
@@ -134,10 +151,43 @@ def _can_go_direct(problem: Problem, count: int) -> bool:
     return not (METHODS["direct"].objection(problem) or METHODS["direct"].excess(problem, count))
 
 
+def _suits_scip(problem: Problem, count: int, method: Method, options: Collection[str]) -> bool:
+    return (
+        method.name in ("search", "reduced")
+        and set(options) <= {"starts", "client"}
+        and bool(problem.lcp_names)
+        and count * problem.m <= (UNBRANCHED_PAIRS if needs_no_pairs(problem) else SCIP_PAIRS)
+        and not METHODS["global"].objection(problem)
+    )
+
+
 def optimise_with_fallback(
     task: Task, method: Method, options: dict[str, Any]
 ) -> tuple[Method, Outcome]:
     """As `optimise`, but a problem that defeats or stalls one method goes on to another."""
+    if _suits_scip(task.problem, task.source.count, method, options) and task.nonconvexity:
+        if options.get("starts") is not None:
+            whole_number("starts", options["starts"])
+        if proved := _early_proof(task, method):
+            return proved
+        if best := task.incumbent.best:
+            task.start = best.z
+    return _in_turn(task, method, options)
+
+
+def _early_proof(task: Task, method: Method) -> tuple[Method, Outcome] | None:
+    """By a short run of the method, or else by SCIP. Their plan and bound stay with the task."""
+    warnings = len(task.warnings)
+    with rationed(task, short_passes(task.problem), SHORT_SHARE):
+        if (outcome := optimise(task, method, {"starts": 1})).status in _PROVED:
+            return method, outcome
+    del task.warnings[warnings:]
+    lone = task.source.count == 1 and task.problem.layout.width
+    outcome = optimise(task, Trial(), {"work": SCIP_WORK * (LONE_SHARE if lone else 1)})
+    return (METHODS["global"], outcome) if outcome.status in _PROVED else None
+
+
+def _in_turn(task: Task, method: Method, options: dict[str, Any]) -> tuple[Method, Outcome]:
     problem, count, others = task.problem, task.source.count, []
     if method.name == "reduced" and _can_go_direct(problem, count) and not task.nonconvexity:
         others.append(METHODS["direct"])

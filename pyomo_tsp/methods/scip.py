@@ -1,31 +1,41 @@
-"""Let the search find a plan, and SCIP prove it or find a better one."""
+"""Let a short search find a plan, and SCIP prove it or find a better one."""
 
 from contextlib import suppress
-from importlib.util import find_spec
 
 import numpy as np
 
 from pyomo_tsp.claims.evidence import Evidence
 from pyomo_tsp.claims.gap import meets
 from pyomo_tsp.descent.starts import first_start
-from pyomo_tsp.equivalent.scip import Equivalent, takes_functions_of
+from pyomo_tsp.equivalent.scip import Ending, Equivalent, needs_no_pairs, takes_functions_of
+from pyomo_tsp.errors import DomainError
 from pyomo_tsp.methods.method import Method
+from pyomo_tsp.methods.ration import rationed
+from pyomo_tsp.oracle.risk import decisions
 from pyomo_tsp.oracle.termination import Infeasible
+from pyomo_tsp.problem.cost_form import Selection
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.region.feasibility import Uncompensated
-from pyomo_tsp.runtime.extras import require
 from pyomo_tsp.runtime.options import whole_number
 from pyomo_tsp.search.exploration import Exploration
-from pyomo_tsp.search.search import search
+from pyomo_tsp.search.lattice import choices
+from pyomo_tsp.search.search import conclusion, search
 from pyomo_tsp.task.task import Task
 
 MAX_PAIRS = 50_000
 # By default it draws scenarios with about this many pairs, within limits.
 DEFAULT_PAIRS, DEFAULT_SCENARIOS = 500, (2, 50)
+# The search for a start gets so many passes, enough for a proof by sweeps or a rough climb, and
+# this share of the time.
+SHORT_PASSES, SHORT_SHARE = 100, 0.25
+# Where faces of solutions must be searched, a pass is dear and no sweep proves anything.
+PASSES_ON_FACES = 8
+# Rounding can put SCIP's plan beyond a breakpoint. A climb gets so many passes to bring it back.
+MENDING_PASSES = 300
 # SCIP gets this share of the time that is left. The rest is for pricing its plan.
 SCIP_SHARE = 0.95
-# SCIP's largest time limit, and what it counts as infinite.
-SCIP_INFINITY = 1e20
+# On trial it gets less, since the search may have yet to run.
+TRIAL_SHARE = 0.5
 
 
 class Global(Method):
@@ -50,47 +60,104 @@ class Global(Method):
         ) * (count * problem.m > MAX_PAIRS)
 
     def treatment(self, problem: Problem) -> str:
-        if find_spec("pyscipopt") is None:
-            return "does not apply until the extra global is installed"
-        return f"applies to at most {MAX_PAIRS // problem.m:,} scenarios, and proves a few dozen"
+        most = f"applies to at most {MAX_PAIRS // problem.m:,} scenarios, and proves a few dozen"
+        return most + ", as one program without pairs" * needs_no_pairs(problem)
 
     def run(self, task: Task, *, starts: int | None = None) -> Evidence:
-        require("pyscipopt", "global", 'method="global"')
-        found, start = Evidence(), first_start(task)
-        with suppress(Uncompensated):
-            found = search(task, None if starts is None else whole_number("starts", starts))
-        if found.z is not None and found.value is not None:
-            if meets(task, found.z, found.value, found.bound):
+        starts = None if starts is None else whole_number("starts", starts)
+        passes, share = short_passes(task.problem) * (starts or 1), SHORT_SHARE
+        if _needs_no_scip(task):
+            passes, share = np.inf, 1
+        with rationed(task, passes, share), suppress(Uncompensated):
+            if _is_proved(task, found := search(task, starts or 1)):
                 return found
-            task.start = found.z
-            start = first_start(task)
-        equivalent = Equivalent(task, start)
-        if found.z is not None:
-            equivalent.start_from(found.z)
-        model = equivalent.model
-        model.setParam("limits/time", min(SCIP_SHARE * task.clock.remaining, SCIP_INFINITY))
-        # SCIP reports its numerical failures as bare Exceptions, and then has the status unknown.
-        with suppress(Exception):
-            model.optimizeNogil()
-        ending, bound = model.getStatus(), model.getDualbound()
-        task.clock.interrupted |= ending == "userinterrupt"
-        if ending == "infeasible" and found.z is None:
-            raise Infeasible("SCIP proved that no allowed plan compensates every scenario.")
-        bound = (
-            equivalent.cost(bound) if abs(bound) < SCIP_INFINITY and ending != "unknown" else None
-        )
-        task.incumbent.bound, best, x = bound, task.incumbent.best, equivalent.plan()
-        if x is not None and not (
-            best and meets(task, *best, equivalent.cost(model.getPrimalbound()))
-        ):
-            # SCIP's tolerance may leave its plan on the wrong side of a breakpoint.
-            explored = Exploration(task, start)
-            with task.region.holding(x):
-                explored.finish(explored.whole.evaluate(x))
-        if (best := task.incumbent.best) is None:
-            return Evidence(note=f"No plan was found. SCIP ended with: {ending}.")
-        if ending == "timelimit":
-            task.clock.expire()
-        why = task.clock.reason if not task.clock.remaining else f"SCIP ended with: {ending}."
-        text = f"{why} This is the best plan found, and no bound meets its objective."
-        return Evidence(best.z, best.value, found.bound, note=text)
+        found = by_scip(task, SCIP_SHARE, np.inf)
+        if _is_proved(task, found) or not task.clock.remaining:
+            return found
+        task.start = task.start if found.z is None else found.z
+        return search(task, starts)
+
+
+class Trial(Global):
+    """SCIP alone, within a budget of work."""
+
+    def run(self, task: Task, *, work: float) -> Evidence:  # type: ignore[override]
+        with suppress(DomainError):
+            return by_scip(task, TRIAL_SHARE, work)
+        return Evidence()
+
+
+def short_passes(problem: Problem) -> float:
+    return PASSES_ON_FACES if problem.form.selection is Selection.FACES else SHORT_PASSES
+
+
+def _needs_no_scip(task: Task) -> bool:
+    """Whether the search can be expected to end with a proof."""
+    problem = task.problem
+    if not (task.nonconvexity or problem.jumps):
+        return True
+    if problem.form.selection is Selection.FACES:
+        return False
+    curves = (decisions(problem) & ~problem.first.integer).sum()
+    swept = not curves or (curves == 1 and task.tracer.exact)
+    return swept and not (problem.first.integer.any() and choices(task) is None)
+
+
+def _is_proved(task: Task, found: Evidence) -> bool:
+    if found.z is None or found.value is None:
+        return False
+    return meets(task, found.z, found.value, found.bound)
+
+
+def by_scip(task: Task, share: float, work: float) -> Evidence:
+    """From the incumbent, which also gets SCIP's plan and bound."""
+    incumbent, problem = task.incumbent, task.problem
+    # Without pairs, a plan that cannot be compensated may seem the best. With them it cannot.
+    for paired in (False, True) if needs_no_pairs(problem) else (True,):
+        found, ending = _attempt(task, paired, share, work)
+        if _is_proved(task, found):
+            return found
+        if ending.status not in ("optimal", "gaplimit", "unbounded", "inforunbd"):
+            break
+    if ending.status == "timelimit" and share == SCIP_SHARE:
+        task.clock.expire()
+    why = task.clock.reason if not task.clock.remaining else f"SCIP ended with: {ending.status}."
+    if (best := incumbent.best) is None:
+        return Evidence(note=f"{why} No plan was found.", cut_short=not task.clock.remaining)
+    text = f"{why} This is the best plan found, and no bound meets its objective."
+    return Evidence(best.z, best.value, note=text)
+
+
+def _attempt(task: Task, paired: bool, share: float, work: float) -> tuple[Evidence, Ending]:
+    incumbent, before = task.incumbent, task.start
+    task.start = incumbent.best.z if incumbent.best else before
+    start, task.start = first_start(task), before
+    equivalent = Equivalent(task, start, paired)
+    if incumbent.best:
+        equivalent.start_from(incumbent.best.z)
+    ending = equivalent.solve(share * task.clock.remaining, work)
+    task.clock.interrupted |= ending.status == "userinterrupt"
+    if ending.bound == np.inf:
+        if incumbent.best:
+            return Evidence(), ending
+        raise Infeasible("SCIP proved that no allowed plan compensates every scenario.")
+    with rationed(task, MENDING_PASSES), suppress(Uncompensated):
+        explored = Exploration(task, start)
+        if (x := ending.plan) is not None and not _reaches(task, ending.value):
+            point = explored.whole.evaluate(x)
+            if not _reaches(task, ending.value):
+                with task.region.holding(x):
+                    explored.finish(point)
+    if ending.bound is not None:
+        incumbent.bound = max(ending.bound, -np.inf if incumbent.bound is None else incumbent.bound)
+    if not ((best := incumbent.best) and meets(task, *best, ending.bound)):
+        return Evidence(), ending
+    task.history.record(best.value, scenarios=task.source.count)
+    # The search's last step finds the multipliers.
+    explored = Exploration(task, start)
+    return conclusion(explored, explored.whole.evaluate(best.z), True, ending.bound), ending
+
+
+def _reaches(task: Task, value: float) -> bool:
+    best = task.incumbent.best
+    return bool(best and (best.value <= value or meets(task, *best, value)))

@@ -2,8 +2,6 @@
 
 import pytest
 
-pytest.importorskip("pyscipopt")
-
 from .drawing import draw, kind_of
 from .runner import UNCHANGED, attempt, examine, find_truth
 from .worker import Worker

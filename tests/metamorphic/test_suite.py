@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import pytest
 
-pytest.importorskip("pyscipopt")
-
 from . import changes, reference
 from .cases import Answer, changed
 from .drawing import KINDS, draw
