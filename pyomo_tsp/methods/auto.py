@@ -14,7 +14,7 @@ from pyomo_tsp.methods.catalogue import CATALOGUE, OPTIONS
 from pyomo_tsp.methods.driver import optimise
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.methods.ration import rationed
-from pyomo_tsp.methods.scip import SHORT_SHARE, Trial, short_passes
+from pyomo_tsp.methods.scip import FEW_PAIRS, SHORT_SHARE, Trial, short_passes
 from pyomo_tsp.oracle.grouping import block_width
 from pyomo_tsp.oracle.risk import decisions
 from pyomo_tsp.problem.convexity import nonconvexity
@@ -50,8 +50,8 @@ LARGE_QP = 1000
 LEAST_WORK, WORK_A_NONZERO, SUPERLINEAR, BRANCHING = 2e6, 30, 300_000, 5
 # Up to this many pairs in all, Ipopt is a quick second opinion.
 FALLBACK_PAIRS = 5000
-# SCIP is tried on up to this many pairs in all, or this many where it need not branch on them.
-SCIP_PAIRS, UNBRANCHED_PAIRS = 400, 5000
+# SCIP is tried on a few pairs, or on up to this many in all where it need not branch on them.
+UNBRANCHED_PAIRS = 5000
 # Its budget, which lasts a few seconds. One scenario of a random model is mostly one of many, as
 # for the EVPI, and gets this share.
 SCIP_WORK, LONE_SHARE = 2e7, 0.01
@@ -156,7 +156,7 @@ def _suits_scip(problem: Problem, count: int, method: Method, options: Collectio
         method.name in ("search", "reduced")
         and set(options) <= {"starts", "client"}
         and bool(problem.lcp_names)
-        and count * problem.m <= (UNBRANCHED_PAIRS if needs_no_pairs(problem) else SCIP_PAIRS)
+        and count * problem.m <= (UNBRANCHED_PAIRS if needs_no_pairs(problem) else FEW_PAIRS)
         and not METHODS["global"].objection(problem)
     )
 
@@ -178,7 +178,7 @@ def optimise_with_fallback(
 def _early_proof(task: Task, method: Method) -> tuple[Method, Outcome] | None:
     """By a short run of the method, or else by SCIP. Their plan and bound stay with the task."""
     warnings = len(task.warnings)
-    with rationed(task, short_passes(task.problem), SHORT_SHARE):
+    with rationed(task, short_passes(task), SHORT_SHARE):
         if (outcome := optimise(task, method, {"starts": 1})).status in _PROVED:
             return method, outcome
     del task.warnings[warnings:]

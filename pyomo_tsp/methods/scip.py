@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_tsp.claims.evidence import Evidence
 from pyomo_tsp.claims.gap import meets
+from pyomo_tsp.claims.relaxation import why_no_plan
 from pyomo_tsp.descent.starts import first_start
 from pyomo_tsp.equivalent.scip import Ending, Equivalent, needs_no_pairs, takes_functions_of
 from pyomo_tsp.errors import DomainError
@@ -28,8 +29,8 @@ DEFAULT_PAIRS, DEFAULT_SCENARIOS = 500, (2, 50)
 # The search for a start gets so many passes, enough for a proof by sweeps or a rough climb, and
 # this share of the time.
 SHORT_PASSES, SHORT_SHARE = 100, 0.25
-# Where faces of solutions must be searched, a pass is dear and no sweep proves anything.
-PASSES_ON_FACES = 8
+# Up to this many pairs in all, SCIP mostly ends within seconds.
+FEW_PAIRS = 400
 # Rounding can put SCIP's plan beyond a breakpoint. A climb gets so many passes to bring it back.
 MENDING_PASSES = 300
 # SCIP gets this share of the time that is left. The rest is for pricing its plan.
@@ -65,7 +66,7 @@ class Global(Method):
 
     def run(self, task: Task, *, starts: int | None = None) -> Evidence:
         starts = None if starts is None else whole_number("starts", starts)
-        passes, share = short_passes(task.problem) * (starts or 1), SHORT_SHARE
+        passes, share = short_passes(task) * (starts or 1), SHORT_SHARE
         if _needs_no_scip(task):
             passes, share = np.inf, 1
         with rationed(task, passes, share), suppress(Uncompensated):
@@ -87,8 +88,10 @@ class Trial(Global):
         return Evidence()
 
 
-def short_passes(problem: Problem) -> float:
-    return PASSES_ON_FACES if problem.form.selection is Selection.FACES else SHORT_PASSES
+def short_passes(task: Task) -> float:
+    """Where faces of solutions are searched, one sweep can outlast SCIP, and proves nothing."""
+    few = task.source.count * task.problem.m <= FEW_PAIRS
+    return 0 if few and task.problem.form.selection is Selection.FACES else SHORT_PASSES
 
 
 def _needs_no_scip(task: Task) -> bool:
@@ -140,7 +143,8 @@ def _attempt(task: Task, paired: bool, share: float, work: float) -> tuple[Evide
     if ending.bound == np.inf:
         if incumbent.best:
             return Evidence(), ending
-        raise Infeasible("SCIP proved that no allowed plan compensates every scenario.")
+        reason = why_no_plan(task, start.z) if task.problem.side_names else ""
+        raise Infeasible(reason or "SCIP proved that no allowed plan compensates every scenario.")
     with rationed(task, MENDING_PASSES), suppress(Uncompensated):
         explored = Exploration(task, start)
         if (x := ending.plan) is not None and not _reaches(task, ending.value):
