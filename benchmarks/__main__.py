@@ -9,6 +9,7 @@ from benchmarks import (
     leaders,
     reading,
     scale,
+    small_bilevel,
     speed,
     tariff,
     variety,
@@ -23,6 +24,7 @@ ALL = (
     leaders.random_leaders, variety.integers, variety.varying, reading.model_reading,
     wide.ordinary_models, wide.structure, wide.assets, wide.choices, bidder.batteries,
     tariff.tariffs,
+    small_bilevel.small_leaders,
 )  # fmt: skip
 
 

@@ -12,7 +12,7 @@ from pyomo_tsp.equivalent.units import units_at
 from pyomo_tsp.equivalent.vertices import vertex_bounds
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.tape import Tape, on_numbers
-from pyomo_tsp.region.big_m import without_far_bounds
+from pyomo_tsp.region.big_m import FAR, without_far_bounds
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.task.scaling import Start
 from pyomo_tsp.task.task import Task
@@ -31,6 +31,15 @@ _PARAMETERS = {
 MAGNIFIED = 16.0
 # Work is counted whenever the nodes have grown by this factor, so a budget is passed by little.
 NODE_GROWTH = 1.3
+# A node takes as long as so many LP iterations, and each has the overhead of so many columns.
+NODE_ITERATIONS, OVERHEAD = 20, 300
+# A row's constant of this many units stands for no limit. SCIP would lose its other terms in it.
+DISTANT = 1e5
+# SCIP may cut off a node whose LP is unbounded, so the objective gets a floor: this many times its
+# unit or its value at the start, below that. A bound that is not well above the floor is none.
+DEPTH = 1e5
+# With a number beyond this in the scaled program, SCIP's plan is used and its bound is not.
+TRUSTED = 1e9
 
 
 class _Algebra:
@@ -120,6 +129,7 @@ class Equivalent:
         ends = np.array(without_far_bounds(bounds.lower, bounds.upper)) * self._factors
         self._columns = list(map(self._variable, *ends, whole))
         self._products: list[tuple[Any, Any, Any]] = []
+        self._trusted, self._eased = True, np.zeros(len(whole), bool)
         values = [each / factor for each, factor in zip(self._columns, self._factors.tolist())]
         limits = zip(bounds.row_lower, bounds.row_upper)
         for row in Tape([program.z], [program.rows]).interpret([values], algebra):
@@ -132,24 +142,50 @@ class Equivalent:
             task.clock.check()
             own = slice(shared + s * local, shared + (s + 1) * local)
             cost, *rows = self._block.interpret([values, values[own], omega], algebra)
-            for row in rows:
-                self._require(row, *next(limits))
+            for k, row in enumerate(rows, -problem.side.numel()):
+                lower, upper = next(limits)
+                is_pair = paired and 0 <= k < problem.m and not problem.lcp.free[k]
+                if is_pair and self._constant(row) > DISTANT:
+                    # Where y is positive, the row's terms must be far below zero, if not as far.
+                    row, lower = self._with_constant(row, DISTANT), -np.inf
+                    self._eased[own.start + problem.m + k] = True
+                self._require(row, lower, upper)
             if paired:
                 next(limits)
                 pairs = self._columns[own]
                 for k in np.flatnonzero(~problem.lcp.free).tolist():
                     model.addConsSOS1([pairs[k], pairs[problem.m + k]])
             self._costs.append(self._variable(-np.inf, np.inf))
-            self._require(self._costs[-1] / MAGNIFIED - cost, 0, np.inf)
-        model.setObjective(scip.quicksum(map(operator.mul, program.weights.tolist(), self._costs)))
+            self._require(self._costs[-1] / MAGNIFIED - cost, 0, np.inf, needed=True)
+        usual = float(program.weights @ np.nan_to_num(self._values(start.z)[1], posinf=0, neginf=0))
+        depth = DEPTH * max(abs(usual), MAGNIFIED * program.count)
+        self._total, self._least = self._variable(usual - depth, np.inf), usual - depth / 2
+        total = scip.quicksum(map(operator.mul, program.weights.tolist(), self._costs))
+        model.addCons(self._total >= total)
+        model.setObjective(self._total)
+
+    def _constant(self, row: Any) -> float:
+        if isinstance(row, self._scip.Expr):
+            return row[self._scip.scip.Term()]
+        return row if isinstance(row, float) else 0.0
+
+    def _with_constant(self, row: Any, constant: float) -> Any:
+        return self._scip.Expr((self._scip.Expr() + row).terms | {self._scip.scip.Term(): constant})
 
     def _variable(self, lower: float, upper: float, whole: bool = False) -> Any:
         kind = "B" if whole and (lower, upper) == (0, 1) else "I" if whole else "C"
         lower, upper = (float(end) if np.isfinite(end) else None for end in (lower, upper))  # type: ignore[assignment]
         return self._model.addVar(vtype=kind, lb=lower, ub=upper)
 
-    def _require(self, row: Any, lower: float, upper: float) -> None:
-        row = self._scip.Expr() + MAGNIFIED * row
+    def _require(self, row: Any, lower: float, upper: float, needed: bool = False) -> None:
+        constant, row = self._constant(row), self._scip.Expr() + MAGNIFIED * row
+        if lower < upper and not needed:
+            lower = -np.inf if constant - lower > FAR else lower
+            upper = np.inf if upper - constant > FAR else upper
+        numbers = [end - constant for end in (lower, upper) if np.isfinite(end)]
+        if isinstance(row, self._scip.Expr):
+            numbers += [factor / MAGNIFIED for term, factor in row.terms.items() if len(term)]
+        self._trusted &= bool((np.abs(numbers) <= TRUSTED).all())
         if lower == upper:
             self._model.addCons(row == MAGNIFIED * float(lower))
             return
@@ -179,15 +215,21 @@ class Equivalent:
             terms.append(factor * product)
         return self._scip.quicksum(terms)
 
-    def start_from(self, z: Array) -> None:
-        program, model, solution = self._program, self._model, self._model.createSol()
+    def _values(self, z: Array) -> tuple[Array, Array]:
+        """Of the columns and the scenarios' costs, at a plan."""
+        program = self._program
         point, shared, m = program.point(z), len(z), program.problem.m
         local = point[shared:].reshape(program.count, -1)
         if not program.convex_form:
             local[:, m : 2 * m] *= (local[:, :m] == 0) & ~program.problem.lcp.free
         costs = self._block(point[:shared], local, program.table.values)[0][:, 0]
-        values = np.append(point * self._factors, MAGNIFIED * costs)
-        for variable, value in zip(self._columns + self._costs, values.tolist()):
+        point[self._eased] = point[self._eased].clip(max=2 * DISTANT)
+        return point * self._factors, MAGNIFIED * costs
+
+    def start_from(self, z: Array) -> None:
+        model, solution, (point, costs) = self._model, self._model.createSol(), self._values(z)
+        values = np.r_[point, costs, self._program.weights @ costs]
+        for variable, value in zip([*self._columns, *self._costs, self._total], values.tolist()):
             model.setSolVal(solution, variable, value)
         for product, switch, amount in self._products:
             model.setSolVal(solution, product, solution[switch] * solution[amount])
@@ -195,7 +237,7 @@ class Equivalent:
 
     def solve(self, seconds: float, work: float) -> Ending:
         """`work` is nodes and LP iterations, times the columns that each of them handles."""
-        model, steps, nodes = self._model, work / len(self._columns), 1
+        model, steps, nodes = self._model, work / (len(self._columns) + OVERHEAD), 1
         model.setParam("limits/time", min(seconds, model.infinity()))
         # SCIP has no limit on all its iterations, so it is stopped now and then to count them.
         while True:
@@ -205,12 +247,16 @@ class Equivalent:
             except Exception:  # SCIP's numerical failures have no class of their own.
                 return Ending("an error")
             status, nodes = model.getStatus(), int(NODE_GROWTH * nodes) + 1
-            if status != "totalnodelimit" or nodes + model.getNLPIterations() > steps:
+            if (
+                status != "totalnodelimit"
+                or NODE_ITERATIONS * nodes + model.getNLPIterations() > steps
+            ):
                 break
         if status == "infeasible":
-            return Ending(status, np.inf)
+            return Ending(status, np.inf if self._trusted else None)
         bound = model.getDualbound()
-        ending = Ending(status, None if model.isInfinity(abs(bound)) else self._cost(bound))
+        holds = self._trusted and self._least < bound < model.infinity()
+        ending = Ending(status, self._cost(bound) if holds else None)
         if not model.getNSols():
             return ending
         return ending._replace(plan=self._plan(), value=self._cost(model.getPrimalbound()))

@@ -54,7 +54,7 @@ FALLBACK_PAIRS = 5000
 UNBRANCHED_PAIRS = 5000
 # Its budget, which lasts a few seconds. One scenario of a random model is mostly one of many, as
 # for the EVPI, and gets this share.
-SCIP_WORK, LONE_SHARE = 2e7, 0.01
+SCIP_WORK, LONE_SHARE = 5e7, 0.04
 _PROVED = (Status.optimal, Status.infeasible, Status.unbounded)
 
 

@@ -116,11 +116,13 @@ def by_scip(task: Task, share: float, work: float) -> Evidence:
     """From the incumbent, which also gets SCIP's plan and bound."""
     incumbent, problem = task.incumbent, task.problem
     # Without pairs, a plan that cannot be compensated may seem the best. With them it cannot.
-    for paired in (False, True) if needs_no_pairs(problem) else (True,):
+    for paired in (False, True) if needs_no_pairs(problem) else (True, True):
+        before = incumbent.best
         found, ending = _attempt(task, paired, share, work)
         if _is_proved(task, found):
             return found
-        if ending.status not in ("optimal", "gaplimit", "unbounded", "inforunbd"):
+        # Units are taken at the incumbent, so SCIP may do better in those of a new one.
+        if ending.status not in ("optimal", "gaplimit") or (paired and incumbent.best is before):
             break
     if ending.status == "timelimit" and share == SCIP_SHARE:
         task.clock.expire()
