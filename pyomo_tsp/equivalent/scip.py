@@ -24,6 +24,9 @@ _PARAMETERS = {
     "limits/gap": PROOF_GAP / 10,
     # This presolve can cut off the optimum of a KKT system.
     "constraints/SOS1/maxprerounds": 0,
+    # Together these two cut off the optimum of about one small quadratic program in fifty.
+    "nlhdlr/quadratic/enabled": False,
+    "constraints/SOS1/propfreq": -1,
     # Looking for symmetry among special ordered sets can crash SCIP.
     "misc/usesymmetry": 0,
 }

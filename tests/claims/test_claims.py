@@ -84,7 +84,7 @@ def test_an_unused_dear_slack_hides_no_tie(dear, best):
 @pytest.mark.parametrize("best", range(3))
 def test_concave_ties_are_searched_and_warned_of(best):
     m = indifferent_follower(lambda x, y: 20 * x - sum(y[j] ** 2 for j in range(3)) - y[best] ** 2)
-    result = tsp.solve(m)
+    result = tsp.solve(m, "search")
     assert result.objective == pytest.approx(-8) and result.status != "optimal"
     for warnings in (result.warnings, tsp.evaluate(m).warnings):
         assert any("may not be that of the best" in each for each in warnings)

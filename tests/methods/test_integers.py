@@ -89,10 +89,13 @@ def test_an_endless_profit():
     assert result.status == "unbounded"
 
 
-@pytest.mark.parametrize(("top", "status"), [(15, "optimal"), (2000, "locally_optimal")])
-def test_a_cost_that_jumps(top, status):
+@pytest.mark.parametrize(
+    ("top", "method", "status"),
+    [(15, "auto", "optimal"), (2000, "search", "locally_optimal"), (2000, "auto", "optimal")],
+)
+def test_a_cost_that_jumps(top, method, status):
     P, demands = [[1, 2], [2, 1]], np.random.default_rng(0).normal(10, 3, (5, 2))
-    result = tsp.solve(whole(stocking(P, [2, 3], upper=top)), scenarios=table(demands))
+    result = tsp.solve(whole(stocking(P, [2, 3], upper=top)), method, table(demands))
     best = min(
         2 * a + 3 * b + np.mean([least_value(P, d - [a, b]) for d in demands])
         for a, b in itertools.product(range(16), repeat=2)

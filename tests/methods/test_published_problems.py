@@ -130,7 +130,7 @@ def nearest_point(aim, rows, low, high):
     return end.obj_val + aim @ aim if "Solved" in str(end.status) else np.inf
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(24), 53])
 def test_small_mpecs_reach_their_global_optimum(seed):
     model, best = random_mpec(seed)
     result = tsp.solve(model)

@@ -15,7 +15,7 @@ from pyomo_tsp.methods import auto
 
 @pytest.mark.parametrize("build", [coupled, regression, interdiction])
 def test_auto_proves_small_leaders(build):
-    model, table = build(1)
+    model, table = build(0)
     assert "SCIP" in tsp.describe(model, table).why
     result = tsp.solve(model, scenarios=table)
     assert (result.status, result.method) == ("optimal", "global")
