@@ -21,6 +21,7 @@ from pyomo_tsp.runtime.options import whole_number
 from pyomo_tsp.search.exploration import Exploration
 from pyomo_tsp.search.lattice import choices
 from pyomo_tsp.search.search import conclusion, search
+from pyomo_tsp.task.scaling import Start, usual_sizes
 from pyomo_tsp.task.task import Task
 
 MAX_PAIRS = 50_000
@@ -134,9 +135,7 @@ def by_scip(task: Task, share: float, work: float) -> Evidence:
 
 
 def _attempt(task: Task, paired: bool, share: float, work: float) -> tuple[Evidence, Ending]:
-    incumbent, before = task.incumbent, task.start
-    task.start = incumbent.best.z if incumbent.best else before
-    start, task.start = first_start(task), before
+    incumbent, start = task.incumbent, _start(task)
     equivalent = Equivalent(task, start, paired)
     if incumbent.best:
         equivalent.start_from(incumbent.best.z)
@@ -162,6 +161,15 @@ def _attempt(task: Task, paired: bool, share: float, work: float) -> tuple[Evide
     # The search's last step finds the multipliers.
     explored = Exploration(task, start)
     return conclusion(explored, explored.whole.evaluate(best.z), True, ending.bound), ending
+
+
+def _start(task: Task) -> Start:
+    """Where units are taken. The search's cuts may have left no plan that it can find."""
+    if best := task.incumbent.best:
+        task.start = best.z
+    with suppress(Uncompensated):
+        return first_start(task)
+    return Start(x := task.problem.default_start(), usual_sizes(task, x))
 
 
 def _reaches(task: Task, value: float) -> bool:

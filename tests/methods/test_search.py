@@ -69,7 +69,7 @@ def test_an_economy_of_scale_is_proved():
 def test_a_shortfall_that_is_not_affine_is_priced_by_points():
     m = merchant()
     m.plan.market.weather.set_value(m.plan.market.farm <= m.plan.size**2 / 100)
-    result = tsp.solve(m, scenarios=table(DEMANDS))
+    result = tsp.solve(m, "search", table(DEMANDS))
     best = on_a_grid(lambda farm: revenues(farm).mean() - 50 * farm**0.5)
     assert result.status == "locally_optimal" and result.bound is None
     assert result.objective == pytest.approx(best, rel=1e-5)
@@ -79,7 +79,7 @@ def test_a_side_constraint_cuts_the_line():
     m = merchant()
     m.plan.rule = tsp.Recourse()
     m.plan.rule.cap = pyo.Constraint(expr=m.plan.market.plant[30] <= 5)
-    result = tsp.solve(m, scenarios=table(DEMANDS))
+    result = tsp.solve(m, "search", table(DEMANDS))
     best = on_a_grid(lambda size: (revenues(size).mean() - 5 * size) * (size >= 60))
     assert result.status == "locally_optimal" and result.objective == pytest.approx(best)
 
@@ -185,8 +185,9 @@ def test_many_pairs_with_constraints_on_both_stages():
     model.plan.recourse.joint = pyo.Constraint(
         [0, 1], rule=lambda _, k: rows[k] @ both <= rows[k] @ planted
     )
-    result = tsp.solve(model, starts=1)
-    assert (result.method, result.objective) == ("search", pytest.approx(1))
+    assert tsp.solve(model, "search", starts=1).objective == pytest.approx(1)
+    result = tsp.solve(model)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(1))
 
 
 def test_the_rival_on_a_line_is_a_deep_valley_and_not_the_best_one_s_side():

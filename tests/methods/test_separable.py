@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+import pyscipopt
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -75,7 +76,7 @@ class Store:
 
     def by_scip(self):
         """On the KKT systems, with price times sale restated by strong duality."""
-        m = pytest.importorskip("pyscipopt").Model()
+        m = pyscipopt.Model()
         m.hideOutput()
         m.setParams({"constraints/SOS1/maxprerounds": 0, "misc/usesymmetry": 0, "limits/gap": 1e-7})
         level = profit = 0
