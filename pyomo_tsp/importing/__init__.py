@@ -1,0 +1,1 @@
+"""Turn the models that users already have into models with a TwoStageBlock."""
