@@ -4,6 +4,7 @@ import sys
 
 from benchmarks import (
     bidder,
+    creators,
     curves,
     followers,
     leaders,
@@ -25,6 +26,7 @@ ALL = (
     wide.ordinary_models, wide.structure, wide.assets, wide.choices, bidder.batteries,
     tariff.tariffs,
     small_bilevel.small_leaders,
+    creators.scenario_creators,
 )  # fmt: skip
 
 

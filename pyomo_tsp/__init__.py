@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pyomo_tsp.analysis.evaluate import Evaluation, evaluate
     from pyomo_tsp.analysis.result import Result
     from pyomo_tsp.claims.verdict import Status
+    from pyomo_tsp.importing.creators import from_scenarios
     from pyomo_tsp.lcp import LcpSolution, solve_lcp
     from pyomo_tsp.modeling.block import TwoStageBlock
     from pyomo_tsp.modeling.follower import Follower, dual
@@ -35,8 +36,8 @@ __all__ = [
     "Assessment", "CVaR", "DataError", "Description", "DomainError", "Evaluation", "Follower",
     "LcpSolution", "LimitError", "MissingExtraError", "ModelError", "OptionError", "RandomParam",
     "Recourse", "Result", "Status", "TspError", "TwoStageBlock", "__version__", "assess",
-    "describe", "dual", "evaluate", "extensive_form", "read_plan", "read_scenarios", "sample",
-    "solve", "solve_lcp",
+    "describe", "dual", "evaluate", "extensive_form", "from_scenarios", "read_plan",
+    "read_scenarios", "sample", "solve", "solve_lcp",
 ]  # fmt: skip
 
 # Each is loaded on first use, since pandas, SciPy and numba take four times as long as Pyomo.
@@ -45,6 +46,7 @@ _HOMES = {
     "analysis.describe": ("Description", "describe"),
     "analysis.evaluate": ("Evaluation", "evaluate"),
     "analysis.result": ("Result",),
+    "importing.creators": ("from_scenarios",),
     "lcp": ("LcpSolution", "solve_lcp"),
     "claims.verdict": ("Status",),
     "modeling.block": ("TwoStageBlock",),

@@ -128,18 +128,23 @@ def scenario_table(
     return table
 
 
+def integer_recourse(where: str, names: Sequence[str], can_promote: bool) -> ModelError:
+    promote = " If they are decided before the scenario is known, name them in first_stage=."
+    return ModelError(
+        f"{where} has integer Vars: {listing(names)}. Only first-stage Vars may be integer or "
+        f"binary.\nrelax=True makes them continuous, which gives a bound on the optimum."
+        + promote
+        * can_promote
+    )
+
+
 def _refuse_integer_recourse(program: SparseProgram, can_promote: bool) -> None:
     lower, upper = program.lower, program.upper
     settled = (lower.base == upper.base) & (lower.base == lower.base.round())
     settled &= ~(lower.is_random | upper.is_random)
     if len(found := np.flatnonzero(program.integer & ~program.first & ~settled)):
-        raise ModelError(
-            f"The second stage has integer Vars: {listing(program.columns[j] for j in found)}. "
-            f"Only first-stage Vars may be integer or binary.\nrelax=True makes them continuous, "
-            f"which gives a bound on the optimum."
-            + " If they are decided before the scenario is known, name them in first_stage=."
-            * can_promote
-        )
+        names = [program.columns[j] for j in found]
+        raise integer_recourse("The second stage", names, can_promote)
 
 
 class _Builder:
@@ -202,13 +207,14 @@ class _Builder:
     def _bound(self, x: list[Any]) -> None:
         program = self.program
         used = {*program.terms.column.tolist(), *program.terms.other.tolist()}
-        for j, ends in enumerate(zip(self._read(program.lower), self._read(program.upper))):
+        for j, pair in enumerate(zip(self._read(program.lower), self._read(program.upper))):
+            ends = list(pair)
             if program.first[j]:
                 random = [None if end.__class__ is float else end for end in ends]
                 if random[0] is not None or random[1] is not None:
                     name = f"bounds_of_{program.columns[j]}"
                     self._row(self.recourse, name, random[0], x[j], random[1])
-                ends = tuple(end if end.__class__ is float else None for end in ends)
+                ends = [end if end.__class__ is float else None for end in ends]
             x[j].bounds = tuple(map(_finite, ends))
             if program.first[j] and j not in used:
                 # No solver will set it, and a plan lists only the Vars that have a value.
