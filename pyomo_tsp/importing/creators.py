@@ -58,9 +58,8 @@ def from_scenarios(
             collector.add(name, _create(scenario_creator, name, keywords))
             gc.collect(0)
         program, values = collector.merger.program(
-            collector.title, len(collector.first), collector.objective_name
+            collector.title, len(collector.first), collector.objective_name, collector.maximise
         )
-    program.maximise = collector.maximise
     probabilities = _probabilities(names, collector.chances, collector.notes)
     for note in collector.notes.values():
         warnings.warn(note, stacklevel=2)

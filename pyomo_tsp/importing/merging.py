@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_tsp.importing.program import COST, LINEAR, Numbers, Random, SparseProgram, Terms
 from pyomo_tsp.importing.snapshot import Numbering, Snapshot
+from pyomo_tsp.importing.squares import as_squares
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.columns import tidy
 
@@ -71,15 +72,20 @@ class Merger:
         self._integer.update(scenario.integer)
         self._count += 1
 
-    def program(self, name: str, width: int, objective_name: str) -> tuple[SparseProgram, Array]:
+    def program(
+        self, name: str, width: int, objective_name: str, maximise: bool
+    ) -> tuple[SparseProgram, Array]:
         """A program whose first `width` columns are first stage, and its random columns' values."""
-        columns, pool = self.columns.names, _Pool()
+        columns, pool = list(self.columns.names), _Pool()
         bodies: list[Body] = [{} for _ in range(len(self.rows.names) + 1)]
         for (i, j, k), value in self._terms.values().items():
             bodies[i][j, k] = value
         low, high = self._row_lower.values(), self._row_upper.values()
         stated = [(row, low[i], bodies[i], high[i]) for i, row in enumerate(self.rows.names)]
         lower, upper = self._bounds(width, stated)
+        stated += _complete_squares(bodies[COST], columns, -1.0 if maximise else 1.0)
+        lower += [-math.inf] * (len(columns) - len(lower))
+        upper += [math.inf] * (len(columns) - len(upper))
         rows = [part for row in stated for part in _with_finite_sides(*row)]
         names = [row[0] for row in rows]
         places, values, labels = [], [], []
@@ -106,6 +112,7 @@ class Merger:
                 [self._constants.values()[COST]], [objective_name], "constant in "
             ),
             random=[Random("data", list(pool.columns))] if pool.columns else [],
+            maximise=maximise,
             objective_name=objective_name,
         )
         return program, np.reshape(list(pool.columns.values()), (-1, self._count)).T
@@ -157,6 +164,7 @@ class _Pool:
 def _settled(value: Value) -> Value:
     if value.__class__ is float:
         return value
+    value = np.asarray(value)
     return float(value.flat[0]) if (value == value.flat[0]).all() else value
 
 
@@ -166,6 +174,23 @@ def _filled(bound: Value) -> Value:
         return bound
     unused = np.isnan(bound)
     return _settled(np.where(unused, bound[unused.argmin()], bound))
+
+
+def _complete_squares(cost: Body, columns: list[str], sense: float) -> list[Any]:
+    """Rewrite `cost`, add a column for each sum that it squares, and return the defining rows."""
+    rows = []
+    products = {(j, k): value for (j, k), value in cost.items() if k != LINEAR}
+    for group, squares in as_squares(products, sense):
+        for key in group:
+            del cost[key]
+        for weight, j, rest in squares:
+            if rest:
+                body = {(k, LINEAR): a for k, a in {j: 1.0, **rest, len(columns): -1.0}.items()}
+                rows.append((f"define_squared_with_{columns[j]}", 0.0, body, 0.0))
+                columns.append(f"squared_with_{columns[j]}")
+                j = len(columns) - 1
+            cost[j, j] = weight
+    return rows
 
 
 def _with_finite_sides(name: str, low: Value, body: Body, high: Value) -> Iterator[Any]:

@@ -1,6 +1,7 @@
 """from_scenarios, against mpi-sppy's own extensive form."""
 
 import weakref
+from operator import mul
 
 import numpy as np
 import pyomo.environ as pyo
@@ -9,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpisppy.tests.examples import apl1p, farmer
 from mpisppy.utils import sputils
+from scipy.linalg import block_diag, lstsq
 
 import pyomo_tsp as tsp
 
@@ -142,6 +144,40 @@ def test_a_quadratic_cost():
 
     # Only the last scenario is short, by s, and 3 - s + s² is least at s = 1/2.
     assert least_cost(change=change) == pytest.approx(2.75)
+
+
+@pytest.mark.parametrize(("seed", "rank", "sense"), [(0, 1, 1), (1, 2, -1), (2, 4, 1)])
+def test_a_convex_cost_whose_cross_terms_differ_by_scenario(seed, rank, sense):
+    """Without bounds it is a least-squares problem."""
+    rng = np.random.default_rng(seed)
+    slopes, targets = rng.normal(size=(3, rank, 4)), rng.normal(size=(3, rank))
+
+    def creator(name):
+        m, s = pyo.ConcreteModel(), NAMES.index(name)
+        m.x, m.y = pyo.Var([0, 1]), pyo.Var([0, 1])
+        v = [*m.x.values(), *m.y.values()]
+        misses = [sum(map(mul, row, v)) - aim for row, aim in zip(slopes[s], targets[s])]
+        m.pull = pyo.Var([0, 1])
+        m.same = pyo.Constraint([0, 1], rule=lambda m, k: m.pull[k] == m.y[k])
+        cost = sum(each**2 for each in [*misses, *m.pull.values()])
+        m.cost = pyo.Objective(expr=sense * cost, sense=sense)
+        return m
+
+    model, table = tsp.from_scenarios(creator, NAMES, ["x"])
+    result = tsp.solve(model, scenarios=table)
+    whole = np.c_[np.vstack(slopes[:, :, :2]), block_diag(*slopes[:, :, 2:])]
+    residual = lstsq(np.r_[whole, np.eye(8)[2:]], np.r_[targets.ravel(), [0] * 6])[1]
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(sense * residual / 3, rel=1e-6, abs=1e-8)
+
+
+def test_a_cost_that_is_not_convex_in_one_scenario_is_not_made_so():
+    def change(m, name):
+        m.other = pyo.Var(bounds=(0, 1))
+        m.cost.expr += m.short**2 + m.other**2 + (3 if name == "s1" else 1) * m.short * m.other
+
+    with pytest.raises(tsp.ModelError, match="cost is not convex"):
+        least_cost(change=change)
 
 
 def test_integer_recourse_is_refused_relaxed_or_promoted():
