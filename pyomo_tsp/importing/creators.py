@@ -49,8 +49,8 @@ def from_scenarios(
         kind = type(scenario_creator).__name__
         raise OptionError(f"scenario_creator must be a function of a name; got a {kind}.")
     names = _checked(names)
-    promoted = [first_stage] if isinstance(first_stage, str | Var) else first_stage or ()
-    collector = _Collector([str(each) for each in promoted], relax)
+    promoted = [first_stage] if isinstance(first_stage, str | Var) else first_stage
+    collector = _Collector([] if promoted is None else list(map(str, promoted)), relax)
     # A model is full of cycles, so only the garbage collector frees it. With that paused, all of
     # the model stays in the youngest generation, which is quick to collect.
     with PauseGC():
@@ -175,7 +175,7 @@ def _root_vars(model: Any, required: bool) -> dict[int, Any]:
 def _vars_named(model: Any, name: str) -> list[Any]:
     try:
         found = model.find_component(name)
-    except (OSError, ValueError):  # What Pyomo's parser of names raises.
+    except (OSError, ValueError, AssertionError):  # What Pyomo's parser of names raises.
         found = None
     if getattr(found, "ctype", None) is not Var:
         known = [each.name for each in model.component_objects(Var)]

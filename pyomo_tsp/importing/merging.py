@@ -140,6 +140,7 @@ class _Pool:
     def __init__(self) -> None:
         self.columns: dict[str, Array] = {}
         self._sources: dict[bytes, int] = {}
+        self._taken: set[str] = set()
 
     def numbers(self, values: list[Value], labels: list[str], prefix: str = "") -> Numbers:
         found = Numbers.certain(np.zeros(len(values)))
@@ -153,9 +154,11 @@ class _Pool:
                 found.link(k, self._sources[opposite], -1.0)
                 continue
             if same not in self._sources:
-                label = tidy(prefix + labels[k])
-                while label in self.columns:
+                # A table's columns are told apart without their quotes and spaces.
+                label = prefix + labels[k].replace("'", "").replace('"', "")
+                while tidy(label) in self._taken:
                     label += "_"
+                self._taken.add(tidy(label))
                 self._sources[same], self.columns[label] = len(self.columns), value
             found.link(k, self._sources[same])
         return found

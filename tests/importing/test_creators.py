@@ -249,5 +249,7 @@ def test_bad_arguments():
             tsp.from_scenarios(shop, names)
     with pytest.raises(tsp.ModelError, match="s0: .*'stok'.*Did you mean 'stock'"):
         tsp.from_scenarios(shop, NAMES, first_stage=["stok"])
+    with pytest.raises(tsp.ModelError, match="which is no Var"):
+        tsp.from_scenarios(shop, NAMES, first_stage=["stock[["])
     with pytest.raises(tsp.ModelError, match="s0: the creator returned a NoneType"):
         tsp.from_scenarios(lambda name: None, NAMES)
