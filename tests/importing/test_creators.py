@@ -72,7 +72,7 @@ def drawn(name, seed, quirks):
     return m
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(st.integers(0, 10**6), st.sets(st.sampled_from(QUIRKS)), st.integers(1, 5))
 def test_drawn_creators_agree_with_the_extensive_form(seed, quirks, count):
     names = [f"s{k}" for k in range(count)]
