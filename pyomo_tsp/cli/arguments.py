@@ -1,6 +1,8 @@
 """The flags of each command."""
 
 import argparse
+import sys
+from ast import literal_eval
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,23 +34,62 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         _add_flags(
             commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False), name
         )
-    arguments, rest = root.parse_known_args(argv)
+    ours, module_flags = _split(list(sys.argv[1:] if argv is None else argv))
+    arguments, rest = root.parse_known_args(ours)
+    arguments.module_flags = module_flags
     # argparse does not look for an optional positional argument after a flag.
     if arguments.data is None and len(rest) == 1 and rest[0].endswith(".dat"):
         arguments.data = rest.pop()
     if rest:
-        root.error(f"unrecognized arguments: {' '.join(rest)}")
+        root.error(
+            f"unrecognized arguments: {' '.join(rest)}\n"
+            f"The flags of an mpi-sppy module go last, after --."
+        )
     return arguments
+
+
+def _split(words: list[str]) -> tuple[list[str], list[str]]:
+    """Flags after -- are an mpi-sppy module's, so that they cannot clash with ours."""
+    for k, (word, following) in enumerate(zip(words, words[1:])):
+        if word == "--" and following.startswith("--"):
+            return words[:k], words[k + 1 :]
+    return words, []
+
+
+def _keyword(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not (equals and name.isidentifier()):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, and found {text!r}")
+    try:
+        return name, literal_eval(value)
+    except (ValueError, SyntaxError):
+        return name, value
 
 
 def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument
-    add("model", metavar="MODEL.py", help="a file that defines create_model() or model")
+    add(
+        "model",
+        metavar="MODEL",
+        help="a Python file with create_model(), model or scenario_creator; an SMPS folder or file",
+    )
     add("data", metavar="DATA.dat", nargs="?", help="the data of an abstract model")
     add("--scenarios", metavar="N|FILE", type=number_or_text, help="a count to draw, or a table")
     add("--decimal", choices=[".", ","], metavar=".|,", help="its decimal mark, if in doubt")
     add("--encoding", help="its encoding, if in doubt")
     add("--sheet", help="its sheet, if several fit")
+    imported = command.add_argument_group(
+        "SMPS files and scenario creators", "An mpi-sppy module's own flags go last, after --."
+    ).add_argument
+    imported("--relax", action="store_true", help="make integer second-stage Vars continuous")
+    imported("--first-stage", action="append", metavar="VAR", help="one more first-stage Var")
+    imported(
+        "--keyword",
+        action="append",
+        type=_keyword,
+        metavar="NAME=VALUE",
+        help="one more keyword for scenario_creator",
+    )
     add("--json", metavar="FILE|-", help="save the result; with - print it, and nothing else")
     if name == "describe":
         return

@@ -13,7 +13,7 @@ from pyomo_tsp.analysis.describe import describe
 from pyomo_tsp.analysis.evaluate import evaluate
 from pyomo_tsp.analysis.plans import plan_to_judge
 from pyomo_tsp.cli.arguments import METHOD_FLAGS
-from pyomo_tsp.cli.model_file import load_model
+from pyomo_tsp.cli.inputs import input_files, load
 from pyomo_tsp.errors import DataError, OptionError, TspError
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.oracle.risk import CVaR
@@ -65,7 +65,7 @@ def _run(arguments: Namespace) -> int:
 
 
 def _answer(arguments: Namespace, stack: ExitStack) -> Any:
-    model, scenarios = load_model(arguments.model, arguments.data), arguments.scenarios
+    model, scenarios = load(arguments)
     hints = arguments.decimal, arguments.encoding, arguments.sheet
     # What is read here counts too. If it uses up the time, `solve` or `assess` says so.
     clock = Clock.of(getattr(arguments, "time_limit", None))
@@ -110,7 +110,7 @@ def _within(clock: Clock) -> Iterator[None]:
 
 def _check_outputs(arguments: Namespace) -> None:
     """Refuse before the work is done, and never write over an input."""
-    inputs = [arguments.model, arguments.data, arguments.scenarios]
+    inputs = [*input_files(arguments.model), arguments.data, arguments.scenarios]
     if arguments.command != "solve":
         inputs.append(getattr(arguments, "plan", None))
     taken = [Path(name).resolve() for name in inputs if isinstance(name, str)]

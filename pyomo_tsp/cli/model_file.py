@@ -1,5 +1,6 @@
 """Run a model file, and report its mistakes by its own lines."""
 
+import inspect
 import runpy
 import sys
 import traceback
@@ -12,9 +13,11 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.core.base.block import BlockData
 
 from pyomo_tsp.errors import DataError, ModelError, TspError
+from pyomo_tsp.modeling.block import TwoStageBlock
 
 
-def load_model(path: str, data: str | None) -> Any:
+def run_file(path: str, data: str | None) -> dict[str, Any]:
+    """The names that a Python file defines."""
     for name in filter(None, (path, data)):
         if not Path(name).is_file():
             raise DataError(f"Cannot read {name}: there is no such file.")
@@ -22,9 +25,19 @@ def load_model(path: str, data: str | None) -> Any:
         raise DataError(f"{data} is not a .dat file. For a table, write --scenarios {data}")
     # The model may import its neighbours, as it could if run as a script.
     sys.path.insert(0, str(Path(path).resolve().parent))
-    with _own_lines(path, path):
-        names = runpy.run_path(path, run_name="pyomo_tsp_model")
+    with own_lines(path, path):
+        return runpy.run_path(path, run_name="pyomo_tsp_model")
+
+
+def load_model(names: dict[str, Any], path: str, data: str | None) -> Any:
+    """The file's model, or None if it is only a part of the file's `scenario_creator`."""
+    has_creator = "scenario_creator" in names
+    if has_creator and "create_model" in names and _needs_arguments(names["create_model"]):
+        return None
+    with own_lines(path, path):
         model = names["create_model"]() if "create_model" in names else names.get("model")
+    if has_creator and not (isinstance(model, BlockData) and _may_have_stages(model, data)):
+        return None
     if not isinstance(model, BlockData):
         found = (
             "neither"
@@ -32,7 +45,8 @@ def load_model(path: str, data: str | None) -> Any:
             else f"a {type(model).__name__}"
         )
         raise ModelError(
-            f"{path} must define create_model() or model, a Pyomo model; it gives {found}."
+            f"{path} must define create_model() or model, a Pyomo model; it gives {found}. "
+            f"Or it may define scenario_creator and scenario_names_creator, as for mpi-sppy."
         )
     if model.is_constructed():
         if data:
@@ -40,14 +54,27 @@ def load_model(path: str, data: str | None) -> Any:
                 f"{data} cannot be loaded: the model in {path} is not an AbstractModel."
             )
         return model
-    with _own_lines(
+    with own_lines(
         path, f"{path} with {data}" if data else f"{path}, an abstract model with no .dat file,"
     ):
         return model.create_instance(data)
 
 
+def _needs_arguments(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except TypeError:
+        return True
+    return False
+
+
+def _may_have_stages(model: Any, data: str | None) -> bool:
+    blocks = [model, *model.component_objects()]
+    return bool(data) or any(isinstance(each, TwoStageBlock) for each in blocks)
+
+
 @contextmanager
-def _own_lines(path: str, subject: str) -> Iterator[None]:
+def own_lines(path: str, subject: str) -> Iterator[None]:
     try:
         # Pyomo logs each failed rule before it raises, which would say everything twice.
         with LoggingIntercept(module="pyomo") as log:

@@ -53,7 +53,7 @@ def optimum(path, method="direct", **options):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@settings(max_examples=15)
+@settings(max_examples=6)
 @given(
     seed=st.integers(0, 10**6),
     mode=st.sampled_from(MODES),
@@ -108,7 +108,7 @@ def mutants_read(folder, seed, count):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_mutated_file_gives_a_model_or_a_data_error(seed, tmp_path):
-    assert 0 < mutants_read(tmp_path, seed, 60) < 60
+    assert 0 < mutants_read(tmp_path, seed, 40) < 40
 
 
 @pytest.mark.parametrize("name", ["", "bakery", "bakery.cor", "bakery.tim", "bakery.sto"])

@@ -150,7 +150,9 @@ def _sections(
         has_value = count > 1 and is_number(record.fields[-1]) and bool(sections)
         if outdented and first in headers and not has_value:
             sections.append(Section(record, []))
-        elif not sections or (indents and outdented and not has_value and _looks_like_header(record)):
+        elif not sections or (
+            indents and outdented and not has_value and _looks_like_header(record)
+        ):
             raise record.error(
                 f"unknown section {record.fields[0][:40]!r}. This file may have "
                 f"{', '.join(headers)} and ENDATA."

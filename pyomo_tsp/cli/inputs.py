@@ -1,0 +1,64 @@
+"""Turn a command's MODEL, of whichever kind, into a model and its scenarios."""
+
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pyomo_tsp.cli.creator_module import load_creator
+from pyomo_tsp.cli.model_file import load_model, run_file
+from pyomo_tsp.errors import DataError, OptionError
+from pyomo_tsp.importing.smps.files import find_files, is_smps
+from pyomo_tsp.importing.smps.reader import read_smps
+
+
+def input_files(path: str) -> list[str]:
+    return list(map(str, find_files(path))) if is_smps(path) else [path]
+
+
+def load(arguments: Namespace) -> tuple[Any, Any]:
+    path, data = arguments.model, arguments.data
+    if is_smps(path):
+        return _load_smps(arguments)
+    names = run_file(path, data)
+    model = load_model(names, path, data)
+    if model is None:
+        _refuse_data(arguments, "a scenario_creator finds its own data")
+        with _plain_warnings():
+            return load_creator(names, arguments)
+    _refuse_keywords(arguments)
+    if arguments.relax or arguments.first_stage:
+        raise OptionError(
+            f"--relax and --first-stage are for SMPS files and scenario creators. {path} has a "
+            f"model that states its own stages."
+        )
+    return model, arguments.scenarios
+
+
+def _load_smps(arguments: Namespace) -> tuple[Any, Any]:
+    _refuse_data(arguments, "SMPS files hold their own data")
+    _refuse_keywords(arguments)
+    with _plain_warnings():
+        model, outcomes = read_smps(arguments.model, arguments.relax, arguments.first_stage)
+    return model, outcomes if arguments.scenarios is None else arguments.scenarios
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Python would show each with a line of our source, which is no help here."""
+    with warnings.catch_warnings(record=True) as notes:
+        yield
+    for message in dict.fromkeys(str(note.message) for note in notes):
+        print(f"Warning: {message}", file=sys.stderr)
+
+
+def _refuse_data(arguments: Namespace, reason: str) -> None:
+    if arguments.data:
+        raise DataError(f"{arguments.data} cannot be loaded: {reason}.")
+
+
+def _refuse_keywords(arguments: Namespace) -> None:
+    if arguments.keyword or arguments.module_flags:
+        raise OptionError("--keyword and flags after -- are only for a scenario_creator.")
