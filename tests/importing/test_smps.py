@@ -189,7 +189,20 @@ def test_bound_types(tiny, bounds, lower, upper, integer):
     assert (x.lb, x.ub, x.is_integer()) == (lower, upper, integer)
 
 
-ONE_SCENARIO = "SCENARIOS\n SC A ROOT 0.75 T2\n RHS NEED 2\n SC B ROOT 0.25 T2\n"
+def test_a_marked_column_with_no_bound_is_binary(tiny):
+    core = CORE.replace(" X", " M 'MARKER' 'INTORG'\n X").replace(" Y", " M 'MARKER' 'INTEND'\n Y")
+    assert optimum(tiny(core=core)) == pytest.approx(1 + 3 * (0.75 * 1 + 0.25 * 5))
+    assert optimum(tiny(core=core, bounds=" LO B X 0")) == pytest.approx(5)
+
+
+def test_only_the_first_vector_is_read(tiny):
+    with pytest.warns(UserWarning, match="line 10: only the first vector of RHS"):
+        assert optimum(
+            tiny("", core=CORE.replace("ENDATA", " B2 NEED 9\nENDATA"))
+        ) == pytest.approx(4)
+
+
+TWO_SCENARIOS = "SCENARIOS\n SC A ROOT 0.75 T2\n RHS NEED 2\n SC B ROOT 0.25 T2\n"
 
 
 @pytest.mark.parametrize("method", ["direct", "auto"])
@@ -198,10 +211,10 @@ ONE_SCENARIO = "SCENARIOS\n SC A ROOT 0.75 T2\n RHS NEED 2\n SC B ROOT 0.25 T2\n
     [
         (DEMAND, " LO B X 5\n SC B X 9", 5.75),
         (DEMAND, " LO B X 12\n SC B X 20", 9),
-        (ONE_SCENARIO + " RHS NEED 6\n UP B Y 1", "", 5.75),
-        (ONE_SCENARIO + " UP B X 1", "", 5.5),
-        (ONE_SCENARIO + " RHS NEED -1e30", "", 2),
-        (ONE_SCENARIO + " RHS NEED 8 COST -4", "", 7.5),
+        (TWO_SCENARIOS + " RHS NEED 6\n UP B Y 1", "", 5.75),
+        (TWO_SCENARIOS + " UP B X 1", "", 5.5),
+        (TWO_SCENARIOS + " RHS NEED -1e30", "", 2),
+        (TWO_SCENARIOS + " RHS NEED 8 COST -4", "", 7.5),
         ("INDEP DISCRETE\n FX B Y 1 T2 0.5\n FX B Y 2 T2 0.5", "", 7.5),
         ("INDEP DISCRETE\n UP B Y 0 0.5\n UP B Y 1e30 0.5\n Y COST 0.5 1", "", 4),
         ("", "", 4),
