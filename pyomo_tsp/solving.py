@@ -96,7 +96,7 @@ def solve(
             task = Task(
                 oracle, source, clock, History(clock, problem.sense, tee), int(seed), tee, fresh
             )
-            task.warnings += source.notes
+            task.warnings += [*reading.warnings, *source.notes]
             task.client = options.pop("client", None)
             check_client(task.client)
             with naming_scenarios(source):

@@ -326,7 +326,7 @@ def assess(
             reading = read(model, None if isinstance(scenarios, Real) else scenarios, seed)
             judged.name = reading.problem.name
             x, notes = plan_to_judge(reading, plan)
-            judged.warnings += notes + other_risk(plan, risk)
+            judged.warnings += reading.warnings + notes + other_risk(plan, risk)
             source, samples = _samples(reading.problem, scenarios, seed, sampler, replications)
             options = summary(scenarios, source) | options
             with naming_scenarios(source):

@@ -87,8 +87,8 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
 
     A table as `scenarios` is checked against the model, and its signs may prove convexity.
     """
-    problem = read(model, scenarios).problem
-    source = None
+    reading = read(model, scenarios)
+    problem, source = reading.problem, None
     if scenarios is not None or problem.layout.can_draw:
         source = resolve(scenarios, problem.layout, 1, 0)
     reason = nonconvexity(problem, source, beyond_sample=scenarios is None)
@@ -118,7 +118,7 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
         methods=methods,
         auto=choice.method.name,
         why=choice.reason,
-        warnings=[*(source.notes if source else ()), *_on_variation(problem, source)],
+        warnings=[*reading.warnings, *(source.notes if source else ()), *_on_variation(problem, source)],
         followers=problem.followers,
         varies=problem.lcp.variation is not None,
         free=[name for name, free in zip(problem.lcp_names, problem.lcp.free) if free],

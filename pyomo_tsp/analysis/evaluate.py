@@ -286,7 +286,8 @@ def evaluate(
         raise ModelError(
             f"{problem.objective_name} is unbounded at this plan. {reason.message(source)}"
         ) from None
-    costed.warnings += notes + other_risk(plan, risk) + breaches(Region(problem, source), x)
+    costed.warnings += reading.warnings + notes
+    costed.warnings += other_risk(plan, risk) + breaches(Region(problem, source), x)
     costed.warnings += [LOCAL_TIES] * (not oracle.selector.convex)
     costed.settings = {
         "seed": seed,

@@ -21,7 +21,7 @@ USUAL_TOLERANCE = 1e-6
 
 def plan_to_judge(reading: Reading, plan: Any) -> tuple[Array, list[str]]:
     """x, and notes on what the given plan says that the model cannot follow."""
-    names = reading.problem.first.names
+    names = reading.problem.first.names[: len(reading.variables)]
     if plan is None:
         x = reading.problem.first.start
         if unset := [name for name, value in zip(names, x) if np.isnan(value)]:
@@ -39,7 +39,7 @@ def plan_to_judge(reading: Reading, plan: Any) -> tuple[Array, list[str]]:
     rest = values.drop(names)
     ignored = [name for name, value in rest.items() if reading.values.get(name) != value]
     note = f"{origin} sets {listing(ignored)}, which this model lacks, fixes or does not use."
-    return values[names].to_numpy(copy=True), [note] * bool(ignored)
+    return reading.completed(values[names].to_numpy()), [note] * bool(ignored)
 
 
 def other_risk(plan: Any, risk: CVaR | None) -> list[str]:

@@ -59,11 +59,14 @@ def expand(model: Any, scenarios: Scenarios, seed: int, sampler: str, risk: Any)
     stencil = _Stencil(stages)
     with PauseGC(), progress("extensive form", table.count, "scenarios") as advance:
         for block, values, weight in zip(blocks.values(), table.values, table.weights):
-            cost = stencil.fill(block, values.tolist())
-            block.probability = Param(initialize=float(weight))
-            block.cost = Expression(expr=cost)
+            block.probability, block.cost = Param(initialize=float(weight)), Expression()
+            block.cost.set_value(stencil.fill(block, values.tolist()))
             advance(1)
 
+    # Those that a Reference brought in do not go with their Recourse.
+    for owned in [stages.second_constraints, *(f.constraints + f.objectives for f in stages.followers)]:
+        for each in owned:
+            each.deactivate()
     templates = [*stages.recourses, objective, *stages.random_params]
     templates += [
         named

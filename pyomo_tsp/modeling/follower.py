@@ -84,4 +84,8 @@ def multipliers_of(follower: Any) -> Any:
 
 def key_of(constraint: Any, follower: Any) -> str:
     """A name outlives clone(), and a constraint that is deleted and declared again."""
-    return str(constraint.getname(fully_qualified=True, relative_to=follower))
+    home = constraint.parent_block()
+    while home is not None and home is not follower:
+        home = home.parent_block()
+    # What a Reference brought in lives outside the Follower, and goes by its full name.
+    return str(constraint.getname(fully_qualified=True, relative_to=home))

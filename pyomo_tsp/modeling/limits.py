@@ -17,10 +17,13 @@ def is_absent(bound: Any) -> bool:
         return bound is None or abs(bound) >= NO_LIMIT
     if not hasattr(bound, "is_potentially_variable") or bound.is_potentially_variable():
         return False
-    params = list(identify_mutable_parameters(bound))
+    leaves = list(identify_mutable_parameters(bound))
+    # Pyomo lists units among the Params. The number beside one may be far.
+    params = [leaf for leaf in leaves if leaf.is_parameter_type()]
     if any(isinstance(param.parent_component(), RandomParam) for param in params):
         return False
     far = any(abs(param(exception=False) or 0) >= NO_LIMIT for param in params)
+    far = far or len(params) < len(leaves)
     return far and abs(value(bound, exception=False) or 0) >= NO_LIMIT
 
 

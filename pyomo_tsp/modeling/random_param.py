@@ -12,6 +12,7 @@ from pyomo.core.base.indexed_component import UnindexedComponent_set
 from pyomo.core.base.param import IndexedParam, Param, ScalarParam
 
 from pyomo_tsp.errors import ModelError, listing
+from pyomo_tsp.modeling.freezing import RandomEntry
 from pyomo_tsp.scenarios.distributions import is_distribution, keep_parameters_in_copies
 from pyomo_tsp.scenarios.layout import RandomGroup
 
@@ -41,6 +42,8 @@ class RandomParam(Param):
         if any(hasattr(each, "rvs") or hasattr(each, "icdf") for each in sets[-1:]):
             raise ModelError("RandomParam takes its sets by position. Write distribution=...")
         self.distribution = distribution
+        # The Params and fixed Vars that have taken its value.
+        self.frozen_in: list[Any] = []
         if distribution is not None:
             keep_parameters_in_copies()
         options["mutable"] = True
@@ -58,6 +61,9 @@ class RandomParam(Param):
             for entry, mean in zip(entries, np.broadcast_to(means, len(entries))):
                 if np.isfinite(mean) and entry(exception=False) is None:
                     entry.set_value(float(mean))
+        # Param names the class of its entries outright, so a subclass cannot supply its own.
+        for entry in entries if self.is_indexed() else ():
+            entry.__class__ = RandomEntry
 
     def entries(self) -> list[Any]:
         """Every entry in index order, with or without a value."""
@@ -89,7 +95,7 @@ class RandomParam(Param):
         return RandomGroup(self.name, self.local_name, subscripts, law)
 
 
-class ScalarRandomParam(RandomParam, ScalarParam):
+class ScalarRandomParam(RandomParam, ScalarParam, RandomEntry):
     pass
 
 

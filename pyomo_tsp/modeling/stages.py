@@ -4,19 +4,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo.core import Block, Constraint, Objective, Param, Suffix, Var
+from pyomo.core import Block, Constraint, Objective, Param, SOSConstraint, Var
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ActiveComponent
+from pyomo.gdp import Disjunct
 from pyomo.mpec import Complementarity
 
 from pyomo_tsp.errors import Faults, ModelError, listing
 from pyomo_tsp.modeling.block import TwoStageBlockData
 from pyomo_tsp.modeling.follower import FollowerData, Multipliers, key_of, multipliers_of
+from pyomo_tsp.modeling.placement import misplaced, misplaced_sets
 from pyomo_tsp.modeling.random_param import RandomParam
 from pyomo_tsp.modeling.recourse import RecourseData
 from pyomo_tsp.scenarios.layout import Layout
-
-_UNDERSTOOD = (Block, Complementarity, Constraint, Objective, Suffix)
 
 
 @dataclass
@@ -52,6 +51,7 @@ class Stages:
         self.model = self.block.model() or self.block
         self.first_vars: list[Any] = []
         self.first_constraints: list[Any] = []
+        self.special_sets: list[Any] = []
         self.second_vars: list[Any] = []
         self.second_constraints: list[Any] = []
         self.conditions: list[Any] = []
@@ -64,7 +64,12 @@ class Stages:
         self.followers: list[LowerLevel] = []
         # Every Var that `dual` has handed out, with the name of its constraint.
         self.duals: list[tuple[Any, str]] = []
+        # What References show in the second stage, by id: in which Follower, or under None.
+        self._shown: dict[int, dict[int, LowerLevel | None]] = {}
         self._visit(self.model, second=False, active=True, follower=None)
+        self._follow_references()
+        for text in misplaced_sets(self.special_sets, self.second_vars):
+            self.faults.add(ModelError(text))
         for follower in self.followers:
             if asked := multipliers_of(follower.block):
                 keys = {key_of(each, follower.block): each for each in follower.constraints}
@@ -109,8 +114,11 @@ class Stages:
     def _visit(self, block: Any, second: bool, active: bool, follower: LowerLevel | None) -> None:
         def here(kind: Any, **options: Any) -> list[Any]:
             # A Reference shows components that live, and are visited, elsewhere.
-            shown = block.component_data_objects(kind, descend_into=False, **options)
-            return [each for each in shown if each.parent_block() is block]
+            shown = list(block.component_data_objects(kind, descend_into=False, **options))
+            own = [each for each in shown if each.parent_block() is block]
+            if second and active and len(own) < len(shown):
+                self._show([each for each in shown if each.parent_block() is not block], follower)
+            return own
 
         variables = []
         for var in here(Var):
@@ -121,13 +129,14 @@ class Stages:
         (self.second_vars if second else self.first_vars).extend(variables)
         if active:
             conditions = here(Complementarity, active=True)
-            for text in _misplaced(block, conditions, second, follower):
+            for text in misplaced(block, conditions, second, follower):
                 self.faults.add(ModelError(text))
             self.conditions += conditions if second and not follower else []
             constraints = self.second_constraints if second else self.first_constraints
             (follower.constraints if follower else constraints).extend(
                 here(Constraint, active=True)
             )
+            self.special_sets += here(SOSConstraint, active=True)
             (follower or self).objectives.extend(here(Objective, active=True))
             if follower:
                 follower.variables += variables
@@ -135,7 +144,8 @@ class Stages:
             self.random_params += [each for each in params if isinstance(each, RandomParam)]
         else:
             self.dormant.update(map(id, variables))
-        for child in here(Block):
+        # A Disjunct that has been transformed is deactivated, and still holds Vars.
+        for child in here((Block, Disjunct)):
             if isinstance(child, TwoStageBlockData) and not _holds(child, self.block):
                 self.other_programs.append(child)
                 continue
@@ -151,6 +161,44 @@ class Stages:
                     )
                 self.followers.append(owner := LowerLevel(child.name, child))
             self._visit(child, second or is_recourse, active and child.active, owner)
+
+    def _show(self, members: list[Any], follower: LowerLevel | None) -> None:
+        for each in members:
+            if isinstance(each, BlockData):
+                self._show(list(each.component_data_objects((Var, Constraint))), follower)
+            else:
+                self._shown.setdefault(id(each), {})[id(follower)] = follower
+
+    def _follow_references(self) -> None:
+        """What is declared in the first stage moves to the second if a Reference shows it there."""
+        shown = self._shown
+        # Where no plan would be left, the References can only be other names for it.
+        if not shown or all(id(var) in shown for var in self.first_vars):
+            return
+
+        def take(members: list[Any]) -> Iterator[tuple[Any, LowerLevel | None]]:
+            moved = [each for each in members if id(each) in shown]
+            members[:] = [each for each in members if id(each) not in shown]
+            for each in moved:
+                owner, *others = shown[id(each)].values()
+                if others:
+                    text = (
+                        f"References put {each.name} into a Follower and into another part of the "
+                        f"second stage. Keep the one where it belongs, and use it by its own name "
+                        f"elsewhere."
+                    )
+                    self.faults.add(ModelError(text))
+                yield each, owner
+
+        for var, owner in take(self.first_vars):
+            self.second_vars.append(var)
+            self.dormant.discard(id(var))
+            if owner:
+                owner.variables.append(var)
+        for constraint, owner in take(self.first_constraints):
+            (owner.constraints if owner else self.second_constraints).append(constraint)
+        for objective, owner in take(self.objectives):
+            (owner or self).objectives.append(objective)
 
 
 def _holds(outer: Any, inner: Any) -> bool:
@@ -179,29 +227,3 @@ def _find_block(model: Any) -> Any:
             f"Pass the one that you mean."
         )
     return found[0]
-
-
-def _misplaced(
-    block: Any, conditions: list[Any], second: bool, follower: LowerLevel | None
-) -> Iterator[str]:
-    for component in block.component_objects(active=True, descend_into=False):
-        if isinstance(component, ActiveComponent) and component.ctype not in _UNDERSTOOD:
-            yield (
-                f"{component.name} is a {component.ctype.__name__}, which is not supported. "
-                f"Deactivate it, or restate it with Vars and Constraints."
-            )
-        elif isinstance(component, Complementarity) and component.ctype is Block and second:
-            yield (
-                f"{component.name} has been rewritten by a transformation of pyomo.mpec, and is no "
-                f"longer a Complementarity. Solve the model as it was before."
-            )
-    if conditions and not second:
-        yield (
-            f"{conditions[0].name} lies outside every Recourse. Complementarity conditions "
-            f"belong to the second stage: move it, and its variables, into a Recourse."
-        )
-    if conditions and follower:
-        yield (
-            f"{conditions[0].name} lies in the Follower {follower.name}, which must be an "
-            f"LP or a convex QP. Move it into a Recourse beside the Follower."
-        )

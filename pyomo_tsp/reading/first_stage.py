@@ -13,6 +13,7 @@ from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.problem.problem import FirstStage
 from pyomo_tsp.problem.roughness import are_smooth
 from pyomo_tsp.problem.symbols import rows_using, symbols_used
+from pyomo_tsp.reading.special_sets import Row, SpecialSet, rows_of_sets
 from pyomo_tsp.reading.terms import Scalar, column
 from pyomo_tsp.reading.translate import Translator
 from pyomo_tsp.runtime.arrays import Array
@@ -22,17 +23,19 @@ from pyomo_tsp.runtime.clock import watched
 WHOLE = 1e-6
 
 
-def first_stage_rows(stages: Stages, translator: Translator) -> tuple[list[str], ca.SX, Array]:
+def first_stage_rows(
+    stages: Stages, sets: list[SpecialSet], translator: Translator
+) -> tuple[list[str], ca.SX, Array]:
     """Their names, their bodies, and their bounds as two rows."""
-    names, bodies, ends = [], [], []
+    found: list[Row] = []
     for constraint in watched(stages.first_constraints):
         with stages.faults.noted():
             name, (lower, body, upper) = translator.name_of(constraint), bounded(constraint)
-            pair = _ends(lower, upper, name, translator)
-            bodies.append(translator.scalar(body, name))
-            names.append(name)
-            ends += pair
-    rows, limits = column(bodies), column(ends)
+            low, high = _ends(lower, upper, name, translator)
+            found.append((name, low, translator.scalar(body, name), high))
+    found += list(rows_of_sets(sets, found, translator))
+    names, ends = [row[0] for row in found], [end for row in found for end in row[1::2]]
+    rows, limits = column([row[2] for row in found]), column(ends)
     symbols = ca.vertcat(translator.v, translator.omega)
     wrong = rows_using(rows, symbols) | rows_using(limits, symbols).reshape(-1, 2).any(axis=1)
     per_scenario = [*translator.second_vars, *stages.random_entries()]

@@ -24,7 +24,7 @@ FAR = 1e6
 
 def ranges_in_play(stages: Stages, in_play: InPlay | None) -> Array:
     """Of the free first-stage Vars and then of the RandomParams, as two rows."""
-    plan = np.array([_bounds(var) for var in stages.first_vars if not var.fixed]).reshape(-1, 2).T
+    plan = np.array([bounds_of(var) for var in stages.first_vars if not var.fixed]).reshape(-1, 2).T
     reach = FAR * np.abs(np.nan_to_num(plan, posinf=0, neginf=0)).max(axis=0, initial=1)
     plan = plan.clip(-reach, reach)
     source = in_play(stages.layout) if in_play else None
@@ -38,7 +38,7 @@ def ranges_in_play(stages: Stages, in_play: InPlay | None) -> Array:
     return np.hstack([plan, ends])
 
 
-def _bounds(var: Any) -> tuple[float, float]:
+def bounds_of(var: Any) -> tuple[float, float]:
     with suppress(ValueError):
         low, high = var.bounds
         return -np.inf if is_absent(low) else low, np.inf if is_absent(high) else high

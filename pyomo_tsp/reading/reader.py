@@ -10,15 +10,19 @@ import pandas as pd
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Suffix, minimize
 
-from pyomo_tsp.errors import Faults
+from pyomo_tsp.errors import Faults, ModelError
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import stack, symbols_used
 from pyomo_tsp.reading.assembly import assemble, second_stage
 from pyomo_tsp.reading.bounds import require_bounds
 from pyomo_tsp.reading.conditions import Conditions, read_conditions
+from pyomo_tsp.reading.definitions import find_definitions
 from pyomo_tsp.reading.first_stage import first_stage, first_stage_rows, require_continuous
 from pyomo_tsp.reading.kkt import read_level
+from pyomo_tsp.reading.own_recourse import own_recourse
+from pyomo_tsp.reading.randomness import notes_on_randomness
+from pyomo_tsp.reading.special_sets import SpecialSet, add_binaries
 from pyomo_tsp.reading.terms import multiply, symbolic
 from pyomo_tsp.reading.transformations import note_transformations
 from pyomo_tsp.reading.translate import Translator
@@ -41,9 +45,17 @@ class Reading:
     variables: list[Any]
     # Every first-stage Var by name. Fixed and unused ones keep the values that they had.
     values: dict[str, float]
+    # Their binaries follow `variables` in the Problem's plan.
+    sets: list[SpecialSet]
+    warnings: list[str]
+
+    def completed(self, x: Array) -> Array:
+        """The Problem's plan for these values of `variables`."""
+        values = dict(zip(map(id, self.variables), x.tolist()))
+        return np.concatenate([x, *(each.picked(values) for each in self.sets)])
 
     def plan(self, x: Array) -> pd.Series:
-        """Here and in `load`, x may end in a CVaR's level, which is no Var."""
+        """Here and in `load`, x may end in what is no Var: those binaries, and a CVaR's level."""
         solved = dict(zip(self.problem.first.names[: len(self.variables)], x.tolist()))
         return pd.Series(self.values | solved, dtype=float, name="x")
 
@@ -69,28 +81,42 @@ def read(
         known = scenarios is not None or layout.can_draw
         return resolve(scenarios, layout, DRAWS_IN_PLAY, seed, sampler) if known else None
 
-    # The collector would walk the whole model again and again, and find nothing.
-    with PauseGC():
+    def begin() -> tuple[Stages, list[SpecialSet], Translator]:
         stages = Stages(model, Faults())
         check_clock()
         note_transformations(stages)
-        return _read(stages, Translator(stages, in_play))
+        return stages, add_binaries(stages), Translator(stages, in_play)
+
+    # The collector would walk the whole model again and again, and find nothing.
+    with PauseGC():
+        try:
+            return _read(*begin())
+        except ModelError:
+            # Only now, since a definition in place of a Var can hide that a cost is an LP's or QP's.
+            stages, sets, translator = begin()
+            if not find_definitions(stages, translator):
+                raise
+        return _read(stages, sets, translator)
 
 
-def _read(stages: Stages, translator: Translator) -> Reading:
-    faults, optimality = stages.faults, []
-    constraints = [] if stages.is_classical else stages.second_constraints
-    conditions = read_conditions(stages.conditions, constraints, translator)
+def _read(stages: Stages, sets: list[SpecialSet], translator: Translator) -> Reading:
+    faults, optimality, levels = stages.faults, [], []
     with faults.noted():
-        for level in stages.lower_levels():
-            with faults.noted():
-                optimality += read_level(level, translator)
+        levels += stages.lower_levels()
+        levels += filter(None, [own_recourse(stages)])
+    taken = {id(each) for level in levels if level.block is None for each in level.constraints}
+    constraints = [each for each in stages.second_constraints if id(each) not in taken]
+    constraints = [] if stages.is_classical else constraints
+    conditions = read_conditions(stages.conditions, constraints, translator)
+    for level in levels:
+        with faults.noted():
+            optimality += read_level(level, translator)
     with faults.noted():
         objective = stages.objective
         sense = 1 if objective.sense == minimize else -1
         cost = symbolic(multiply(float(sense), translator.scalar(objective, objective.name)))
     with faults.noted():
-        row_names, rows, row_bounds = first_stage_rows(stages, translator)
+        row_names, rows, row_bounds = first_stage_rows(stages, sets, translator)
     with faults.noted():
         require_continuous(translator.second_vars_in_use())
     faults.raise_any()
@@ -103,7 +129,8 @@ def _read(stages: Stages, translator: Translator) -> Reading:
     guards, requirements = translator.guards, conditions.requirements
     parts = [cost, rows, standard.q, standard.v, translator.factors.column(standard.factors)]
     parts += [r.slack for r in requirements] + [g.value for g in guards]
-    kept = symbols_used(stack(parts), translator.x)
+    in_use = symbols_used(stack(parts), ca.vertcat(translator.x, translator.omega))
+    kept, random = np.split(in_use, [len(translator.first_vars)])
     variables = list(compress(translator.first_vars, kept))
     first = first_stage(variables, translator, row_names, rows, row_bounds)
     problem = assemble(
@@ -112,13 +139,14 @@ def _read(stages: Stages, translator: Translator) -> Reading:
         layout=stages.layout, followers=[each.name for each in stages.followers],
         classical=stages.is_classical,
     )  # fmt: skip
+    variables = variables[: len(variables) - sum(len(each.picks) for each in sets)]
     in_plan = dict(zip(map(id, variables), first.names))
     values = {
         in_plan.get(id(var)) or translator.name_of(var): var.value
         for var in stages.first_vars
         if id(var) in in_plan or not (id(var) in stages.dormant or var.value is None)
     }
-    return Reading(problem, stages, variables, values)
+    return Reading(problem, stages, variables, values, sets, notes_on_randomness(stages, random))
 
 
 def _second_stage_in_use(conditions: Conditions, cost: ca.SX, translator: Translator) -> list[int]:

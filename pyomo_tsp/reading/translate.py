@@ -79,6 +79,8 @@ class Translator(Unknowns):
         super().__init__(n, width, names, lambda: ranges_in_play(stages, in_play))
         self.fixed_in_recourse = {id(var) for var in stages.second_vars if var.fixed}
         self.guards: list[Guard] = []
+        # Where one of these second-stage Vars enters nonlinearly, its value stands in for it.
+        self.definitions: dict[int, Scalar] = {}
         # Whether anything has been read that is more than sums and products.
         self.has_functions = False
         self.positions = {id(var): j for j, var in enumerate(self.second_vars)}
@@ -114,6 +116,14 @@ class Translator(Unknowns):
 
     def general(self, expression: Any, owner: str) -> ca.SX:
         return symbolic(self.scalar(expression, owner))
+
+    def resolved(self, value: Any) -> Any:
+        """With each defined variable replaced by its value."""
+        if not isinstance(value, Affine):
+            return value
+        terms, known = value.coefficients.items(), self.definitions
+        rest = Affine({j: c for j, c in terms if j not in known}, value.rest)
+        return total([rest, *(multiply(c, known[j]) for j, c in terms if j in known)])
 
     def _walk(self, expression: Any, owner: str, linear_only: bool) -> Any:
         if expression.__class__ in _NUMBERS and math.isfinite(expression):
@@ -180,6 +190,8 @@ class Translator(Unknowns):
             return total(values)
         if isinstance(node, E.NegationExpression):
             return self._product(-1.0, values[0])
+        if self.definitions and not _is_multiple(node, values):
+            values = list(map(self.resolved, values))
         if isinstance(node, E.ProductExpression):
             return self._product(*values)
         if isinstance(node, E.DivisionExpression) and values[1].__class__ is float and values[1]:
@@ -260,6 +272,16 @@ class Translator(Unknowns):
             what = f"{source}, whose value is {value}" if source is not value else repr(value)
             raise DomainError(f"{self._owner} uses {what}. It must be a finite number.")
         return number
+
+
+def _is_multiple(node: Any, values: list[Any]) -> bool:
+    """Whether it passes an operand on linearly. A definition must keep its own variable there."""
+    numbers = [value.__class__ is float for value in values]
+    if isinstance(node, E.PowExpression):
+        return numbers[1] and values[1] == 1
+    if isinstance(node, E.DivisionExpression | E.Expr_ifExpression):
+        return numbers[isinstance(node, E.DivisionExpression)]
+    return isinstance(node, E.ProductExpression) and any(numbers)
 
 
 def _operation(node: Any, values: list[ca.SX], owner: str) -> tuple[ca.SX, int | None]:
