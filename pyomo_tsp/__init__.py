@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pyomo_tsp.analysis.result import Result
     from pyomo_tsp.claims.verdict import Status
     from pyomo_tsp.importing.creators import from_scenarios
+    from pyomo_tsp.importing.deterministic import from_model
     from pyomo_tsp.importing.smps.reader import read_smps
     from pyomo_tsp.lcp import LcpSolution, solve_lcp
     from pyomo_tsp.modeling.block import TwoStageBlock
@@ -37,7 +38,7 @@ __all__ = [
     "Assessment", "CVaR", "DataError", "Description", "DomainError", "Evaluation", "Follower",
     "LcpSolution", "LimitError", "MissingExtraError", "ModelError", "OptionError", "RandomParam",
     "Recourse", "Result", "Status", "TspError", "TwoStageBlock", "__version__", "assess",
-    "describe", "dual", "evaluate", "extensive_form", "from_scenarios", "read_plan",
+    "describe", "dual", "evaluate", "extensive_form", "from_model", "from_scenarios", "read_plan",
     "read_scenarios", "read_smps", "sample", "solve", "solve_lcp",
 ]  # fmt: skip
 
@@ -48,6 +49,7 @@ _HOMES = {
     "analysis.evaluate": ("Evaluation", "evaluate"),
     "analysis.result": ("Result",),
     "importing.creators": ("from_scenarios",),
+    "importing.deterministic": ("from_model",),
     "importing.smps.reader": ("read_smps",),
     "lcp": ("LcpSolution", "solve_lcp"),
     "claims.verdict": ("Status",),

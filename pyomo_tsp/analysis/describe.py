@@ -118,7 +118,11 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
         methods=methods,
         auto=choice.method.name,
         why=choice.reason,
-        warnings=[*reading.warnings, *(source.notes if source else ()), *_on_variation(problem, source)],
+        warnings=[
+            *reading.warnings,
+            *(source.notes if source else ()),
+            *_on_variation(problem, source),
+        ],
         followers=problem.followers,
         varies=problem.lcp.variation is not None,
         free=[name for name, free in zip(problem.lcp_names, problem.lcp.free) if free],

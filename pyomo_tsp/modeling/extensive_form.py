@@ -64,7 +64,10 @@ def expand(model: Any, scenarios: Scenarios, seed: int, sampler: str, risk: Any)
             advance(1)
 
     # Those that a Reference brought in do not go with their Recourse.
-    for owned in [stages.second_constraints, *(f.constraints + f.objectives for f in stages.followers)]:
+    for owned in [
+        stages.second_constraints,
+        *(f.constraints + f.objectives for f in stages.followers),
+    ]:
         for each in owned:
             each.deactivate()
     templates = [*stages.recourses, objective, *stages.random_params]

@@ -33,9 +33,13 @@ class Names:
         entries = [(group, sub) for group in layout.groups for sub in group.subscripts]
         # In order of precedence: proper names before bare labels, exact case before any case.
         self._lookups: list[dict[str, set[str]]] = [{}, {}, {}, {}]
+        taken = set(layout.columns)
         for column, (group, subscript) in zip(layout.columns, entries):
             for name in (column, group.name + subscript, group.local_name + subscript):
                 self._add(0, name, column)
+            # Its name within the outermost block, which is the one that it had in a plain model.
+            if (inner := group.name.partition(".")[2] + subscript) not in taken:
+                self._add(0, inner, column)
             if subscript:
                 self._add(2, subscript[1:-1], column)
         for name in (LABEL, PROBABILITY):
