@@ -2,9 +2,11 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
+from pyomo.core import is_constant
 from pyomo.opt import TerminationCondition
 
 from pyomo_tsp.analysis.conclude import conclude
@@ -15,16 +17,20 @@ from pyomo_tsp.methods.auto import METHODS, automatic_choice, optimise_with_fall
 from pyomo_tsp.methods.catalogue import OPTIONS
 from pyomo_tsp.methods.driver import optimise
 from pyomo_tsp.methods.method import Method
+from pyomo_tsp.modeling.extensive_form import copy_of
+from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.oracle.domain import naming_scenarios
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.risk import CVaR, check_risk
+from pyomo_tsp.reading.own_recourse import own_recourse
 from pyomo_tsp.reading.reader import Reading, read
-from pyomo_tsp.runtime.clock import Clock, Stopped
+from pyomo_tsp.runtime.clock import GRACE, Clock, Stopped
 from pyomo_tsp.runtime.cluster import check_client
 from pyomo_tsp.runtime.options import one_of, reject_unknown
 from pyomo_tsp.runtime.progress import progress
 from pyomo_tsp.runtime.threads import single_blas_thread
 from pyomo_tsp.scenarios.draws import Draws, Purpose
+from pyomo_tsp.scenarios.files.tables import to_frame
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve, summary
 from pyomo_tsp.task.task import History, Task
 
@@ -106,6 +112,8 @@ def solve(
     except Stopped as reason:
         return _without_a_start(model, method, risk, seed, settings, clock, str(reason))
 
+    if result.status == Status.infeasible:
+        return _unless_unbounded(result, reading.stages, task)
     if load_solutions and outcome.z is not None:
         reading.load(outcome.z, result.duals.to_numpy() if len(result.duals) else None)
     return result
@@ -130,6 +138,24 @@ def _run(
             return conclude(reading, task, method, outcome, settings), outcome
     # A plan must not be lost because a tape that evaluates it had yet to be built.
     return conclude(reading, task, method, outcome, settings), outcome
+
+
+def _unless_unbounded(result: Result, stages: Stages, task: Task) -> Result:
+    """The KKT system of a leader's own recourse also has no solution where its cost has no end."""
+    if (own := own_recourse(stages)) is None or is_constant(stages.objective.expr):
+        return result
+    _, costless = copy_of(stages.block)
+    Stages(costless).objective.set_value(0)
+    table = to_frame(task.source.subsample(task.source.count), stages.layout)
+    limit = task.clock.limit and max(task.clock.remaining, GRACE)
+    check = solve(costless, scenarios=table if stages.layout.width else None, time_limit=limit)
+    if check.status == Status.infeasible:
+        return result
+    if math.isnan(check.objective):
+        status, text = check.status, f"{own.name} is infeasible or unbounded. {check.message}"
+    else:
+        status, text = Status.unbounded, f"In some scenario {own.name} has ever better solutions."
+    return replace(result, status=status, message=text)
 
 
 def _without_a_start(

@@ -69,7 +69,7 @@ def conclude(
         task.warnings.append(LOCAL_TIES)
     duals = pd.Series(dtype=float, name="dual")
     if evaluate and outcome.multipliers is not None:
-        rows = problem.first.row_names
+        rows = problem.first.row_names[: len(reading.stages.first_constraints)]
         duals = pd.Series(
             -problem.sense * outcome.multipliers[: len(rows)] + 0.0, rows, name="dual"
         )

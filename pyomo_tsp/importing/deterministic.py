@@ -39,7 +39,7 @@ def from_model(plain: Any, first_stage: Any, random: Any = (), relax: bool = Fal
     ----------
     plain : a concrete Pyomo model, which does not change
     first_stage : Vars, their entries or slices, Blocks of Vars, or the names of these
-        Every other Var is second stage, and so is each Constraint with such a Var or a random Param.
+        Other Vars are second stage, as is each Constraint with such a Var or a random Param.
     random : mutable Params, their entries or slices, or the names of these
         They become RandomParams of the same names. A number that was computed from one when the
         model was built does not follow it.
@@ -58,7 +58,6 @@ def from_model(plain: Any, first_stage: Any, random: Any = (), relax: bool = Fal
         model.plan.transfer_attributes_from(copy)
         _make_random(model.plan, entries)
         _add_recourse(Stages(model), first, relax)
-        Stages(model)  # It refuses what has landed in a stage where it cannot be.
     return model
 
 
@@ -144,6 +143,7 @@ def _add_recourse(stages: Stages, first: set[int], relax: bool) -> None:
     random = set(map(id, stages.random_entries()))
     later = {id(var) for var in stages.first_vars if not var.fixed} - first
     used, constraints = {id(var) for var in identify_variables(stages.objective.expr)}, []
+    used.update(id(var) for each in stages.special_sets for var in each.variables)
     for constraint in stages.first_constraints:
         used |= (own := later.intersection(map(id, identify_variables(constraint.expr))))
         if own or _has_any(constraint.expr, random):
@@ -154,7 +154,7 @@ def _add_recourse(stages: Stages, first: set[int], relax: bool) -> None:
         if id(var) in later
         and (id(var) in used or (var.is_continuous() and id(var) not in stages.dormant))
     ]
-    _make_continuous([var for var in variables if not var.is_continuous()], relax)
+    _make_continuous(variables, stages.special_sets, relax)
 
     plan, recourse = stages.block, Recourse()
     plan.add_component(unique_component_name(plan, "second_stage"), recourse)
@@ -172,12 +172,19 @@ def _add_recourse(stages: Stages, first: set[int], relax: bool) -> None:
             var.upper = None
 
 
-def _make_continuous(discrete: list[Any], relax: bool) -> None:
-    if discrete and not relax:
+def _make_continuous(variables: list[Any], special_sets: list[Any], relax: bool) -> None:
+    later = set(map(id, variables))
+    integers = [var for var in variables if not var.is_continuous()]
+    sets = [each for each in special_sets if later.intersection(map(id, each.variables))]
+    if (integers or sets) and not relax:
+        found = [f"the integer Vars {listing(var.name for var in integers)}"] * bool(integers)
+        found += [f"the Vars of the SOSConstraint {listing(s.name for s in sets)}"] * bool(sets)
         raise ModelError(
-            f"The second stage has the integer Vars {listing(var.name for var in discrete)}, and "
-            f"must be continuous. relax=True makes them so, which gives a bound on the optimum. "
-            f"first_stage= can promote them, so that they are chosen beforehand."
+            f"The second stage must be continuous, and has {' and '.join(found)}. relax=True makes "
+            f"them so, which gives a bound on the optimum. first_stage= can promote them, so that "
+            f"they are chosen beforehand."
         )
-    for var in discrete:
+    for var in integers:
         var.bounds, var.domain = (var.lower, var.upper), Reals
+    for each in sets:
+        each.deactivate()

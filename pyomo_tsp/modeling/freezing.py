@@ -16,6 +16,7 @@ _KEEPERS = {
     "construct": Param,
     "set_value": Param,
     "_getitem_when_not_present": Param,
+    "_setitem_impl": Param,
     "_setitem_when_not_present": Param,
     "fix": Var,
 }

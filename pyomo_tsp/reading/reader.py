@@ -92,7 +92,7 @@ def read(
         try:
             return _read(*begin())
         except ModelError:
-            # Only now, since a definition in place of a Var can hide that a cost is an LP's or QP's.
+            # Only now, since a definition in place of a Var can hide that a cost is a QP's.
             stages, sets, translator = begin()
             if not find_definitions(stages, translator):
                 raise

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyomo.core import Binary, Var
+from pyomo.core import Binary
+from pyomo.core.base.var import IndexedVar
 
 from pyomo_tsp.errors import ModelError
 from pyomo_tsp.modeling.stages import Stages
@@ -22,6 +23,13 @@ from pyomo_tsp.reading.translate import Translator
 Row = tuple[str, Scalar, Scalar, Scalar]
 # Each pass carries bounds one row further. They need only be finite, not the tightest.
 PASSES = 10
+
+
+class _Picks(IndexedVar):
+    """It lies in no block, and Pyomo would put its dotted name in quotes."""
+
+    def getname(self, *arguments: Any, **options: Any) -> str:
+        return str(self.doc)
 
 
 @dataclass
@@ -45,7 +53,7 @@ def add_binaries(stages: Stages) -> list[SpecialSet]:
     for each in stages.special_sets:
         members = [var for var, _ in sorted(each.get_items(), key=lambda item: item[1])]
         if (windows := len(members) - each.level + 1) > 1:
-            picks = Var(range(windows), within=Binary, name=f"{each.name}.window")
+            picks = _Picks(range(windows), within=Binary, doc=f"{each.name}.window")
             picks.construct()
             found.append(special := SpecialSet(each.name, each.level, members, picks))
             picks.set_values(dict(enumerate(special.picked({}))))

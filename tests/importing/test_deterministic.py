@@ -107,6 +107,23 @@ def test_integer_recourse_is_refused_relaxed_or_promoted():
     assert tsp.solve(promoted, scenarios=TABLE).objective == pytest.approx(3 * 95 + 7.2 * 35)
 
 
+def test_a_piecewise_cost_is_refused_relaxed_or_promoted():
+    plain = pyo.ConcreteModel()
+    plain.x, plain.paid = pyo.Var(bounds=(0, 100)), pyo.Var()
+    plain.need = pyo.Param(mutable=True)
+    plain.enough = pyo.Constraint(expr=plain.x >= plain.need)
+    plain.curve = pyo.Piecewise(
+        plain.paid, plain.x, pw_pts=[0, 20, 100], f_rule=[0, 60, 100], pw_constr_type="EQ"
+    )
+    plain.cost, table = pyo.Objective(expr=plain.paid), pd.DataFrame({"need": [10, 40]})
+    with pytest.raises(tsp.ModelError, match="SOSConstraint plan.curve.*relax=True"):
+        tsp.from_model(plain, plain.x, plain.need)
+    relaxed = tsp.from_model(plain, plain.x, plain.need, relax=True)
+    assert tsp.solve(relaxed, scenarios=table).objective == pytest.approx(40)
+    promoted = tsp.from_model(plain, [plain.x, plain.paid, plain.curve], plain.need)
+    assert tsp.solve(promoted, scenarios=table).objective == pytest.approx(70)
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [

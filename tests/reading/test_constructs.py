@@ -223,6 +223,14 @@ def test_the_leaders_own_recourse_beside_a_follower():
     assert result.objective == pytest.approx(expected(profit).max(), rel=1e-7)
 
 
+def test_own_recourse_that_has_no_end_is_not_called_infeasible():
+    m, b = reseller()
+    b.second.extra.setub(None), b.second.sold.setub(None)
+    assert tsp.solve(m, scenarios=DEMANDS).status == "unbounded"
+    b.second.extra.setub(10), b.second.sold.setlb(b.demand)
+    assert tsp.solve(m, scenarios=DEMANDS).status == "infeasible"
+
+
 def test_a_follower_cannot_see_the_leaders_own_recourse():
     m, b = reseller()
     b.supplier.cap = pyo.Constraint(expr=b.supplier.sent <= b.second.sold)
@@ -234,6 +242,10 @@ FREEZERS = {
     "itself": lambda b, d: b.add_component("copy", pyo.Param(initialize=d)),
     "product": lambda b, d: b.add_component("copy", pyo.Param(initialize=2 * d, mutable=True)),
     "rule": lambda b, d: b.add_component("copy", pyo.Param([1], initialize=lambda b, i: d + i)),
+    "assigned": lambda b, d: (
+        b.add_component("copy", pyo.Param([1], initialize=0, mutable=True)),
+        b.copy.store_values({1: d}),
+    ),
     "fix": lambda b, d: (b.add_component("copy", pyo.Var()), b.copy.fix(d)),
 }
 
