@@ -66,6 +66,8 @@ class Stages:
         self.duals: list[tuple[Any, str]] = []
         # What References show in the second stage, by id: in which Follower, or under None.
         self._shown: dict[int, dict[int, LowerLevel | None]] = {}
+        # The References that move a whole Var, which may have been meant as mere names for it.
+        self.whole_references: list[Any] = []
         self._visit(self.model, second=False, active=True, follower=None)
         self._follow_references()
         for text in misplaced_sets(self.special_sets, self.second_vars):
@@ -190,6 +192,13 @@ class Stages:
                     self.faults.add(ModelError(text))
                 yield each, owner
 
+        first = {id(var.parent_component()) for var in self.first_vars}
+        self.whole_references = [
+            each
+            for block in self.recourses
+            for each in block.component_objects(Var, active=True)
+            if each.is_reference() and id(each.referent) in first
+        ]
         for var, owner in take(self.first_vars):
             self.second_vars.append(var)
             self.dormant.discard(id(var))

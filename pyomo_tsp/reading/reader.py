@@ -20,8 +20,8 @@ from pyomo_tsp.reading.conditions import Conditions, read_conditions
 from pyomo_tsp.reading.definitions import find_definitions
 from pyomo_tsp.reading.first_stage import first_stage, first_stage_rows, require_continuous
 from pyomo_tsp.reading.kkt import read_level
+from pyomo_tsp.reading.notes import notes_on_randomness, notes_on_references
 from pyomo_tsp.reading.own_recourse import own_recourse
-from pyomo_tsp.reading.randomness import notes_on_randomness
 from pyomo_tsp.reading.special_sets import SpecialSet, add_binaries
 from pyomo_tsp.reading.terms import multiply, symbolic
 from pyomo_tsp.reading.transformations import note_transformations
@@ -146,7 +146,8 @@ def _read(stages: Stages, sets: list[SpecialSet], translator: Translator) -> Rea
         for var in stages.first_vars
         if id(var) in in_plan or not (id(var) in stages.dormant or var.value is None)
     }
-    return Reading(problem, stages, variables, values, sets, notes_on_randomness(stages, random))
+    notes = notes_on_references(stages) + notes_on_randomness(stages, random)
+    return Reading(problem, stages, variables, values, sets, notes)
 
 
 def _second_stage_in_use(conditions: Conditions, cost: ca.SX, translator: Translator) -> list[int]:

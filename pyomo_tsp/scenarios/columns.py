@@ -38,8 +38,8 @@ class Names:
             for name in (column, group.name + subscript, group.local_name + subscript):
                 self._add(0, name, column)
             # Its name within the outermost block, which is the one that it had in a plain model.
-            if (inner := group.name.partition(".")[2] + subscript) not in taken:
-                self._add(0, inner, column)
+            if (inner := group.name.partition(".")[2]) and inner + subscript not in taken:
+                self._add(0, inner + subscript, column)
             if subscript:
                 self._add(2, subscript[1:-1], column)
         for name in (LABEL, PROBABILITY):

@@ -222,7 +222,7 @@ def test_bad_models_are_named(spoil, words):
     assert b.x.value is None
 
 
-def test_a_reference_does_not_move_a_variable_to_another_stage():
+def test_a_reference_to_the_whole_plan_or_out_of_a_recourse_is_only_a_name():
     m = stocking([[10]], [1])
     m.prices = pyo.Reference(m.plan.recourse.y)
     m.plan.recourse.orders = pyo.Reference(m.plan.x)

@@ -169,6 +169,16 @@ def test_a_reference_gives_a_var_to_a_follower():
         tsp.solve(m, scenarios=DEMANDS)
 
 
+def test_a_reference_to_a_whole_var_is_followed_with_a_warning():
+    m, b = block()
+    b.x, b.late, b.demand = pyo.Var(bounds=(0, 100)), pyo.Var(bounds=(0, 100)), tsp.RandomParam()
+    b.second = r = tsp.Recourse()
+    r.late, r.meet = pyo.Reference(b.late), pyo.Constraint(expr=b.x + b.late >= b.demand)
+    b.cost = pyo.Objective(expr=2 * b.x + 5 * b.late)
+    (warning,) = assert_optimum(m, (2 * ORDERS + 5 * LATE).min()).warnings
+    assert "plan.second.late makes all of plan.late second stage" in warning
+
+
 def test_a_chain_of_defined_vars_beside_a_chosen_one():
     m, b = shop()
     r = b.second
@@ -227,7 +237,7 @@ def test_own_recourse_that_has_no_end_is_not_called_infeasible():
     m, b = reseller()
     b.second.extra.setub(None), b.second.sold.setub(None)
     assert tsp.solve(m, scenarios=DEMANDS).status == "unbounded"
-    b.second.extra.setub(10), b.second.sold.setlb(b.demand)
+    b.second.too_much = pyo.Constraint(expr=b.second.extra <= 50 - b.demand)
     assert tsp.solve(m, scenarios=DEMANDS).status == "infeasible"
 
 

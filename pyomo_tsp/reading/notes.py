@@ -1,4 +1,4 @@
-"""Warn where a RandomParam does not reach the program as the analyst may think."""
+"""Warn where a model may not say what the analyst thinks."""
 
 from itertools import islice
 
@@ -6,6 +6,14 @@ from pyomo_tsp.errors import listing
 from pyomo_tsp.modeling.freezing import ADVICE
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.runtime.arrays import Array
+
+
+def notes_on_references(stages: Stages) -> list[str]:
+    return [
+        f"The Reference {each.name} makes all of {each.referent.name} second stage. If that is "
+        f"meant, declare the Var there. If it belongs to the plan, delete the Reference."
+        for each in stages.whole_references
+    ]
 
 
 def notes_on_randomness(stages: Stages, used: Array) -> list[str]:
