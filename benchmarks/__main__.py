@@ -24,9 +24,7 @@ ALL = (
     followers.planner, followers.pricing, followers.recourse, leaders.merchant,
     leaders.random_leaders, variety.integers, variety.varying, reading.model_reading,
     wide.ordinary_models, wide.structure, wide.assets, wide.choices, bidder.batteries,
-    tariff.tariffs,
-    small_bilevel.small_leaders,
-    creators.scenario_creators,
+    tariff.tariffs, small_bilevel.small_leaders, creators.scenario_creators,
 )  # fmt: skip
 
 

@@ -173,7 +173,7 @@ class Descent:
         scale = cost_size(at.magnitude, np.sqrt(at.gradient_squares), certain, sizes)
         target = tolerance * scale + COST_NOISE * at.magnitude
         errors = bundle.errors(LOCALITY * scale / sizes**2 if self.task.nonconvexity else None)
-        tail, followed = self._curvature.of_kinks(), self.reach.any()
+        tail, followed = self._curvature.of_kinks(), bool(self.reach.any())
         while True:
             least = Damping.floor(self._steepness(), (newton + tail).diagonal() * sizes**2)
             damping.value = max(damping.value, least)

@@ -270,6 +270,6 @@ class Equivalent:
     def _plan(self) -> Array:
         first, best = self._program.problem.first, self._model.getBestSol()
         n = len(first.names)
-        point = np.array([best[each] for each in self._columns[:n]]) / self._factors[:n]
-        x = point * self._program.units.z
+        point = np.array([self._model.getSolVal(best, each) for each in self._columns[:n]])
+        x = point / self._factors[:n] * self._program.units.z
         return np.where(first.integer, x.round(), x).clip(first.lower, first.upper)
