@@ -21,6 +21,7 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
+@pytest.mark.long
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
@@ -33,6 +34,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
             assert main(shlex.split(line)[1:]) == 0
 
 
+@pytest.mark.long
 def test_the_tutorial_shows_what_the_measured_hours_give(data, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for file in (data / "new-england").glob("*.csv"):
@@ -51,6 +53,7 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.long
 def test_the_demo_agrees_with_itself():
     printed = subprocess.check_output([sys.executable, ROOT / "models" / "demo.py"], text=True)
     lines = [line for line in printed.splitlines() if line.startswith("cost")]

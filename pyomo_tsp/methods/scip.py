@@ -9,7 +9,7 @@ from pyomo_tsp.claims.gap import meets
 from pyomo_tsp.claims.relaxation import why_no_plan
 from pyomo_tsp.descent.starts import first_start
 from pyomo_tsp.equivalent.scip import Ending, Equivalent, needs_no_pairs, takes_functions_of
-from pyomo_tsp.errors import DomainError
+from pyomo_tsp.errors import DomainError, listing
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.methods.ration import rationed
 from pyomo_tsp.oracle.risk import decisions
@@ -145,7 +145,9 @@ def _attempt(task: Task, paired: bool, share: float, work: float) -> tuple[Evide
         if incumbent.best:
             return Evidence(), ending
         reason = why_no_plan(task, start.z) if task.problem.side_names else ""
-        raise Infeasible(reason or "SCIP proved that no allowed plan compensates every scenario.")
+        rows = task.problem.first.row_names
+        allowed = f"plan that meets {listing(rows)}" if rows else "allowed plan"
+        raise Infeasible(reason or f"SCIP proved that no {allowed} compensates every scenario.")
     with rationed(task, MENDING_PASSES), suppress(Uncompensated):
         explored = Exploration(task, start)
         if (x := ending.plan) is not None and not _reaches(task, ending.value):

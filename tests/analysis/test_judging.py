@@ -96,6 +96,10 @@ def test_a_nonconvex_assessment_says_what_it_rests_on():
     m.plan.spare = pyo.Var(bounds=(0, 1), initialize=0)
     m.plan.profit.expr -= m.plan.spare
     judged = tsp.assess(m, scenarios)
+    assert judged.gap < 1e-9 and judged.proved and not judged.warnings
+    # SCIP has no tanh.
+    m.plan.profit.expr -= pyo.tanh(m.plan.spare)
+    judged = tsp.assess(m, scenarios)
     assert judged.gap < 1e-9 and "local solves" in judged.warnings[0]
 
 

@@ -137,6 +137,7 @@ def payments(network, farms, hour):
     return end.eqlin.marginals @ load
 
 
+@pytest.mark.long
 def test_candidate_lines_and_farms_match_an_enumeration():
     lines = {"e": (1, 3, 0.15, 140), "f": (4, 3, 0.3, 90), "g": (1, 2, 0.2, 110)}
     m = wind_investment.create_model(leader="consumers", farm=120, lines=lines)

@@ -34,6 +34,7 @@ def script(path, text):
         (farmer.create_model, farmer.scenarios(), None),
     ],
 )
+@pytest.mark.long
 def test_an_executable_agrees_with_the_embedded_ipopt(executable, make, scenarios, risk):
     inside, outside = (
         tsp.solve(make(), "extensive", scenarios, ipopt=i, risk=risk)

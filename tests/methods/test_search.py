@@ -169,6 +169,7 @@ def test_the_merchant_on_ten_measured_hours(data):
     assert result.favour.safe_objective == pytest.approx(by_highs)
 
 
+@pytest.mark.long
 def test_many_pairs_with_constraints_on_both_stages():
     rng, m, n = np.random.default_rng(0), 40, 5
     root, N, rows = rng.normal(size=(m, m)), rng.normal(size=(m, n)), rng.normal(size=(2, n + m))

@@ -178,6 +178,7 @@ def test_the_battery_is_proved_and_drawn_as_a_schedule():
     assert titles == ["buy", "sell", "level"]
 
 
+@pytest.mark.long
 def test_the_battery_on_rts_gmlc(data):
     folder = data / "rts-gmlc"
     result = tsp.solve(battery.create_model(folder), scenarios=battery.read_days(folder)[::12])

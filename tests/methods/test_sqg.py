@@ -46,6 +46,7 @@ def test_sqg_keeps_to_its_budget(draws, batch_size):
 
 
 @pytest.mark.parametrize("unit", [1e-4, 1, 1e4])
+@pytest.mark.long
 def test_sqg_comes_near_the_best_that_its_draws_allow(unit):
     case = Planning.make(5, 5, 1)
     model, gaps = case.model(unit), {"sqg": [], "reduced": []}

@@ -113,8 +113,9 @@ def test_curved_constraints_are_infeasible_only_with_a_proof(rows, status):
     m.plan.rows = pyo.ConstraintList()
     for row in rows(*m.plan.x.values()):
         m.plan.rows.add(row)
-    result = tsp.solve(m, scenarios=pd.DataFrame({"d[0]": [1], "d[1]": [1]}))
-    assert result.status == status and "plan.rows[" in result.message
+    for method, expected in (("reduced", status), ("auto", "infeasible")):
+        result = tsp.solve(m, method, pd.DataFrame({"d[0]": [1], "d[1]": [1]}))
+        assert result.status == expected and "plan.rows[" in result.message
 
 
 def with_a_ray(top):

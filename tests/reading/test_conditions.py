@@ -122,7 +122,7 @@ def test_side_constraints(as_bound):
         m.plan.recourse.cap = pyo.Constraint(expr=y**2 <= 4)
     for method in ("auto", "extensive"):
         result = tsp.solve(m, method, scenarios, load_solutions=False)
-        assert result.status == ("optimal" if as_bound and method == "auto" else "locally_optimal")
+        assert result.status == ("optimal" if method == "auto" else "locally_optimal")
         assert result.objective == pytest.approx(74, rel=1e-6)
     for method in ("reduced", "sqg"):
         with pytest.raises(tsp.ModelError, match=name):

@@ -172,8 +172,9 @@ def test_a_cut_for_one_plan_does_not_cut_off_another():
     b.r.y = pyo.Var(bounds=(0, 2))
     b.r.need = pyo.Constraint(expr=b.x * b.r.y >= 8)
     b.cost = pyo.Objective(expr=b.x + 4.5 * b.r.y)
-    result = tsp.solve(m)
-    assert result.status == "locally_optimal" and result.objective == pytest.approx(12)
+    for method, status in (("reduced", "locally_optimal"), ("auto", "optimal")):
+        result = tsp.solve(m, method, load_solutions=False)
+        assert result.status == status and result.objective == pytest.approx(12)
 
 
 def test_a_capacity_without_an_upper_bound_keeps_the_flows_unique():

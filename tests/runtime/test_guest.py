@@ -60,6 +60,7 @@ SOURCES = {
 }
 
 
+@pytest.mark.long
 def test_a_kernel_is_compiled_again_when_and_only_when_its_sources_change(tmp_path):
     def after(module, old, new):
         """The answer, and whether it came from the cache."""
