@@ -21,6 +21,7 @@ from pyomo_tsp.cli import main
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime import clock, kernels
 from pyomo_tsp.runtime.clock import STRIDE, Clock, Stopped, running_clock
+from pyomo_tsp.task.incumbent import Incumbent
 
 AMPLE = 1e4
 
@@ -163,3 +164,15 @@ def test_the_command_line_counts_its_own_reading(run_out, tmp_path, capsys):
     run_out("cli.commands", "read")
     assert main(["solve", model, "--plan", plan, "--time-limit", "1000"]) == 1
     assert "time limit of 1000 s" in capsys.readouterr().out
+
+
+def test_a_plan_that_is_known_to_fail_is_not_the_best_so_far():
+    incumbent, plan = Incumbent(), np.array([0.0, 1.0])
+    incumbent.suggest(plan)
+    incumbent.refute(plan + 1)
+    assert not incumbent.is_refuted
+    incumbent.refute(plan)
+    incumbent.suggest(plan.copy())
+    assert incumbent.is_refuted
+    incumbent.suggest(plan + 2)
+    assert not incumbent.is_refuted

@@ -131,6 +131,8 @@ def _on_subsample(task: Task, on_source: Any) -> Evaluation | None:
         task.warnings.append(
             f"There was time to evaluate the plan on only {costed.scenarios:,} of the {count:,} "
             f"scenarios. evaluate() gives its cost on all of them."
+            + " It may leave some without a compensation."
+            * (not task.problem.always_compensated)
         )
     return costed
 

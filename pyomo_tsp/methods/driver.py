@@ -147,7 +147,7 @@ def _no_worse(task: Task, found: Evidence) -> Evidence:
 def _cut_short(task: Task, reason: str) -> Evidence:
     incumbent = task.incumbent
     z, best = incumbent.suggestion, incumbent.best
-    z = z if z is not None and task.problem.is_whole(z) else None
+    z = z if z is not None and task.problem.is_whole(z) and not incumbent.is_refuted else None
     if best is not None and z is not None and (z != best.z).any():
         try:
             with (clock := Clock(GRACE)).running():

@@ -161,6 +161,7 @@ class Landscape:
         value = measure(self.task.problem.risk, costs, weights)
         self._undecided |= bool(np.isnan(value))
         if not np.isfinite(value):
+            self.task.incumbent.refute(x)
             return Point(np.inf, 0, x)
         if self.source is self.task.source:
             self.task.incumbent.offer(at_best_level(self.problem.risk, x, costs, weights), value)

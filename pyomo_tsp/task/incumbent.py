@@ -19,6 +19,8 @@ class Incumbent:
         # The highest proved bound on their optimum.
         self.bound: float | None = None
         self._rank: tuple[float, float] | None = None
+        # Whether the suggestion is known to leave some scenario without a compensation.
+        self.is_refuted = False
 
     def offer(self, z: Array, value: float) -> None:
         """z is allowed, and compensates every scenario."""
@@ -28,4 +30,12 @@ class Incumbent:
     def suggest(self, z: Array, rank: tuple[float, float] | None = None) -> None:
         """It replaces the last suggestion, unless both have a rank and that one's is lower."""
         if rank is None or self._rank is None or rank < self._rank:
+            self.is_refuted &= self._is_suggested(z)
             self.suggestion, self._rank = z, rank
+
+    def refute(self, z: Array) -> None:
+        """z cannot be used, whatever a subsample may show."""
+        self.is_refuted |= self._is_suggested(z)
+
+    def _is_suggested(self, z: Array) -> bool:
+        return self.suggestion is not None and bool((self.suggestion == z).all())
