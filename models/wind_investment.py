@@ -6,7 +6,8 @@ which its own output depresses. Consumers build for the least payment at those p
 are in MW and money in dollars an hour.
 
 By default the network is a small invented one. `create_model(folder)` reads RTS-GMLC instead, from
-buses.csv, lines.csv and plants.csv; its hours.csv is then the table of scenarios.
+buses.csv, lines.csv and plants.csv; its hours.csv is then the table of scenarios. tools/rts_gmlc.py
+makes these four files.
 """
 
 from dataclasses import dataclass, field

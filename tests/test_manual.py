@@ -32,6 +32,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
             exec(compile(code, page.name, "exec"), names)
         for line in code.splitlines() if language == "console" else ():
             assert main(shlex.split(line)[1:]) == 0
+    # Drawn numbers under these names would later pass for measured ones.
+    assert not [*Path().glob("demand-*"), *Path().glob("rts-gmlc*")]
 
 
 @pytest.mark.long

@@ -1,0 +1,1 @@
+"""Scripts that are run from a clone, and are no part of the installed package."""
