@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)/oldest
 
-.PHONY: demo test test-long lint oldest metamorphic bench
+.PHONY: demo test test-long lint api oldest metamorphic bench
 
 demo: $(VENV)/base
 	$(BIN)/python models/demo.py
@@ -20,6 +20,9 @@ lint: $(VENV)/test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+api: $(VENV)/base
+	$(BIN)/python -m tools.api_page
 
 oldest: $(OLDEST)/installed
 	NUMBA_CACHE_DIR=$(OLDEST)/kernels $(OLDEST)/bin/python -m pytest --disable-warnings \

@@ -11,7 +11,7 @@ class TspError(Exception):
 
 
 class ModelError(TspError):
-    """The model cannot be used as written. The message names the component."""
+    """The model cannot be used as written. The message names each kind of fault, and where."""
 
 
 class DomainError(ModelError):
@@ -31,7 +31,7 @@ class OptionError(TspError, ValueError):
 
 
 class MissingExtraError(TspError, ImportError):
-    """A feature needs an optional package. The message gives the install command."""
+    """A feature needs the extra `excel`, `parquet` or `dask`. The message gives the command."""
 
 
 class Faults:

@@ -96,7 +96,11 @@ def extensive_form(
 
     Each block ``scenario[s]`` holds a copy of every Recourse, the KKT conditions of every Follower,
     its `probability` and its `cost`. The Objective is `expected_cost`, and first-stage components
-    keep their names. Other TwoStageBlocks are deactivated.
+    keep their names. Other TwoStageBlocks are deactivated. `scenarios` is a count to draw, 100 by
+    default, a DataFrame or a file's path.
+
+    The copy is plain Pyomo. If it holds Complementarity components, as it does for every Follower,
+    apply one of the `mpec.*` transformations before an ordinary solver sees it.
 
     With ``risk=CVaR(alpha, weight)`` the Objective is that measure. The model gains the Var
     `level`, and each scenario the Var `excess` and the Constraint `tail`.

@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from inspect import cleandoc
 from typing import Any
 
 import pandas as pd
@@ -50,7 +51,9 @@ def solve(
     risk: CVaR | None = None,
     **options: Any,
 ) -> Result:
-    """Find the best plan, and load it into the first-stage Vars. Nothing else in the model changes.
+    """Find the best plan, load it into the first-stage Vars, and return a `Result`.
+
+    A `dual` Suffix receives the shadow prices. Nothing else in the model changes.
 
     Parameters
     ----------
@@ -62,10 +65,11 @@ def solve(
     tee : print a table of iterations
     time_limit : seconds, after which the best plan so far is returned with status "limit"
         Reading the model counts, and compiling kernels does not.
+    load_solutions : if False, the model does not change at all
     sampler : "mc", "lhs" or "sobol"
         By default a given count is drawn by "mc", and a default count by "lhs" where it can be.
-    risk : CVaR, optional
-    **options : those of the methods
+    risk : a `CVaR` to optimise in place of the mean
+    **options : those below. If only one method has an option, "auto" takes that method
     """
     one_of("method", method, ["auto", *METHODS])
     clock, risk, automatic = Clock.of(time_limit), check_risk(risk), method == "auto"
@@ -119,8 +123,9 @@ def solve(
     return result
 
 
-solve.__doc__ = (solve.__doc__ or "").rstrip() + "".join(
-    f"\n        {name} ({each})" for name, each in OPTIONS.items()
+solve.__doc__ = cleandoc(solve.__doc__ or "") + "\n\nOther Parameters\n----------------"
+solve.__doc__ += "".join(
+    f"\n{name} : {each.meaning} ({', '.join(each.methods)})" for name, each in OPTIONS.items()
 )
 
 

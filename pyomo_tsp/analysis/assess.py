@@ -46,7 +46,7 @@ SOLVED_APART, SEARCHED_APART = 4096, 256
 
 
 class Assessment(Presentable):
-    """What `assess` returns. `gap`, `vss` and `evpi` are gains, so never negative in either sense.
+    """What `assess` returns. `gap`, `vss` and `evpi` are gains, so they are never negative.
 
     Attributes
     ----------
@@ -56,6 +56,9 @@ class Assessment(Presentable):
     objective, optimum : the plan's cost and the least cost, as means over the replications
     proved : whether every optimum is proved global; if not, `gap` may be too small
     replications : how many were done, which under a time limit may be fewer than were asked for
+    exact : whether the scenarios were a table, so that no figure is an estimate
+    x : the plan that was judged
+    warnings : what limits these figures, such as a solve that was cut short
     """
 
     kind = "assessment"
@@ -303,7 +306,9 @@ def assess(
     time_limit: float | None = None,
     **unknown: Any,
 ) -> Assessment:
-    """Judge the plan that is now in the Vars. The model does not change.
+    """Bound what a better plan could gain, find the VSS and EVPI, and return an `Assessment`.
+
+    It judges the plan that is now in the Vars, or `plan`. The model does not change.
 
     On a table the figures are exact for that table. With distributions, each of `replications`
     fresh samples is solved and the plan is costed on it (Mak, Morton and Wood's procedure).

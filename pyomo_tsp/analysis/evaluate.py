@@ -55,13 +55,15 @@ class Evaluation(Presentable):
     expected : float
         The plain mean over the scenarios that have a compensation.
     gradient : Series
-        Of `mean` in the plan. It does not see jumps.
+        The slope of `mean` in each first-stage variable. It does not see jumps.
     compensations : DataFrame
         For each second-stage variable: how often it is not zero, its mean, and its mean then.
     unsolved : list
         The labels of the scenarios with no compensation; `uncompensated` is their probability.
     undecided : list
         The labels of those for which neither a compensation nor a proof of none was found.
+    x, scenarios : the plan that was priced, and the number of scenarios
+    warnings : notes on the table, the model and the plan
     """
 
     kind = "evaluation"
@@ -96,6 +98,7 @@ class Evaluation(Presentable):
 
     @property
     def objective(self) -> float:
+        """The same as `mean`."""
         return self.mean
 
     @cached_property
@@ -117,10 +120,12 @@ class Evaluation(Presentable):
 
     @property
     def probabilities(self) -> pd.Series:
+        """The probability of each scenario, indexed like `costs`."""
         return pd.Series(self._weights, self.costs.index, name="probability")
 
     @cached_property
     def quantiles(self) -> pd.Series:
+        """The objective's quantiles at 1, 5, 25, 50, 75, 95 and 99 percent."""
         return self.quantile(LEVELS)
 
     def quantile(self, levels: float | Sequence[float]) -> Any:
@@ -253,18 +258,21 @@ def evaluate(
     client: Any = None,
     **unknown: Any,
 ) -> Evaluation:
-    """Price the plan that is now in the Vars, by exact LCP solves. The model does not change.
+    """Price the plan that is now in the Vars, and return an `Evaluation`.
+
+    Each scenario's second stage is solved exactly. The model does not change.
 
     Parameters
     ----------
     model : a TwoStageBlock, or the model that holds it
     scenarios : a count to draw, a DataFrame or a file's path
         By default 100,000 draws, independent of those that `solve` takes with the same seed.
+    seed : the same seed gives the same draws
     sampler : "mc", "lhs" or "sobol", with the default of `solve`
-    risk : CVaR, optional
+    risk : a `CVaR` to report in place of the mean
     plan : a Result, a mapping from names to values or a saved result's path, optional
         Priced in place of the Vars' values.
-    client : dask.distributed.Client, optional
+    client : a Dask client, over which the scenarios are spread
     """
     reject_unknown(unknown, ("scenarios", "seed", "sampler", "risk", "plan", "client"), "evaluate")
     reading, risk = read(model, scenarios, seed, sampler), check_risk(risk)

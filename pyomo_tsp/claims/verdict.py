@@ -16,7 +16,11 @@ from pyomo_tsp.tolerances import PROOF_GAP, ROW_FEASIBILITY
 
 
 class Status(StrEnum):
-    """Each equals its own name as a string."""
+    """How a solve ended. A status equals its name, so ``result.status == "optimal"`` works.
+
+    It is one of `optimal`, `locally_optimal`, `converged`, `limit`, `infeasible`, `unbounded` and
+    `failed`.
+    """
 
     optimal = "optimal"
     locally_optimal = "locally_optimal"
@@ -30,6 +34,7 @@ class Status(StrEnum):
 
     @property
     def solved(self) -> bool:
+        """True for `optimal`, `locally_optimal` and `converged`."""
         return self in (Status.optimal, Status.locally_optimal, Status.converged)
 
 

@@ -36,7 +36,7 @@ def from_scenarios(
     scenario_creator : callable ``(name, **keywords)``
         Returns the linear or quadratic Pyomo model of one scenario, as for mpi-sppy. Only one such
         model is held at a time, and none is changed.
-    names : the scenarios' names
+    names : the scenarios' names, each of which is passed to `scenario_creator`
     first_stage : names of Vars or of their entries, optional
         Needed where the models have no root node, and otherwise added to that node's Vars.
     relax : bool

@@ -11,7 +11,7 @@ class TwoStageBlockData(BlockData):
 
     What lies in a `Follower` or a `Recourse` is second stage, one copy a scenario. Every other Var
     and Constraint is first stage. The one active Objective outside the Followers is the cost of a
-    single scenario.
+    single scenario, and its expectation is optimised. The arguments are those of any Block.
     """
 
 

@@ -22,7 +22,7 @@ class RandomParam(Param):
 
     Parameters
     ----------
-    *sets : the index sets, as for Param
+    *sets : the index sets, as for a Param
     distribution : optional
         A frozen scipy.stats distribution (univariate: independent entries; multivariate: joint,
         in index order), a dict from index to one, or a callable ``(rng, size) -> array``.

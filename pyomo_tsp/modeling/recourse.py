@@ -21,7 +21,11 @@ class RecourseData(BlockData):
 
 
 class Recourse(Block):
-    """The second stage:  0 <= y ⊥ P y - q >= 0,  or any conditions affine in its own Vars.
+    """A Block of second-stage Vars and Constraints, which have one copy in each scenario.
+
+    With Constraints alone it is classical recourse: its Vars are chosen for the model's Objective.
+    It may also hold Complementarity conditions that are affine in the second-stage Vars, or build
+    ``0 <= y ⊥ P y - q >= 0`` from these keywords.
 
     Parameters
     ----------

@@ -17,6 +17,11 @@ class CVaR:
 
     The worst outcomes are the highest costs, or the lowest profits when maximising. The methods use
     the formula of Rockafellar and Uryasev,  CVaR = min over t of  t + E[(f - t)₊] / (1 - alpha).
+
+    Parameters
+    ----------
+    alpha : in [0, 1); 0.95 takes the worst 5% of outcomes
+    weight : in [0, 1]; 1 is CVaR alone, and 0 the plain mean
     """
 
     alpha: float

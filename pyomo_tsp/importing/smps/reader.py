@@ -36,7 +36,8 @@ def read_smps(
     Returns
     -------
     model : a new model, whose TwoStageBlock is `plan` and whose RandomParams can be drawn from
-    scenarios : all outcomes with their probabilities, or None if there are more than 100,000
+    scenarios : all outcomes with their probabilities, or None
+        if there are more than 100,000, or if a distribution is continuous.
     """
     files = find_files(path)
     core = read_core(files.core)
