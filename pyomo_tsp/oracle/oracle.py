@@ -14,6 +14,7 @@ from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import depends
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.scenarios.repeats import find_repeats
 from pyomo_tsp.scenarios.source import Chunk
 from pyomo_tsp.tolerances import EDGE
 
@@ -48,6 +49,10 @@ class Costed(NamedTuple):
         """Infinite where there is no compensation, and NaN where that could not be decided."""
         status = self.response.status
         return np.where(status == SOLVED, self.cost, np.where(status == UNDECIDED, np.nan, np.inf))
+
+    def take(self, rows: Array) -> "Costed":
+        parts: Any = (None if part is None else part.take(rows, axis=0) for part in self.response)
+        return Costed(Response(*parts), self.cost[rows], self.gradient.take(rows, axis=0))
 
 
 class Oracle:
@@ -177,6 +182,15 @@ class Oracle:
         self, x: Array, chunk: Chunk, guess: Array | None = None, slopes: bool = True
     ) -> Costed:
         """Without `slopes` the gradient has no columns, which spares the adjoint."""
+        if x.ndim == 2 or (repeats := find_repeats(chunk)) is None:
+            return self._evaluate_each(x, chunk, guess, slopes)
+        firsts, copies = repeats
+        if guess is not None and len(guess) > 1:
+            guess = guess[firsts]
+        distinct = Chunk(*(part[firsts] for part in chunk))
+        return self._evaluate_each(x, distinct, guess, slopes).take(copies)
+
+    def _evaluate_each(self, x: Array, chunk: Chunk, guess: Array | None, slopes: bool) -> Costed:
         response = self.respond(x, chunk, guess)
         if not slopes:
             cost = self._evaluate(x, response.y, chunk.values, np.zeros(self.problem.m))[0]

@@ -23,6 +23,7 @@ from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import watched
 from pyomo_tsp.runtime.kernels import inlined, kernel
 from pyomo_tsp.runtime.lanes import WIDTH, load, splat, store
+from pyomo_tsp.runtime.uncompiled import is_small
 
 ROWS = 8
 BLOCK = ROWS * WIDTH
@@ -30,9 +31,13 @@ BLOCK = ROWS * WIDTH
 INPUTS = 4
 # Added to the number of an operation, this puts an arbitrary function in its place.
 RIPPLE = 1000
-_PLAIN = (
-    OP_INPUT, OP_OUTPUT, OP_CONST, OP_ADD, OP_SUB, OP_MUL, OP_DIV, OP_NEG, OP_SQ, OP_TWICE, OP_INV
-)  # fmt: skip
+_BINARY = (OP_ADD, OP_SUB, OP_MUL, OP_DIV)
+_PLAIN = (*_BINARY, OP_INPUT, OP_OUTPUT, OP_CONST, OP_NEG, OP_SQ, OP_TWICE, OP_INV)
+# NumPy rounds these just as the kernel does. For exp and the like it has code of its own.
+_EXACT = (*_PLAIN, OP_FABS, OP_SQRT)
+# What NumPy takes for an instruction, and for each of its scenarios. Both count four times over,
+# since this kernel is quick to compile.
+SECONDS_A_STEP, SECONDS_A_VALUE = 4 * 1e-6, 4 * 1e-9
 
 
 class Tape:
@@ -56,8 +61,14 @@ class Tape:
         rows = [np.ascontiguousarray(each if each.ndim == 2 else each[None]) for each in inputs]
         rows = [each if each.flags.writeable else each.copy() for each in rows]
         result = np.empty((count, self.ends[-1]))
-        padded = (*rows, *[result] * (INPUTS - len(rows)))
-        _run(self.code, self.constants, self.slots, padded, result)
+        seconds = len(self.code) * (SECONDS_A_STEP + SECONDS_A_VALUE * count)
+        if is_small(seconds) and np.isin(self.code[:, 0], _EXACT).all():
+            with np.errstate(all="ignore"):
+                for k, column in enumerate(self.interpret([each.T for each in rows], _Columns)):
+                    result[:, k] = column
+        else:
+            padded = (*rows, *[result] * (INPUTS - len(rows)))
+            _run(self.code, self.constants, self.slots, padded, result)
         return [result[:, first:end] for first, end in zip(self.ends, self.ends[1:])]
 
     def rippled(self) -> "Tape":
@@ -89,6 +100,16 @@ def on_numbers(operation: int, a: float, b: float) -> float:
     return float(ca.DM.binary(operation, ca.DM(a), ca.DM(b)))
 
 
+class _Columns:
+    """The algebra of arrays with an entry for each scenario."""
+
+    constant = np.float64
+
+    @staticmethod
+    def apply(operation: int, u: Any, v: Any) -> Any:
+        return (_arithmetic if operation in _BINARY else _other).py_func(operation, u, v)
+
+
 @kernel
 def _run(
     code: Array, constants: Array, slots: int, inputs: tuple[Array, ...], result: Array
@@ -111,7 +132,7 @@ def _run(
             elif operation == OP_CONST:
                 for row in range(-(-size // WIDTH)):
                     store(work, t * height + row, splat(constants[k]))
-            elif operation in (OP_ADD, OP_SUB, OP_MUL, OP_DIV):
+            elif operation in _BINARY:
                 for row in range(-(-size // WIDTH)):
                     u, v = load(work, a * height + row), load(work, b * height + row)
                     store(work, t * height + row, _arithmetic(operation, u, v))

@@ -9,6 +9,7 @@ from numba.core import event
 
 from pyomo_tsp.runtime.clock import pause_clocks, resume_clocks
 from pyomo_tsp.runtime.kernel_cache import compiled_modules, name_by_sources, remove_stale
+from pyomo_tsp.runtime.linking import LinkOnly
 
 NOTICE = "pyomo_tsp is compiling the kernels that this model needs. Later runs find them cached."
 
@@ -62,18 +63,13 @@ def routine(function: Callable[..., Any], **options: Any) -> Any:
     """A part of a kernel, which creates no array. Python cannot call it."""
     options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     compiled_modules.add(function.__module__)
-    compiled = numba.njit(error_model="numpy", **options)(function)
+    compiled = numba.njit(error_model="numpy", pipeline_class=LinkOnly, **options)(function)
     if template := getattr(compiled, "get_call_template", None):
         # numba would compile it again for each constant that it is called with.
         compiled.get_call_template = lambda given, named: template(
             tuple(map(numba.types.unliteral, given)), named
         )
     return compiled
-
-
-def summing(function: Callable[..., Any]) -> Any:
-    """A routine whose sums may be taken in any order, and so in SIMD registers."""
-    return routine(function, fastmath={"reassoc"})
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -70,6 +70,9 @@ def solve_batch(
 ) -> None:
     q, y, w, m = scratch[0], scratch[1], scratch[2], len(path.head)
     _factorise_basis(path, factors)
+    if batch.keep_bases:
+        _solve_basis_systems(scaled.units, batch, path, factors)
+        return
     for s in range(len(batch.q)):
         for i in range(m):
             q[i] = batch.q[s, i] * scaled.units[i]
@@ -108,13 +111,9 @@ def solve_batch(
             batch.tied[s] = _is_tied(scaled.free, batch.watch, path, factors)
 
 
-@borrowing
-def solve_basis_systems(
-    theta: Array, units: Array, active: Array, right: Array, solution: Array, path: Path,
-    factors: Factors,
-) -> None:  # fmt: skip
-    """P_AA u_A = right_A"""
-    _factorise_basis(path, factors)
+@routine
+def _solve_basis_systems(units: Array, batch: Batch, path: Path, factors: Factors) -> None:
+    theta, active, right, solution = batch.theta, batch.active, batch.q, batch.y
     for s in range(len(right)):
         new = is_new(theta, s)
         if new:

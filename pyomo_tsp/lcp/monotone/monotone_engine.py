@@ -15,6 +15,7 @@ from pyomo_tsp.lcp.sparse.structure import symmetric_part
 from pyomo_tsp.lcp.variation import Variation
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import alarm
+from pyomo_tsp.runtime.uncompiled import by_size
 
 
 class MonotoneEngine(PivotingEngine):
@@ -25,11 +26,9 @@ class MonotoneEngine(PivotingEngine):
         self._columns = list(map(Packed.of, matrices))
         self._patches = list(map(self._patch, matrices, (False, True)))
 
-    def _solve_bases(self, transposed: bool, *arrays: Array) -> None:
-        homotopy.solve_basis_systems(*arrays, *self._workspace(transposed))
-
-    def _run(self, batch: Batch, scaled: Scaled, scratch: Array) -> None:
-        homotopy.solve_batch(scaled, batch, *self._workspace(False), scratch, alarm())
+    def _run(self, batch: Batch, scaled: Scaled, scratch: Array, transposed: bool = False) -> None:
+        solve = by_size(homotopy.solve_batch, self._python_seconds(batch))
+        solve(scaled, batch, *self._workspace(transposed), scratch, alarm())
 
     def _workspace(self, transposed: bool) -> tuple[homotopy.Path, Factors]:
         m, own = self.size, Packed(*(part.copy() for part in self._columns[transposed]))

@@ -55,6 +55,9 @@ def solve_batch(
 ) -> None:  # fmt: skip
     q, y, w = scratch[0], scratch[1], scratch[2]
     refactorise(lp.columns, state, factors)
+    if batch.keep_bases:
+        _solve_basis_systems(lp, patches, scaled.units, batch, state, factors, owners)
+        return
     crowded = False
     for k in range(len(lp.multipliers) if len(batch.watch) else 0):
         crowded |= lp.crowded[k] and batch.watch[lp.multipliers[k]] != 0
@@ -105,13 +108,13 @@ def solve_batch(
             batch.tied[s] = _is_tied(lp, batch.watch, crowded, q, state, factors)
 
 
-@borrowing
-def solve_basis_systems(
-    lp: LinearProgram, patches: tuple[Patch, Patch], theta: Array, units: Array, active: Array,
-    right: Array, solution: Array, state: State, factors: Factors, owners: Array,
+@routine
+def _solve_basis_systems(
+    lp: LinearProgram, patches: tuple[Patch, Patch], units: Array, batch: Batch, state: State,
+    factors: Factors, owners: Array,
 ) -> None:  # fmt: skip
-    """P_AA u_A = right_A, which is one solve with the LP's basis and one with its transpose."""
-    refactorise(lp.columns, state, factors)
+    """Each is one solve with the LP's basis and one with its transpose."""
+    theta, active, right, solution = batch.theta, batch.active, batch.q, batch.y
     for s in range(len(right)):
         new = is_new(theta, s)
         if new:

@@ -17,6 +17,7 @@ from pyomo_tsp.lcp.variation import Patch, Variation
 from pyomo_tsp.runtime.arrays import Array, typical
 from pyomo_tsp.runtime.clock import alarm
 from pyomo_tsp.runtime.highs import Highs
+from pyomo_tsp.runtime.uncompiled import by_size
 
 # From this many rows on, HiGHS finds a first basis sooner than the kernel does from its slacks.
 LARGE = 2000
@@ -44,14 +45,11 @@ class SimplexEngine(PivotingEngine):
             guess = None if first is None else first[None]
         return super().run(q, guess, watch, guessed)
 
-    def _solve_bases(self, transposed: bool, *arrays: Array) -> None:
-        scenario_loop.solve_basis_systems(*self._own_lp(), *arrays, *self._workspace())
+    def _run(self, batch: Batch, scaled: Scaled, scratch: Array, transposed: bool = False) -> None:
+        solve = by_size(scenario_loop.solve_batch, self._python_seconds(batch))
+        solve(*self._own_lp(), scaled, batch, *self._workspace(), scratch, alarm())
         if transposed:
-            np.negative(arrays[-1], out=arrays[-1])
-
-    def _run(self, batch: Batch, scaled: Scaled, scratch: Array) -> None:
-        workspace = self._workspace()
-        scenario_loop.solve_batch(*self._own_lp(), scaled, batch, *workspace, scratch, alarm())
+            np.negative(batch.y, out=batch.y)
 
     def _own_lp(self) -> tuple[LinearProgram, tuple[Patch, ...]]:
         columns, rows = self._lp.columns.with_own_values(), self._lp.rows.with_own_values()

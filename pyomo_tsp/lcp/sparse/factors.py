@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.runtime.arrays import Array
-from pyomo_tsp.runtime.kernels import inlined, routine, summing
+from pyomo_tsp.runtime.kernels import inlined, routine
 
 # A pivot must be this share of the largest in its column. Below SINGULAR it is rounding error.
 THRESHOLD, SINGULAR = 0.1, 1e-11
@@ -126,12 +126,18 @@ def solve_backward(factors: Factors, x: Array) -> None:
         x[places[k, 1]] -= values[k] * x[places[k, 0]]
 
 
-@summing
+@routine
 def dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
+    """Four sums side by side keep the processor busy, and fix the order of the additions."""
+    first = second = third = fourth = 0.0
+    for k in range(len(a) // 4):
+        first += a[4 * k] * b[4 * k]
+        second += a[4 * k + 1] * b[4 * k + 1]
+        third += a[4 * k + 2] * b[4 * k + 2]
+        fourth += a[4 * k + 3] * b[4 * k + 3]
+    for i in range(len(a) // 4 * 4, len(a)):
+        first += a[np.uint64(i)] * b[np.uint64(i)]
+    return (first + second) + (third + fourth)
 
 
 @inlined

@@ -34,3 +34,6 @@ class Batch(NamedTuple):
     tied: Array
     pivots: Array
     tolerances: Array
+    # Asks for the y with P_AA y_A = q_A on each given basis, whatever its signs. A kernel of its
+    # own for that would compile the factorisation a second time.
+    keep_bases: bool

@@ -27,7 +27,7 @@ def tolerance_for(values: Array) -> float:
     """Zero if all the values are. The typical one is their geometric mean, by exponents alone."""
     exponents = count = highest = 0
     for i in range(len(values)):
-        exponent = (np.float64(values[i]).view(np.int64) >> 52) & 0x7FF
+        exponent = int(np.float64(values[i]).view(np.int64) >> 52) & 0x7FF
         exponents += exponent
         count += exponent > 0
         highest = max(highest, exponent)

@@ -33,6 +33,9 @@ LEAST_BATCH = 32
 CERTIFICATE_MARGIN = 100
 # A bound is far at this many times the usual size, and is drawn in to so many.
 FAR, DRAWN_IN = 1e5, 1e3
+# Python sweeps over the matrix at this pace: so often for a scenario, and for a first basis so often
+# for each pair.
+SECONDS_AN_ENTRY, SWEEPS_A_SCENARIO, SWEEPS_A_PAIR = 3e-6, 3, 0.3
 
 
 class SparseEngine(Engine):
@@ -80,12 +83,8 @@ class PivotingEngine(SparseEngine):
         return self.variation.patch(places, (self.units, self.units))
 
     @abstractmethod
-    def _run(self, batch: Batch, scaled: Scaled, scratch: Array) -> None:
-        """The kernel."""
-
-    @abstractmethod
-    def _solve_bases(self, transposed: bool, *arrays: Array) -> None:
-        """The kernel, given θ, the units, the bases, their right sides and room for solutions."""
+    def _run(self, batch: Batch, scaled: Scaled, scratch: Array, transposed: bool = False) -> None:
+        """The kernel. Only a batch that keeps its bases is ever `transposed`."""
 
     @abstractmethod
     def _basis_from_elsewhere(self, q: Array) -> Array | None:
@@ -102,9 +101,9 @@ class PivotingEngine(SparseEngine):
         return found._replace(tied=batch.tied)
 
     def solve_bases(self, active: Array, right: Array, transposed: bool = False) -> Array:
-        given, solution = map(np.ascontiguousarray, (active, right)), np.empty(right.shape)
-        self._solve_bases(transposed, self.theta, self.units, *given, solution)
-        return solution
+        batch = self._batch(right, np.ascontiguousarray(active), True, np.zeros(0), keep_bases=True)
+        self._run(batch, self.scaled, np.zeros((3, 0)), transposed)
+        return batch.y
 
     def run(
         self, q: Array, guess: Array | None, watch: Array | None = None, guessed: Any = False
@@ -136,14 +135,10 @@ class PivotingEngine(SparseEngine):
             _put(batch, rows[kept], again, kept)
 
     def _attempt(self, q: Array, guess: Array | None, watch: Array, guessed: Any = True) -> Batch:
-        count, active = len(q), np.zeros(q.shape, bool)
+        active = np.zeros(q.shape, bool)
         if guess is not None:
             active[: len(guess)] = guess
-        batch = Batch(
-            np.ascontiguousarray(q), self.theta, active.any(axis=1) | guessed, watch,
-            np.empty(q.shape), active, np.empty(count, np.int8), np.zeros(count, bool),
-            np.zeros(count, np.int64), np.empty((count, 2)),
-        )  # fmt: skip
+        batch = self._batch(q, active, active.any(axis=1) | guessed, watch, keep_bases=False)
         scaled = self.scaled._replace(columns=self.scaled.columns.with_own_values())
         self._run(batch, scaled, np.zeros((3, self.size)))
         check_alarm()
@@ -151,6 +146,20 @@ class PivotingEngine(SparseEngine):
             batch.y[rows], proved = self.take(rows)._checked_certificates(batch.y[rows], q[rows])
             batch.status[rows[~proved]] = UNDECIDED
         return batch
+
+    def _batch(self, q: Array, bases: Array, guessed: Any, watch: Array, keep_bases: bool) -> Batch:
+        count = len(q)
+        return Batch(
+            np.ascontiguousarray(q), self.theta, np.full(count, guessed), watch,
+            np.empty(q.shape), bases, np.empty(count, np.int8), np.zeros(count, bool),
+            np.zeros(count, np.int64), np.empty((count, 2)), keep_bases,
+        )  # fmt: skip
+
+    def _python_seconds(self, batch: Batch) -> float:
+        """About how long the kernel takes if it is not compiled."""
+        cold = len(batch.q) and not batch.guessed[0]
+        sweeps = SWEEPS_A_SCENARIO * len(batch.q) + SWEEPS_A_PAIR * self.size * cold
+        return float(SECONDS_AN_ENTRY * (self.P.nnz + self.size) * (1 + sweeps))
 
     def _checked_certificates(self, v: Array, q: Array) -> tuple[Array, Array]:
         """Of one block, cleared of rounding error, and whether Pᵀv <= 0 and v·q > 0 hold."""
