@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)/oldest
 
-.PHONY: demo test test-long lint api oldest metamorphic bench
+.PHONY: demo test test-long lint api oldest installs metamorphic bench
 
 demo: $(VENV)/base
 	$(BIN)/python models/demo.py
@@ -27,6 +27,9 @@ api: $(VENV)/base
 oldest: $(OLDEST)/installed
 	NUMBA_CACHE_DIR=$(OLDEST)/kernels $(OLDEST)/bin/python -m pytest --disable-warnings \
 		tests/runtime/test_dependencies.py tests/reading/test_transformations.py
+
+installs: $(VENV)/base
+	$(BIN)/python -m tools.try_installs
 
 metamorphic: $(VENV)/test
 	$(BIN)/python -m tests.metamorphic 0 3000

@@ -12,6 +12,7 @@ from benchmarks import (
     scale,
     small_bilevel,
     speed,
+    starting,
     tariff,
     variety,
     wide,
@@ -20,7 +21,8 @@ from benchmarks.families import Planning
 
 ALL = (
     speed.lcp, speed.reduced, speed.extensive, scale.accuracy, scale.growth, scale.memory,
-    scale.first_solve, scale.writing, scale.reading, scale.cluster, scale.cores, curves.plot,
+    starting.first_solve, starting.readme, scale.writing, scale.reading,
+    scale.cluster, scale.cores, curves.plot,
     followers.planner, followers.pricing, followers.recourse, leaders.merchant,
     leaders.random_leaders, variety.integers, variety.varying, reading.model_reading,
     wide.ordinary_models, wide.structure, wide.assets, wide.choices, bidder.batteries,

@@ -1,8 +1,5 @@
 """How accuracy, time and memory grow."""
 
-import os
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -78,28 +75,6 @@ def memory() -> Iterator[Row]:
         met = out["mb"] < 1000 and out["status"] in ("optimal", "converged")
         ours = f"{seconds(out['s'])}, {out['mb']:.0f} MB"
         yield Row(what, ours, "", out["status"], "solved, under 1 GB", met)
-
-
-def first_solve() -> Iterator[Row]:
-    """Whole processes, against one that only imports Pyomo."""
-
-    def running(*arguments: str, **environment: str) -> None:
-        subprocess.run(
-            [sys.executable, *arguments],
-            env=os.environ | environment,
-            check=True,
-            stdout=subprocess.DEVNULL,
-        )
-
-    peer = timed(partial(running, "-c", "import pyomo.environ"), 5)[0]
-    yield at_most(2.5, "import", timed(partial(running, "-c", "import pyomo_tsp"), 5)[0], peer)
-    yield at_most(2.5, "--help", timed(partial(running, "-m", "pyomo_tsp", "--help"), 5)[0], peer)
-    for name in ("power_procurement", "wind_investment"):
-        with tempfile.TemporaryDirectory() as cache:
-            arguments = "-m", "pyomo_tsp", "solve", f"models/{name}.py", "--scenarios", "1000"
-            solve = partial(running, *arguments, NUMBA_CACHE_DIR=cache)
-            yield at_most(25, f"{name}, compiling", timed(solve)[0], peer)
-            yield at_most(10, f"{name}, compiled", timed(solve)[0], peer)
 
 
 def writing() -> Iterator[Row]:

@@ -34,11 +34,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         _add_flags(
             commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False), name
         )
+    purpose = "fill the kernel cache, for an image or a cluster"
+    commands.add_parser("compile", help=purpose, description=purpose)
     ours, module_flags = _split(list(sys.argv[1:] if argv is None else argv))
     arguments, rest = root.parse_known_args(ours)
     arguments.module_flags = module_flags
     # argparse does not look for an optional positional argument after a flag.
-    if arguments.data is None and len(rest) == 1 and rest[0].endswith(".dat"):
+    if getattr(arguments, "data", "") is None and len(rest) == 1 and rest[0].endswith(".dat"):
         arguments.data = rest.pop()
     if rest:
         root.error(

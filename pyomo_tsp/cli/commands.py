@@ -13,6 +13,7 @@ from pyomo_tsp.analysis.describe import describe
 from pyomo_tsp.analysis.evaluate import evaluate
 from pyomo_tsp.analysis.plans import plan_to_judge
 from pyomo_tsp.cli.arguments import METHOD_FLAGS
+from pyomo_tsp.cli.compiling import compile_kernels
 from pyomo_tsp.cli.inputs import input_files, load
 from pyomo_tsp.errors import DataError, OptionError, TspError
 from pyomo_tsp.modeling.stages import Stages
@@ -44,6 +45,9 @@ def run(arguments: Namespace) -> int:
 
 
 def _run(arguments: Namespace) -> int:
+    if arguments.command == "compile":
+        compile_kernels()
+        return SOLVED
     _check_outputs(arguments)
     with ExitStack() as stack:
         if arguments.json == "-":

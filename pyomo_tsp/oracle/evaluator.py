@@ -15,6 +15,8 @@ from pyomo_tsp.runtime.clock import Clock
 from pyomo_tsp.runtime.cluster import Workers
 from pyomo_tsp.runtime.progress import progress
 from pyomo_tsp.runtime.threads import in_threads, thread_count
+from pyomo_tsp.runtime.uncompiled import give_up_python, is_small
+from pyomo_tsp.scenarios.repeats import find_repeats
 from pyomo_tsp.scenarios.source import Chunk, Source
 
 # Turns one chunk's prices into something that adds up.
@@ -38,6 +40,9 @@ class Evaluator:
         """With `once`, nothing is remembered for another pass."""
         self.oracle, self.source, self.clock = oracle, source, clock
         self._cut = cut = recut(source, oracle.problem)
+        if cut.chunk_count > 1 and is_small(0.0) and find_repeats(cut.chunk(0)) is None:
+            # Python would spend its whole allowance on the first chunks.
+            give_up_python()
         self._workers = None if client is None else Workers(client, oracle)
         fewest = (
             REMOTE_SHARES * self._workers.threads

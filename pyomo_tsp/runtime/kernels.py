@@ -1,5 +1,7 @@
 """Decorators that compile a function with numba."""
 
+import gc
+import logging
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +13,8 @@ from pyomo_tsp.runtime.clock import pause_clocks, resume_clocks
 from pyomo_tsp.runtime.kernel_cache import compiled_modules, name_by_sources, remove_stale
 from pyomo_tsp.runtime.linking import LinkOnly
 
+_log = logging.getLogger(__name__)
+
 NOTICE = "pyomo_tsp is compiling the kernels that this model needs. Later runs find them cached."
 
 
@@ -18,17 +22,29 @@ class _Listener(event.Listener):
     """Hears of all that numba compiles in this process, the user's functions too."""
 
     explained = False
+    # Routines compile within their kernel.
+    depth = 0
+    collecting = False
 
     def on_start(self, compiling: Any) -> None:
         if not _is_ours(compiling):
             return
         pause_clocks()
+        self.depth += 1
+        if self.depth == 1:
+            _log.info("Compiling %s", compiling.data["dispatcher"].py_func.__module__)
+            # numba makes millions of objects, and searching them for cycles adds a fifth.
+            self.collecting = gc.isenabled()
+            gc.disable()
         if not self.explained and sys.stderr and sys.stderr.isatty():
             self.explained = True
             print(NOTICE, file=sys.stderr, flush=True)
 
     def on_end(self, compiled: Any) -> None:
         if _is_ours(compiled):
+            self.depth -= 1
+            if not self.depth and self.collecting:
+                gc.enable()
             resume_clocks()
             remove_stale(compiled.data["dispatcher"])
 

@@ -20,6 +20,7 @@ class LinkOnly(Compiler):
 
 class _Unoptimised(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
+        """Nothing but what linking needs."""
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:

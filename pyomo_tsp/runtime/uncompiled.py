@@ -3,6 +3,7 @@
 Both ways give the same bits, so an answer never depends on which was taken.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache
 from types import FunctionType
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 # The seconds of Python that a process may spend in place of kernels, as estimated from the sizes
-# of the calls. Loading the first kernel takes half as long, and compiling an LP's ten times as long.
+# of the calls. Loading the first kernel takes half as long, and compiling an LP's ten times.
 ALLOWANCE = 1.0
 
 _spent = 0.0
@@ -22,6 +23,11 @@ def is_small(seconds: float) -> bool:
     global _spent
     _spent += seconds
     return _spent <= ALLOWANCE
+
+
+def give_up_python() -> None:
+    """For a caller who knows that much work is to come."""
+    is_small(math.inf)
 
 
 def by_size(kernel: Any, seconds: float) -> Callable[..., Any]:

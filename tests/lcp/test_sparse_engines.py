@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from builders import random_problem
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, sparse
@@ -7,25 +8,6 @@ from scipy import optimize, sparse
 from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, UNDECIDED, engine_for
 from pyomo_tsp.lcp.engines import unsplit_engine
 from pyomo_tsp.lcp.monotone.monotone_engine import MonotoneEngine
-
-
-def random_problem(rng, kind):
-    """Small whole numbers make ties, and repeated rows and columns make singular bases."""
-    n, k = rng.integers(1, 12, 2)
-    A = rng.integers(-2, 3, (k, n)) * (rng.random((k, n)) < rng.uniform(0.1, 0.8))
-    A = np.vstack([A, -A[:1], A[-1:]])
-    P = np.pad(A, ((n, 0), (0, len(A)))).astype(float)
-    P -= P.T
-    root = rng.integers(-1, 2, (len(P), 2)) * (rng.random((len(P), 1)) < 0.4)
-    if kind == "qp":
-        root[n:] = 0
-    if kind != "lp":
-        P += root @ root.T
-    free = rng.random(len(P)) < rng.choice([0, 0.3])
-    y = rng.integers(0, 3, (12, len(P))) * (rng.random((12, len(P))) < 0.5)
-    q = y @ P.T - rng.integers(0, 3, y.shape) * ((y == 0) & ~free)
-    q[::3] += rng.integers(-1, 2, q[::3].shape)
-    return P, free, q
 
 
 def is_feasible(P, free, q):

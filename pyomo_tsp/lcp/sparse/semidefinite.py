@@ -33,9 +33,9 @@ LEAST_BATCH = 32
 CERTIFICATE_MARGIN = 100
 # A bound is far at this many times the usual size, and is drawn in to so many.
 FAR, DRAWN_IN = 1e5, 1e3
-# Python sweeps over the matrix at this pace: so often for a scenario, and for a first basis so often
-# for each pair.
-SECONDS_AN_ENTRY, SWEEPS_A_SCENARIO, SWEEPS_A_PAIR = 3e-6, 3, 0.3
+# Python sweeps over the matrix at about this pace. It does so several times for a scenario, and for
+# a first basis once for every few pairs.
+SECONDS_AN_ENTRY, SWEEPS_A_SCENARIO, SWEEPS_A_PAIR = 5e-6, 3, 0.3
 
 
 class SparseEngine(Engine):
