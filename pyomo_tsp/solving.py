@@ -1,5 +1,6 @@
 """Read a model, run a method, evaluate its plan and load it back."""
 
+import logging
 import math
 from contextlib import suppress
 from dataclasses import replace
@@ -24,6 +25,7 @@ from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.risk import CVaR, check_risk
 from pyomo_tsp.reading.own_recourse import own_recourse
 from pyomo_tsp.reading.reader import Reading, read
+from pyomo_tsp.reporting.tables import number
 from pyomo_tsp.runtime.clock import GRACE, Clock, Stopped
 from pyomo_tsp.runtime.cluster import check_client
 from pyomo_tsp.runtime.options import one_of, reject_unknown
@@ -33,6 +35,8 @@ from pyomo_tsp.scenarios.draws import Draws, Purpose
 from pyomo_tsp.scenarios.files.tables import to_frame
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve, summary
 from pyomo_tsp.task.task import History, Task
+
+logger = logging.getLogger(__name__)
 
 _COMMON_OPTIONS = ("scenarios", "seed", "sampler", "risk", "tee", "time_limit", "load_solutions")
 
@@ -81,9 +85,10 @@ def solve(
                 shape = problem.with_level(risk) if risk else problem
                 if automatic:
                     reject_unknown(options, [*OPTIONS, *_COMMON_OPTIONS], "solve")
-                    chosen = automatic_choice(shape, count, source, options).method
+                    chosen, why = automatic_choice(shape, count, source, options)
                 else:
-                    chosen = METHODS[method]
+                    chosen, why = METHODS[method], "it was asked for"
+                logger.info("Chose the method %s: %s", chosen.name, why)
                 valid = [*chosen.options, *_COMMON_OPTIONS]
                 reject_unknown(options, valid, f'method="{chosen.name}"')
                 fresh = open_ended and chosen.stochastic
@@ -99,9 +104,8 @@ def solve(
                 _ = problem.roughness
                 oracle = Oracle(shape)
 
-            task = Task(
-                oracle, source, clock, History(clock, problem.sense, tee), int(seed), tee, fresh
-            )
+            history = History(clock, problem.sense, tee, main=True)
+            task = Task(oracle, source, clock, history, int(seed), tee, fresh)
             task.warnings += [*reading.warnings, *source.notes]
             task.client = options.pop("client", None)
             check_client(task.client)
@@ -110,18 +114,24 @@ def solve(
                     reading, task, chosen, automatic, options, summary(scenarios, source) | settings
                 )
     except Stopped as reason:
-        return _without_a_start(model, method, risk, seed, settings, clock, str(reason))
+        return _logged(_without_a_start(model, method, risk, seed, settings, clock, str(reason)))
 
     if result.status == Status.infeasible:
-        return _unless_unbounded(result, reading.stages, task)
+        return _logged(_unless_unbounded(result, reading.stages, task))
     if load_solutions and outcome.z is not None:
         reading.load(outcome.z, result.duals.to_numpy() if len(result.duals) else None)
-    return result
+    return _logged(result)
 
 
 solve.__doc__ = (solve.__doc__ or "").rstrip() + "".join(
     f"\n        {name} ({each})" for name, each in OPTIONS.items()
 )
+
+
+def _logged(result: Result) -> Result:
+    text = "Ended %s after %.2f s, with objective %s. %s"
+    logger.info(text, result.status, result.seconds, number(result.objective), result.message)
+    return result
 
 
 def _run(
@@ -144,6 +154,7 @@ def _unless_unbounded(result: Result, stages: Stages, task: Task) -> Result:
     """The KKT system of a leader's own recourse also has no solution where its cost has no end."""
     if (own := own_recourse(stages)) is None or is_constant(stages.objective.expr):
         return result
+    logger.info("Solving again without an objective, to tell infeasible from unbounded")
     _, costless = copy_of(stages.block)
     Stages(costless).objective.set_value(0)
     table = to_frame(task.source.subsample(task.source.count), stages.layout)

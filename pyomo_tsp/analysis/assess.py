@@ -1,5 +1,6 @@
 """A plan's optimality gap, and what the stochastic model and perfect information are worth."""
 
+import logging
 import math
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
@@ -38,6 +39,8 @@ from pyomo_tsp.scenarios.source import Source, Table
 from pyomo_tsp.search.perfect_information import can_sweep_apart
 from pyomo_tsp.search.search import affordable_count
 from pyomo_tsp.task.task import History, Task
+
+logger = logging.getLogger(__name__)
 
 # Scenarios in one replication: as a rule, and where each is a search in several variables.
 SAMPLE, SEARCHED_SAMPLE = 5000, 100
@@ -78,7 +81,7 @@ class Assessment(Presentable):
         self.x, self.scenarios = reading.plan(x), source.count
         self.exact = not isinstance(source, Draws)
         self._x, self._source, self._samples = x, source, samples
-        self._oracle, self._is_read = Oracle(problem), True
+        self._oracle, self._written, self._is_read = Oracle(problem), reading.written, True
         self._neutral = self._task(self._oracle, seed)
         task = self._task(Oracle(problem.with_level(risk)), seed) if risk else self._neutral
         infeasible = breaches(self._neutral.region, x)
@@ -86,6 +89,7 @@ class Assessment(Presentable):
         own = self._values(x)
         self.objective = float(problem.sense * own.mean())
         unbiased = self._values(x, fixed_level=True) if risk and not self.exact else own
+        logger.info("Gap: solving %d x %s scenarios", len(self._samples), f"{source.count:,}")
         least, bounds = self._solve_samples(task)
         own, unbiased = own[: len(least)], unbiased[: len(least)]
         # A local solve can end above the plan itself, which is then the best that is known.
@@ -93,13 +97,16 @@ class Assessment(Presentable):
         self.objective = float(problem.sense * own.mean())
         self.optimum = float(problem.sense * self._least.mean())
         if np.isinf(own).any():
-            self.warnings.append("The gap is infinite: the plan cannot compensate some scenarios.")
+            self.warnings.append(
+                f"The gap is infinite: the plan {problem.failing} in some scenarios."
+            )
         if np.isinf(own).any() or infeasible:
             self.gap = math.inf
         elif self.exact or len(least) > 1:
             gaps = unbiased - np.fmin(self._least, bounds)
             self.gap = float(gaps.mean() + (0 if self.exact else half_width_of(gaps, 0.95)))
         self._clock.check()
+        logger.info("VSS: solving for the mean scenario")
         self.mean_value_plan, self.vss = self._against_the_mean(reading)
 
     def _cut_short(self, reason: str, replications: int) -> None:
@@ -124,6 +131,7 @@ class Assessment(Presentable):
             count = SEARCHED_APART if dear else SOLVED_APART
             source = Draws(source.layout, count, source.seed, "lhs", Purpose.CHECKING)
         table = source.subsample(source.count)
+        logger.info("EVPI: solving each of %s scenarios alone", f"{table.count:,}")
         with single_blas_thread(), naming_scenarios(table):
             costs, unproved = wait_and_see(task, table)
             optimum = self._least.mean()
@@ -231,7 +239,7 @@ class Assessment(Presentable):
             return pd.Series(dtype=float, name="x"), math.nan
         try:
             values = self._values(outcome.z)
-            cause = "cannot be compensated"
+            cause = reading.problem.failing
         except DomainError:
             values, cause = np.array([np.inf]), "leaves the domain of the objective"
         if np.isnan(values).any() and not np.isinf(values).any():
@@ -272,7 +280,7 @@ class Assessment(Presentable):
     def _costed(self) -> Evaluation | None:
         if not self._is_read:
             return None
-        return Evaluation(self._oracle, self._source, self._x, self.x, self.risk)
+        return Evaluation(self._oracle, self._source, self._x, self.x, self.risk, self._written)
 
     def _content(self) -> dict[str, Any]:
         names = "objective optimum gap vss evpi x mean_value_plan exact proved"
@@ -336,6 +344,7 @@ def assess(
                 _ = judged.evpi
     except Stopped as reason:
         judged._cut_short(str(reason), replications)
+    logger.info("The gap is %.4g, and the VSS %.6g", judged.gap, judged.vss)
     judged.settings = {"seed": seed, "options": options}
     return judged
 

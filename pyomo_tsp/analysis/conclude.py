@@ -1,5 +1,6 @@
 """Turn a method's outcome into a Result: price its plan, and check it on fresh scenarios."""
 
+import logging
 import math
 from contextlib import suppress
 from dataclasses import replace
@@ -10,6 +11,7 @@ import pandas as pd
 from pyomo.opt import TerminationCondition
 from scipy import special
 
+from pyomo_tsp.analysis.activity import activity
 from pyomo_tsp.analysis.evaluate import LOCAL_TIES, Evaluation
 from pyomo_tsp.analysis.favour import Favour, find_favour
 from pyomo_tsp.analysis.result import Result
@@ -28,6 +30,8 @@ from pyomo_tsp.scenarios.draws import Draws, Purpose
 from pyomo_tsp.task.incumbent import Incumbent
 from pyomo_tsp.task.task import Task
 
+logger = logging.getLogger(__name__)
+
 CHECKING_DRAWS = 100_000
 # The subsamples that are costed in turn once time is up.
 ROUGH_SIZES = (1, 16, 256, 4096)
@@ -38,11 +42,13 @@ def conclude(
 ) -> Result:
     problem, risk = reading.problem, task.problem.risk
     objective, interval, plan, missed = math.nan, None, pd.Series(dtype=float, name="x"), math.nan
-    evaluate = None
+    evaluate = find_activity = None
     if outcome.z is not None:
         x = outcome.z[: problem.n] + 0.0
         oracle = Oracle(problem) if risk else task.oracle
-        on_source = partial(Evaluation, oracle, x=x, plan=reading.plan(x), risk=risk)
+        on_source = partial(
+            Evaluation, oracle, x=x, plan=reading.plan(x), risk=risk, written=reading.written
+        )
         if outcome.value is not None and not (risk or method.stochastic):
             objective, evaluate = problem.sense * outcome.value, partial(on_source, task.source)
         elif costed := _evaluate(task, on_source, outcome):
@@ -50,6 +56,7 @@ def conclude(
             interval = costed.interval if method.stochastic else None
         if evaluate:
             plan, missed = reading.plan(x), _chance_of_no_compensation(task, outcome)
+            find_activity = partial(activity, reading.written, oracle, task.source, x)
     if problem.roughness == Roughness.STEPPED and not method.sees_jumps:
         task.warnings.append(
             "A floor, ceil or Expr_if depends on a variable. If it makes the cost jump, this "
@@ -77,11 +84,12 @@ def conclude(
         problem.name, outcome.status, outcome.message, method.name, objective + 0.0, plan, interval,
         duals, missed, task.history.table(), task.warnings, task.source.count, problem.sense < 0,
         risk, task.seed, options, task.clock.elapsed, _termination(task, outcome), evaluate,
-        bound, favour, gap,
+        bound, favour, gap, find_activity,
     )  # fmt: skip
 
 
 def _favour(reading: Reading, task: Task, x: Array) -> Favour | None:
+    logger.info("Checking whether the objective rests on ties")
     try:
         task.clock.check()
         favour = find_favour(reading, replace(task, incumbent=Incumbent()), x)
@@ -115,7 +123,7 @@ def _evaluate(task: Task, on_source: Any, outcome: Outcome) -> Evaluation | None
         return costed
     outcome.z, outcome.status = None, Status.limit
     cause = "The run ended early." if clock.remaining else clock.reason
-    outcome.message = f"{cause} No plan that compensates every scenario had been found."
+    outcome.message = f"{cause} No plan that is feasible in every scenario had been found."
     return None
 
 
@@ -130,8 +138,8 @@ def _on_subsample(task: Task, on_source: Any) -> Evaluation | None:
     if costed:
         task.warnings.append(
             f"There was time to evaluate the plan on only {costed.scenarios:,} of the {count:,} "
-            f"scenarios. evaluate() gives its cost on all of them."
-            + " It may leave some without a compensation."
+            f"scenarios. evaluate() gives its objective on all of them."
+            + " It may be infeasible in some."
             * (not task.problem.always_compensated)
         )
     return costed
@@ -144,6 +152,7 @@ def _chance_of_no_compensation(task: Task, outcome: Outcome) -> float:
         return 0.0
     assert outcome.z is not None
     count = task.problem.affordable(CHECKING_DRAWS // (50 if task.problem.jumps else 1))
+    logger.info("Checking the plan on %s fresh scenarios", f"{count:,}")
     fresh = Draws(source.layout, count, source.seed, "mc", Purpose.CHECKING)
     try:
         sums = Evaluator(task.oracle, fresh, task.clock, task.client, once=True).sums(outcome.z)
@@ -157,10 +166,10 @@ def _chance_of_no_compensation(task: Task, outcome: Outcome) -> float:
     if (missed := sums.unsolved - sums.undecided) or task.region.cuts:
         bound = special.betaincinv(missed + 1, count - missed, 0.95) if missed < count else 1.0
         task.warnings.append(
-            f"The estimated probability that the plan cannot be compensated is "
+            f"The estimated probability that the plan {task.problem.failing} is "
             f"{missed / count:.2g}: {missed:,} of {count:,} fresh scenarios, and at most "
             f"{bound:.2g} with 95% confidence. The objective covers the {source.count:,} "
-            f"scenarios of the solve, all compensated."
+            f"scenarios of the solve, which all have a solution."
         )
     return missed / count
 

@@ -1,18 +1,22 @@
 """Show what was read from a model."""
 
+from collections import Counter
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import pandas as pd
 from scipy import sparse
 
-from pyomo_tsp.errors import ModelError, listing
+from pyomo_tsp.errors import ModelError
 from pyomo_tsp.methods.auto import METHODS, automatic_choice, require_valid
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.problem.convexity import nonconvexity
 from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.reading.as_written import AsWritten
 from pyomo_tsp.reading.reader import read
 from pyomo_tsp.reporting import storage, text
+from pyomo_tsp.reporting.tables import MOST_NAMED, components, counted
 from pyomo_tsp.runtime.atomic_write import PathLike
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve
 from pyomo_tsp.scenarios.source import Source
@@ -45,30 +49,32 @@ class Description:
     varies: bool = False
     # The reason for the choice of `auto`.
     why: str = ""
+    # The objective's name and sense.
+    objective: str = ""
+    # Whether the model has complementarity conditions. Only then are the pairs and P printed.
+    paired: bool = True
+    # The LPs and QPs of the second stage, and their parts. `prices` are those that the model uses.
+    programs: list[str] = field(default_factory=list)
+    second_variables: list[str] = field(default_factory=list)
+    equalities: list[str] = field(default_factory=list)
+    inequalities: list[str] = field(default_factory=list)
+    prices: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
-        def counted(names: list[str]) -> str:
-            return f"{len(names):,}: {listing(names, 4)}" if names else "none"
-
         facts = [
             ("block", self.name),
             ("first-stage variables", counted(self.variables)),
             ("first-stage constraints", counted(self.constraints)),
             ("random parameters", counted(self.random)),
-            *[("followers", counted(self.followers))] * bool(self.followers),
-            ("complementary pairs", counted(list(self.P.index))),
-            *[("of these, equations", counted(self.free))] * bool(self.free),
-            (
-                "class of P",
-                self.matrix_class + ", for these scenarios and every plan" * self.varies,
-            ),
-            ("second stage", self.solutions),
-            ("cost", self.cost),
+            *self._of_programs(),
+            *(self._of_pairs() if self.paired else ()),
+            ("solutions" if self.programs else "second stage", self.solutions),
+            ("objective", self.cost if self.paired else self.objective),
             ("convexity", self.convexity),
             *((f"method {name}", why) for name, why in self.methods.items()),
             ("method auto", f"chooses {self.auto}: {self.why}"),
         ]
-        if not 0 < len(self.P) <= MOST_SHOWN:
+        if not (self.paired and 0 < len(self.P) <= MOST_SHOWN):
             return text.page(facts, [], self.warnings)
         shown = self.P.set_axis(range(1, len(self.P) + 1), axis=1)
         matrix = shown.to_string(float_format="{:.4g}".format, max_rows=20, max_cols=12)
@@ -77,13 +83,34 @@ class Description:
 
     __repr__ = __str__
 
+    def _of_programs(self) -> text.Facts:
+        if not self.programs:
+            return []
+        rest = len(self.programs) - MOST_NAMED
+        programs = self.programs[:MOST_NAMED] + [f"and {rest:,} more"] * (rest > 0)
+        return [
+            ("second stage", "; ".join(programs)),
+            ("  variables", counted(self.second_variables)),
+            ("  equalities", counted(self.equalities)),
+            ("  inequalities", counted(self.inequalities)),
+            *[("  prices in use", counted(self.prices))] * bool(self.prices),
+        ]
+
+    def _of_pairs(self) -> text.Facts:
+        scope = ", for these scenarios and every plan" * self.varies
+        return [
+            ("complementary pairs", counted(list(self.P.index))),
+            *[("of these, equations", counted(self.free))] * bool(self.free),
+            ("class of P", self.matrix_class + scope),
+        ]
+
     def to_json(self, path: PathLike | None = None) -> str:
         content = vars(self) | {"P": _listed(self.P), "pairs": list(self.P.index)}
         return storage.to_json("description", content, path)
 
 
 def describe(model: Any, scenarios: Scenarios = None) -> Description:
-    """Sizes, the extracted P and its class, what is convex, and which methods apply.
+    """What each stage holds, what is convex, and which methods apply.
 
     A table as `scenarios` is checked against the model, and its signs may prove convexity.
     """
@@ -126,13 +153,35 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
         followers=problem.followers,
         varies=problem.lcp.variation is not None,
         free=[name for name, free in zip(problem.lcp_names, problem.lcp.free) if free],
+        objective=f"{problem.objective_name}, {sense}",
+        paired=problem.paired,
+        **(_programs(reading.written) if reading.written else {}),
     )
+
+
+def _programs(written: AsWritten) -> dict[str, Any]:
+    """The members of an indexed Follower are described together."""
+    programs = [f"{name} is {what}" for name, what in written.programs]
+    names, kinds = (components(each) for each in zip(*written.programs))
+    alike = list(zip(names, kinds))
+    member = dict(zip(alike, programs))
+    return {
+        "programs": [
+            f"each of {count:,} {key[0]} is {key[1]}" if count > 1 else member[key]
+            for key, count in Counter(alike).items()
+        ],
+        "second_variables": written.variables,
+        "equalities": list(compress(written.constraints, written.equality)),
+        "inequalities": list(compress(written.constraints, ~written.equality)),
+        "prices": list(compress(written.constraints, written.asked)),
+    }
 
 
 def _on_variation(problem: Problem, source: Source | None) -> list[str]:
-    text = (
-        "P varies, and its class takes the RandomParams to be positive. Pass scenarios to be sure."
-    )
+    subject = "P varies, and its class"
+    if not problem.paired:
+        subject = "Coefficients of the second stage vary, and this description"
+    text = f"{subject} takes the RandomParams to be positive. Pass scenarios to be sure."
     return [text] * bool(source is None and problem.lcp.variation)
 
 

@@ -1,5 +1,6 @@
 """Price a plan on a set of scenarios."""
 
+import logging
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_tsp.analysis.activity import Activity, activity
 from pyomo_tsp.analysis.intervals import half_width, half_width_of
 from pyomo_tsp.analysis.plans import breaches, other_risk, plan_to_judge
 from pyomo_tsp.analysis.sections import sections
@@ -20,6 +22,7 @@ from pyomo_tsp.oracle.risk import CVaR, check_risk, quantiles
 from pyomo_tsp.oracle.sums import costs_of
 from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.reading.as_written import AsWritten
 from pyomo_tsp.reading.reader import read
 from pyomo_tsp.region.region import Region
 from pyomo_tsp.reporting import text
@@ -31,6 +34,8 @@ from pyomo_tsp.runtime.threads import single_blas_thread
 from pyomo_tsp.scenarios.draws import MAX_VALUES_IN_MEMORY, Purpose
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve, summary
 from pyomo_tsp.scenarios.source import Chunk, Source
+
+logger = logging.getLogger(__name__)
 
 DEFAULT_SCENARIOS = 100_000
 # Stratified points are not independent, so their interval comes from this many separate designs.
@@ -58,6 +63,12 @@ class Evaluation(Presentable):
         Of `mean` in the plan. It does not see jumps.
     compensations : DataFrame
         For each second-stage variable: how often it is not zero, its mean, and its mean then.
+    constraints : DataFrame
+        For each constraint of an LP or QP second stage: whether it is an `equality`, whether its
+        price is used `in_model`, how often it `binds`, and its price's mean and quantiles.
+    variables : DataFrame
+        For each variable of one: its mean, min and max, and how often it is at each bound.
+        Both tables are found on first use, on a subsample if the scenarios are very many.
     unsolved : list
         The labels of the scenarios with no compensation; `uncompensated` is their probability.
     undecided : list
@@ -68,13 +79,14 @@ class Evaluation(Presentable):
 
     def __init__(
         self, oracle: Oracle, source: Source, x: Array, plan: pd.Series, risk: CVaR | None,
-        client: Any = None, clock: Clock | None = None,
+        written: AsWritten | None, client: Any = None, clock: Clock | None = None,
     ) -> None:  # fmt: skip
-        self._oracle, self._source, self._x = oracle, source, x
+        self._oracle, self._source, self._x, self._written = oracle, source, x, written
         self._problem = problem = oracle.problem
         self._weights = source.probabilities
         self.x, self.risk, self.scenarios = plan, risk, source.count
         self.name, self.maximise = problem.name, problem.sense < 0
+        self.objective_name = problem.objective_name
         self.settings: dict[str, Any] = {}
         self.warnings = list(source.notes)
         self._recourse = Tape(problem.symbols, [problem.recourse])
@@ -97,6 +109,27 @@ class Evaluation(Presentable):
     @property
     def objective(self) -> float:
         return self.mean
+
+    @property
+    def constraints(self) -> pd.DataFrame:
+        return self._activity.constraints
+
+    @property
+    def variables(self) -> pd.DataFrame:
+        return self._activity.variables
+
+    @cached_property
+    def _activity(self) -> Activity:
+        return activity(self._written, self._oracle, self._source, self._x)
+
+    @property
+    def _paired(self) -> pd.DataFrame:
+        """The `compensations` that the analyst's own complementarity conditions settle."""
+        table, written = self.compensations, self._written
+        if written is None:
+            return table
+        prices = [f"dual({name})" for name in written.constraints]
+        return table[~table.index.isin([*written.variables, *prices]) & self._problem.paired]
 
     @cached_property
     def gradient(self) -> pd.Series:
@@ -199,7 +232,7 @@ class Evaluation(Presentable):
         if self.unsolved:
             cause = f" In scenario {self.unsolved[0]}, {totals.causes[0]}." * bool(totals.causes[0])
             self.warnings.append(
-                f"The plan cannot be compensated in {len(self.unsolved):,} of {source.count:,} "
+                f"The plan {problem.failing} in {len(self.unsolved):,} of {source.count:,} "
                 f"scenarios (probability {totals.missed:.3g}): {listing(self.unsolved, 5)}.{cause}"
             )
         if self.undecided:
@@ -233,6 +266,8 @@ class Evaluation(Presentable):
             "gradient": self.gradient,
             "quantiles": self.quantiles if self.scenarios <= text.MOST_SORTED else None,
             "compensations": self.compensations.to_dict("index"),
+            "constraints": self.constraints.to_dict("index"),
+            "variables": self.variables.to_dict("index"),
             "uncompensated": self.uncompensated,
             "unsolved": self.unsolved[:1000],
             "undecided": self.undecided[:1000],
@@ -281,11 +316,13 @@ def evaluate(
         REPLICATES,
     )
     try:
-        costed = Evaluation(oracle := Oracle(problem), source, x, reading.plan(x), risk, client)
+        oracle = Oracle(problem)
+        costed = Evaluation(oracle, source, x, reading.plan(x), risk, reading.written, client)
     except Unbounded as reason:
         raise ModelError(
             f"{problem.objective_name} is unbounded at this plan. {reason.message(source)}"
         ) from None
+    logger.info("The objective on %s scenarios is %.8g", f"{source.count:,}", costed.mean)
     costed.warnings += reading.warnings + notes
     costed.warnings += other_risk(plan, risk) + breaches(Region(problem, source), x)
     costed.warnings += [LOCAL_TIES] * (not oracle.selector.convex)

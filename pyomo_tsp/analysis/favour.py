@@ -16,7 +16,7 @@ from pyomo_tsp.oracle.selection import Ties
 from pyomo_tsp.oracle.shares import pass_work
 from pyomo_tsp.oracle.termination import Unbounded
 from pyomo_tsp.reading.reader import Reading
-from pyomo_tsp.reporting.text import number
+from pyomo_tsp.reporting.tables import number
 from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.search.cell import Cell
 from pyomo_tsp.search.exploration import Exploration

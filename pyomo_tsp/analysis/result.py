@@ -10,6 +10,7 @@ import pandas as pd
 from pyomo.core import maximize, minimize
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
+from pyomo_tsp.analysis.activity import Activity
 from pyomo_tsp.analysis.evaluate import Evaluation
 from pyomo_tsp.analysis.favour import Favour
 from pyomo_tsp.claims.verdict import Status
@@ -72,6 +73,7 @@ class Result(Presentable):
     bound: float | None = None
     favour: Favour | None = None
     gap: float | None = None
+    _find_activity: Callable[[], Activity] | None = None
 
     @property
     def shadow_prices(self) -> pd.Series:
@@ -79,7 +81,7 @@ class Result(Presentable):
 
     @cached_property
     def evaluation(self) -> Evaluation:
-        """The plan on the scenarios of this solve: costs, quantiles and compensations."""
+        """The plan on the scenarios of this solve: costs, quantiles and the second stage."""
         if self._evaluate is None:
             raise TspError(f"There is no plan to evaluate: the status is {self.status}.")
         return self._evaluate()
@@ -136,7 +138,13 @@ class Result(Presentable):
         return results
 
     def __str__(self) -> str:
-        return text.of_result(self)
+        # A run that was cut short must not take up the scenarios again merely to be printed.
+        return text.of_result(self, self._activity if self.status.solved else None)
+
+    @cached_property
+    def _activity(self) -> Activity | None:
+        """Apart from `evaluation`, which would visit every one of however many scenarios."""
+        return self._find_activity() if self._find_activity else None
 
     def _facts(self) -> text.Facts:
         return text.result_facts(self)

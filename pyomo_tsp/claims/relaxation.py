@@ -57,7 +57,7 @@ def why_no_plan(task: Task, x: Array) -> str:
                 names = [problem.side_names[k] for k in blamed if k < len(problem.side_names)]
                 meeting = f" that meets {listing(names)}" * bool(names)
                 label = task.source.label(int(chunk.rows[s]))
-                return f"No plan has a compensation in scenario {label}{meeting}."
+                return f"No plan has a second stage in scenario {label}{meeting}."
             if (point == end[0]).all():
                 break
             point, convex = end[0], convex & [not shape.affine for shape in shapes]

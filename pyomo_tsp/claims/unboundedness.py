@@ -33,7 +33,7 @@ def usable_plan(task: Task, x: Array) -> Array:
         if not sums.cuts:
             break
         region.add(sums.cuts)
-    raise Uncompensated("No plan that was tried can compensate every scenario.")
+    raise Uncompensated("No plan that was tried is feasible in every scenario.")
 
 
 def is_confirmed(task: Task, sign: Unbounded) -> bool:

@@ -91,6 +91,7 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
         help="one more keyword for scenario_creator",
     )
     add("--json", metavar="FILE|-", help="save the result; with - print it, and nothing else")
+    add("-v", "--verbose", action="count", default=0, help="log progress; twice for detail")
     if name == "describe":
         return
     add("--seed", type=int, default=0)

@@ -14,6 +14,7 @@ from pyomo_tsp.analysis.evaluate import evaluate
 from pyomo_tsp.analysis.plans import plan_to_judge
 from pyomo_tsp.cli.arguments import METHOD_FLAGS
 from pyomo_tsp.cli.inputs import input_files, load
+from pyomo_tsp.cli.log import logging_to_stderr
 from pyomo_tsp.errors import DataError, OptionError, TspError
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.oracle.risk import CVaR
@@ -31,7 +32,8 @@ def run(arguments: Namespace) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        return _run(arguments)
+        with logging_to_stderr(arguments.verbose):
+            return _run(arguments)
     except TspError as error:
         print(f"{type(error).__name__}: {error}", file=sys.stderr)
         return BAD_INPUT

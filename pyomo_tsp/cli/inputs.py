@@ -9,7 +9,7 @@ from typing import Any
 
 from pyomo_tsp.cli.creator_module import load_creator
 from pyomo_tsp.cli.model_file import load_model, run_file
-from pyomo_tsp.errors import DataError, OptionError
+from pyomo_tsp.errors import DataError, ModelError, OptionError
 from pyomo_tsp.importing.smps.files import find_files, is_smps
 from pyomo_tsp.importing.smps.reader import read_smps
 
@@ -26,7 +26,7 @@ def load(arguments: Namespace) -> tuple[Any, Any]:
     model = load_model(names, path, data)
     if model is None:
         _refuse_data(arguments, "a scenario_creator finds its own data")
-        with _plain_warnings():
+        with _plain_warnings(), _naming_flags():
             return load_creator(names, arguments)
     _refuse_keywords(arguments)
     if arguments.relax or arguments.first_stage:
@@ -40,7 +40,7 @@ def load(arguments: Namespace) -> tuple[Any, Any]:
 def _load_smps(arguments: Namespace) -> tuple[Any, Any]:
     _refuse_data(arguments, "SMPS files hold their own data")
     _refuse_keywords(arguments)
-    with _plain_warnings():
+    with _plain_warnings(), _naming_flags():
         model, outcomes = read_smps(arguments.model, arguments.relax, arguments.first_stage)
     return model, outcomes if arguments.scenarios is None else arguments.scenarios
 
@@ -52,6 +52,16 @@ def _plain_warnings() -> Iterator[None]:
         yield
     for message in dict.fromkeys(str(note.message) for note in notes):
         print(f"Warning: {message}", file=sys.stderr)
+
+
+@contextmanager
+def _naming_flags() -> Iterator[None]:
+    """The importers' errors advise keywords of Python, which are flags here."""
+    try:
+        yield
+    except ModelError as error:
+        text = str(error).replace("relax=True", "--relax").replace("first_stage=", "--first-stage")
+        raise type(error)(text) from None
 
 
 def _refuse_data(arguments: Namespace, reason: str) -> None:

@@ -154,7 +154,7 @@ class LShaped:
         if there.unsolved:
             self.region.add(there.cuts)
             label = self.evaluator.source.label(there.first_unsolved)
-            self.obstacle = f"Nearby plans cannot compensate scenario {label}."
+            self.obstacle = f"Nearby plans are infeasible in scenario {label}."
             return not self.region.contains(z, self.sizes)
         tangents, narrow = (
             (z, *self.task.grouping.tangents(there.groups)),

@@ -241,7 +241,7 @@ class Descent:
             self.region.add(sums.cuts)
         if not sums.cuts or self.region.contains(z, self.sizes):
             label = self.evaluator.source.label(sums.first_unsolved)
-            self.obstacle = f"Nearby plans cannot compensate scenario {label}."
+            self.obstacle = f"Nearby plans are infeasible in scenario {label}."
         return None
 
     def _try(self, step: Step, gain: float) -> None:

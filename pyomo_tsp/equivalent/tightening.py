@@ -178,7 +178,7 @@ class Tightening:
         except Termination as finding:
             return finding.message(table)
         s = int(response.solved.argmin())
-        text = f"At the nearest plan, scenario {table.label(s)} has no compensation"
+        text = f"At the nearest plan, scenario {table.label(s)} has no solution"
         if problem.side_names:
             broken = self.task.oracle.selector.violations(x, response.y[s], table.values[s])[0]
             text += f" that meets {problem.side_names[broken.argmax()]}" * bool(broken.any())

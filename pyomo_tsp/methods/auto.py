@@ -1,5 +1,6 @@
 """Which methods can take a problem, and the choice among them that `auto` makes."""
 
+import logging
 from collections.abc import Collection
 from pkgutil import resolve_name
 from typing import Any, NamedTuple
@@ -28,6 +29,8 @@ from pyomo_tsp.scenarios.source import Source
 from pyomo_tsp.search.separable.forms import is_separable
 from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import PROOF_GAP
+
+logger = logging.getLogger(__name__)
 
 METHODS: dict[str, Method] = {
     name: resolve_name(f"{__package__}.{path}")() for name, (path, _) in CATALOGUE.items()
@@ -104,9 +107,9 @@ def _reason_to_search(problem: Problem, count: int | None, source: Source | None
     if problem.side_names:
         return "side constraints restrict the second stage"
     if problem.jumps or problem.roughness == Roughness.STEPPED:
-        return "the cost can jump"
+        return "the objective can jump"
     if not problem.form.exact and is_separable(problem) and nonconvexity(problem, source):
-        return "the cost is not convex, and each block sees the plan through one linear form"
+        return "the objective is not convex, and each block sees the plan through one linear form"
     if problem.first.integer.any():
         return "the plan is whole, and the rest is not convex" * bool(nonconvexity(problem, source))
     if (
@@ -122,7 +125,7 @@ def _reason_to_search(problem: Problem, count: int | None, source: Source | None
         return ""
     form = line_form(problem)
     sweepable = form.exact or (form.traceable and effort <= EFFORT_FOR_KINKS)
-    return "the cost is not convex, and can be swept along lines" * sweepable
+    return "the objective is not convex, and can be swept along lines" * sweepable
 
 
 def _direct_or_reduced(problem: Problem, count: int | None, source: Source | None) -> Choice:
@@ -131,7 +134,9 @@ def _direct_or_reduced(problem: Problem, count: int | None, source: Source | Non
     if not _can_go_direct(problem, count or direct.default_count(problem)) or nonconvexity(
         problem, source
     ):
-        return Choice(reduced, "the cost is continuous, and each scenario can be solved on its own")
+        return Choice(
+            reduced, "the objective is continuous, and each scenario can be solved on its own"
+        )
     width, whole = block_width(problem), problem.first.integer.any()
     sizes = f"{scenarios:,} scenarios, and cuts that each touch {width:,.0f} first-stage variables"
     if scenarios < width * (SCENARIOS_A_WHOLE_VARIABLE if whole else SCENARIOS_A_VARIABLE):
@@ -140,7 +145,7 @@ def _direct_or_reduced(problem: Problem, count: int | None, source: Source | Non
         return Choice(direct, "the equivalent is small, and branch and cut then sees all of it")
     kinked = degree(problem) == 1 and not problem.polyhedral and problem.n > FEW_KINKED
     if kinked and scenarios * nonzeros(problem) <= KINKED_NONZEROS:
-        return Choice(direct, "the cost is piecewise linear, so the equivalent is an LP")
+        return Choice(direct, "the objective is piecewise linear, so the equivalent is an LP")
     large = problem.lcp.work > LARGE_QP * problem.m or problem.n > WIDE
     if degree(problem) == 2 and problem.lcp.sparse and large and count:
         return Choice(direct, "an interior-point method suits a large quadratic program")
@@ -182,6 +187,7 @@ def _early_proof(task: Task, method: Method) -> tuple[Method, Outcome] | None:
         if (outcome := optimise(task, method, {"starts": 1})).status in _PROVED:
             return method, outcome
     del task.warnings[warnings:]
+    logger.log(task.history.level, "A short run of %s gave no proof, so SCIP is tried", method.name)
     lone = task.source.count == 1 and task.problem.layout.width
     outcome = optimise(task, Trial(), {"work": SCIP_WORK * (LONE_SHARE if lone else 1)})
     return (METHODS["global"], outcome) if outcome.status in _PROVED else None
@@ -201,6 +207,10 @@ def _in_turn(task: Task, method: Method, options: dict[str, Any]) -> tuple[Metho
     for fallback in others if undecided or outcome.doubtful else ():
         if not task.clock.remaining:
             break
+        text = "%s ended %s, so %s is tried. %s"
+        logger.log(
+            task.history.level, text, method.name, outcome.status, fallback.name, outcome.message
+        )
         task.incumbent.bound = outcome.bound
         other = optimise(task, fallback, options)
         if other.status != Status.failed and (undecided or _is_better(other, outcome)):

@@ -51,7 +51,7 @@ class Direct(Method):
         if problem.side_names:
             return objection_to_side_constraints(problem)
         if not problem.form.exact or problem.planned:
-            return "its second stage is not a convex program that minimises the model's own cost"
+            return "its second stage is not a convex program with the model's own objective"
         if (order := degree(problem)) > 2 or not problem.first.linear.all():
             return "it is not a linear or quadratic program, even with abs, max and min lifted out"
         whole = order == 2 and problem.first.integer.any()
@@ -98,7 +98,7 @@ class Direct(Method):
         except Uncompensated:
             if attempts.end is not End.INFEASIBLE:
                 raise
-        raise Infeasible("The solver proved that no allowed plan compensates every scenario.")
+        raise Infeasible("The solver proved that no allowed plan is feasible in every scenario.")
 
 
 def _has_costless_program(problem: Problem) -> bool:

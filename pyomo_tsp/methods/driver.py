@@ -1,5 +1,6 @@
 """Run a method, turn every way in which it can end into an Outcome, and keep the best plan."""
 
+import logging
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -23,6 +24,8 @@ from pyomo_tsp.runtime.clock import GRACE, Clock, Stopped
 from pyomo_tsp.scenarios.source import Source
 from pyomo_tsp.task.task import Task
 
+logger = logging.getLogger(__name__)
+
 # To SQG, costs that differ by less than this share are the same optimum.
 SAME_SAMPLED_COST = 1e-3
 # A method starts again at most so often, after signs of an unbounded objective that do not hold.
@@ -34,7 +37,12 @@ ROUGH_PASS = 20_000
 
 
 def optimise(task: Task, method: Method, options: dict[str, Any]) -> Outcome:
-    return grant(task, _gather(task, method, options))
+    level, count = task.history.level, f"{task.source.count:,}"
+    logger.log(level, "Running %s on %s scenarios", method.name, count)
+    logger.debug("Its options: %s", options)
+    outcome = grant(task, _gather(task, method, options))
+    logger.debug("%s ended %s. %s", method.name, outcome.status, outcome.message)
+    return outcome
 
 
 def _gather(task: Task, method: Method, options: dict[str, Any]) -> Evidence:

@@ -20,15 +20,15 @@ class Reduced(Method):
         if problem.side_names or not problem.jumps:
             return objection_to_side_constraints(problem)
         return (
-            f"the second stage of {problem.name} may have several solutions that differ in cost, "
-            f'so the cost can jump. Use method="search"'
+            f"the second stage of {problem.name} may have several solutions that differ in value, "
+            f'so the objective can jump. Use method="search"'
         )
 
     def treatment(self, problem: Problem) -> str:
         if problem.first.integer.any():
             return "applies if the program is convex but for its integers, by cuts and a MILP"
         shape = "smooth" if problem.smooth else "may have kinks"
-        return f"applies: the cost is continuous, and {shape}"
+        return f"applies: the objective is continuous, and {shape}"
 
     def run(
         self, task: Task, *, tolerance: float = TOLERANCE, max_iterations: int = PASSES,

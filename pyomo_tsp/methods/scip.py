@@ -56,14 +56,15 @@ class Global(Method):
         )
 
     def excess(self, problem: Problem, count: int) -> str:
+        unknowns = "complementary pairs" if problem.paired else "variables and prices"
         return (
-            f"{count:,} scenarios give {count * problem.m:,} complementary pairs, past the limit "
+            f"{count:,} scenarios give {count * problem.m:,} {unknowns}, past the limit "
             f'of {MAX_PAIRS:,}. Use method="search"'
         ) * (count * problem.m > MAX_PAIRS)
 
     def treatment(self, problem: Problem) -> str:
         most = f"applies to at most {MAX_PAIRS // problem.m:,} scenarios, and proves a few dozen"
-        return most + ", as one program without pairs" * needs_no_pairs(problem)
+        return most + ", as one program" * needs_no_pairs(problem)
 
     def run(self, task: Task, *, starts: int | None = None) -> Evidence:
         starts = None if starts is None else whole_number("starts", starts)
@@ -147,7 +148,7 @@ def _attempt(task: Task, paired: bool, share: float, work: float) -> tuple[Evide
         reason = why_no_plan(task, start.z) if task.problem.side_names else ""
         rows = task.problem.first.row_names
         allowed = f"plan that meets {listing(rows)}" if rows else "allowed plan"
-        raise Infeasible(reason or f"SCIP proved that no {allowed} compensates every scenario.")
+        raise Infeasible(reason or f"SCIP proved that no {allowed} is feasible in every scenario.")
     with rationed(task, MENDING_PASSES), suppress(Uncompensated):
         explored = Exploration(task, start)
         if (x := ending.plan) is not None and not _reaches(task, ending.value):

@@ -80,7 +80,7 @@ class Evaluator:
     def visit(self, visit: Visit) -> Any:
         if len(self._shares) == 1 and not self._workers:
             return self._shares[0].run(visit, self._seed, self.clock.check)
-        with progress("scenarios", self.source.count, "scenarios") as advance:
+        with progress("second stage", self.source.count, "scenarios") as advance:
             return tree_sum(self._results(visit, advance))
 
     def _results(self, visit: Visit, advance: Callable[[int], object]) -> Iterator[Any]:

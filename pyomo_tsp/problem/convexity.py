@@ -102,6 +102,8 @@ def _nonconvexity(problem: Problem, ranges: Array) -> str:
         return f"the side constraint {problem.side_names[0]} restricts the second stage"
     if problem.planned:
         return "the plan multiplies a second-stage variable in a constraint or a quadratic term"
+    if not (form.exact or problem.paired):
+        return f"{problem.objective_name} is not simply the optimal value of the second stage"
     if not form.exact:
         return "the expected cost of the second stage can be nonconvex for this P and this cost"
     planned = depends(pick(problem.shortfall, form.prices), x)
@@ -113,7 +115,8 @@ def _nonconvexity(problem: Problem, ranges: Array) -> str:
     proved[equations[form.rows]] &= are_convex(-pick(problem.shortfall, equations), problem, ranges)
     if not proved.all():
         name = problem.lcp_names[np.flatnonzero(form.rows)[~proved][0]]
-        return f"the shortfall paired with {name} is not proved convex in the plan"
+        part = "the shortfall paired with" if problem.paired else "the limit that belongs to"
+        return f"{part} {name} is not proved convex in the plan"
     if not are_convex(ca.substitute(problem.cost, y, ca.SX.zeros(y.numel())), problem, ranges)[0]:
         shape = "convex" if problem.sense > 0 else "concave"
         return f"the first-stage part of {problem.objective_name} is not proved {shape}"

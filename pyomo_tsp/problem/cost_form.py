@@ -37,7 +37,7 @@ _VALUE = "φ(x, ω) + the optimal value of the second stage"
 class Selection(Enum):
     """How to choose among several solutions of a scenario's LCP."""
 
-    ANY = "all solutions cost the same"
+    ANY = "all give the same objective"
     LINEAR = "the best for the objective, found exactly"
     FACES = "the best for the objective, found by local searches on each face of solutions"
 

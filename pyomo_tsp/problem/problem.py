@@ -66,6 +66,8 @@ class Problem:
     function: ca.Function
     # A CVaR, whose level is then the last first-stage variable. No expression uses that one.
     risk: Any = None
+    # Whether the analyst wrote complementarity conditions. Only then do messages speak of them.
+    paired: bool = False
 
     @property
     def n(self) -> int:
@@ -179,6 +181,13 @@ class Problem:
         both = ca.vertcat(x, y)
         curved = rows_using(ca.vertcat(self.shortfall, self.cost), both, order=2).any()
         return not curved and form.penalty is None and self.roughness == Roughness.SMOOTH
+
+    @property
+    def failing(self) -> str:
+        """What a plan does in a scenario whose second stage has no solution."""
+        return (
+            "cannot be compensated" if self.paired else "leaves the second stage with no solution"
+        )
 
     def cause(self, certificate: Array) -> str:
         """Which followers a certificate of no solution shows to be infeasible or unbounded."""

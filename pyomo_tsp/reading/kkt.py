@@ -31,7 +31,17 @@ class Range(NamedTuple):
     high: Affine | None
 
 
-def read_level(level: LowerLevel, translator: Translator) -> list[Pair]:
+class Optimiser(NamedTuple):
+    """One LP or QP. `rows` are listed by their multipliers, and `bounds` by their variables."""
+
+    name: str
+    text: str
+    rows: dict[int, Range]
+    bounds: dict[int, Range]
+    pairs: list[Pair]
+
+
+def read_level(level: LowerLevel, translator: Translator) -> Optimiser:
     def between(name: str, lower: Any, body: Affine, upper: Any, equal: bool = False) -> Range:
         high = translator.affine(upper, name) if equal or not is_absent(upper) else None
         low = high if equal else None if is_absent(lower) else translator.affine(lower, name)
@@ -61,7 +71,10 @@ def read_level(level: LowerLevel, translator: Translator) -> list[Pair]:
         j: between(translator.names[j], own[j].lower, Affine({j: 1.0}), own[j].upper)
         for j in watched(slopes)
     }
-    return kkt_pairs(level.name, sense, rows, bounds, slopes, translator)
+    curved = any(j in slopes for slope in slopes.values() for j in slope.coefficients)
+    aim = f"{'minimises' if sense > 0 else 'maximises'} {level.objective.name}"
+    pairs = kkt_pairs(level.name, sense, rows, bounds, slopes, translator)
+    return Optimiser(level.name, f"{'a QP' if curved else 'an LP'} that {aim}", rows, bounds, pairs)
 
 
 def kkt_pairs(

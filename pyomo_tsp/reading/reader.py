@@ -1,5 +1,6 @@
 """Read a Pyomo model into a Problem, and write a plan back."""
 
+import logging
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
@@ -14,6 +15,7 @@ from pyomo_tsp.errors import Faults, ModelError
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import stack, symbols_used
+from pyomo_tsp.reading.as_written import AsWritten, as_written
 from pyomo_tsp.reading.assembly import assemble, second_stage
 from pyomo_tsp.reading.bounds import require_bounds
 from pyomo_tsp.reading.conditions import Conditions, read_conditions
@@ -32,6 +34,8 @@ from pyomo_tsp.scenarios.layout import Layout
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve
 from pyomo_tsp.scenarios.source import Source
 
+logger = logging.getLogger(__name__)
+
 # Where no count is given, a P that varies is examined on as many draws as any method takes.
 DRAWS_IN_PLAY = 100_000
 
@@ -48,6 +52,8 @@ class Reading:
     # Their binaries follow `variables` in the Problem's plan.
     sets: list[SpecialSet]
     warnings: list[str]
+    # None unless some part of the second stage optimises.
+    written: AsWritten | None
 
     def completed(self, x: Array) -> Array:
         """The Problem's plan for these values of `variables`."""
@@ -100,7 +106,7 @@ def read(
 
 
 def _read(stages: Stages, sets: list[SpecialSet], translator: Translator) -> Reading:
-    faults, optimality, levels = stages.faults, [], []
+    faults, optimisers, levels = stages.faults, [], []
     with faults.noted():
         levels += stages.lower_levels()
         levels += filter(None, [own_recourse(stages)])
@@ -110,7 +116,7 @@ def _read(stages: Stages, sets: list[SpecialSet], translator: Translator) -> Rea
     conditions = read_conditions(stages.conditions, constraints, translator)
     for level in levels:
         with faults.noted():
-            optimality += read_level(level, translator)
+            optimisers.append(read_level(level, translator))
     with faults.noted():
         objective = stages.objective
         sense = 1 if objective.sense == minimize else -1
@@ -121,6 +127,7 @@ def _read(stages: Stages, sets: list[SpecialSet], translator: Translator) -> Rea
         require_continuous(translator.second_vars_in_use())
     faults.raise_any()
 
+    optimality = [pair for each in optimisers for pair in each.pairs]
     conditions = replace(conditions, pairs=conditions.pairs + optimality)
     used = _second_stage_in_use(conditions, cost, translator)
     optimising = {pair.variable for pair in optimality}
@@ -137,7 +144,7 @@ def _read(stages: Stages, sets: list[SpecialSet], translator: Translator) -> Rea
         standard, used, translator, kept, rows, cost, requirements, guards,
         name=stages.block.name, objective_name=objective.name, sense=sense, first=first,
         layout=stages.layout, followers=[each.name for each in stages.followers],
-        classical=stages.is_classical,
+        classical=stages.is_classical, paired=bool(stages.conditions),
     )  # fmt: skip
     variables = variables[: len(variables) - sum(len(each.picks) for each in sets)]
     in_plan = dict(zip(map(id, variables), first.names))
@@ -147,7 +154,25 @@ def _read(stages: Stages, sets: list[SpecialSet], translator: Translator) -> Rea
         if id(var) in in_plan or not (id(var) in stages.dormant or var.value is None)
     }
     notes = notes_on_references(stages) + notes_on_randomness(stages, random)
-    return Reading(problem, stages, variables, values, sets, notes)
+    written = as_written(optimisers, standard, used, kept, translator, problem.paired)
+    _log(problem, written)
+    return Reading(problem, stages, variables, values, sets, notes, written)
+
+
+def _log(problem: Problem, written: AsWritten | None) -> None:
+    sizes = {
+        "first-stage variables": problem.n,
+        "first-stage constraints": len(problem.first.row_names),
+        "random parameters": problem.layout.width,
+    }
+    if written:
+        sizes["second-stage variables"] = len(written.variables)
+        sizes["second-stage constraints"] = len(written.constraints)
+    if problem.paired:
+        sizes["complementary pairs"] = problem.m
+    logger.info("Read %s: %s", problem.name, ", ".join(f"{k} {n:,}" for k, n in sizes.items()))
+    text = "The second stage is an LCP of order %d, %s, for %s. The cost is %s"
+    logger.debug(text, problem.m, problem.lcp.kind, type(problem.lcp).__name__, problem.form.text)
 
 
 def _second_stage_in_use(conditions: Conditions, cost: ca.SX, translator: Translator) -> list[int]:

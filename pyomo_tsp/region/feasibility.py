@@ -141,7 +141,7 @@ def compensating(
         before, z = z, nearest(region, z, sizes)
         if (z == before).all():
             break
-    cause = "could not be decided" if sums.undecided else "has no compensation"
+    cause = "could not be decided" if sums.undecided else "has no solution"
     raise Uncompensated(
         f"Scenario {evaluator.source.label(sums.first_unsolved)} {cause} at the plans that were "
         f"tried. That does not prove that no plan works: try other starting values, or more "
@@ -205,7 +205,7 @@ def _no_plan(region: Region, blamed: list[int], which: str = "") -> str:
     columns, drawn = region.problem.layout.columns, ""
     if len(labels) == 1 and 0 < len(columns) <= MOST_VALUES:
         drawn = f" In it {', '.join(f'{k} = {v:.6g}' for k, v in zip(columns, cuts[0].omega))}."
-    return f"No plan {which}within the bounds{within} can compensate {together}{cause}.{drawn}"
+    return f"No plan {which}within the bounds{within} is feasible in {together}{cause}.{drawn}"
 
 
 def _by_ipopt(region: Region, z: Array, sizes: Array) -> Array:

@@ -8,21 +8,25 @@ from importlib import resources
 from typing import Any
 
 import jinja2
+import pandas as pd
 
-from pyomo_tsp.reporting import storage, text
+from pyomo_tsp.reporting import storage, tables, text
 from pyomo_tsp.version import __version__
+
+# A table on the page scrolls. Nobody reads further than this, and the DataFrames have the rest.
+MOST_ROWS = 300
 
 
 def report(shown: Any, facts: text.Facts, costed: Any) -> str:
-    images = {name: _as_image(figure) for name, figure in shown.figures().items()}
-    with_quantiles = costed is not None and costed.scenarios <= text.MOST_SORTED
+    from pyomo_tsp.reporting.plots import drawings
+
+    images = {name: _as_image(draw()) for name, draw in drawings(shown, costed, page=True).items()}
     return str(
         _template().render(
-            _context(shown, facts),
+            _context(shown, facts, MOST_ROWS),
+            **_of_scenarios(costed),
             whole_page=True,
             images=images,
-            compensations=None if costed is None else costed.compensations,
-            quantiles=costed.quantiles if with_quantiles else None,
             seed=getattr(shown, "seed", None)
             if shown.kind == "result"
             else shown.settings.get("seed"),
@@ -31,26 +35,48 @@ def report(shown: Any, facts: text.Facts, costed: Any) -> str:
 
 
 def notebook(shown: Any, facts: text.Facts) -> str:
-    return str(_template().render(_context(shown, facts), whole_page=False))
+    return str(_template().render(_context(shown, facts, text.MOST_ROWS), whole_page=False))
 
 
-def _context(shown: Any, facts: text.Facts) -> dict[str, Any]:
-    status = getattr(shown, "status", None)
+def _context(shown: Any, facts: text.Facts, most: int) -> dict[str, Any]:
+    status, favour = getattr(shown, "status", None), getattr(shown, "favour", None)
+    none = pd.Series(dtype=float)
     return {
         "shown": shown,
         "facts": facts,
         "status": status,
         "in_words": text.STATUS_IN_WORDS.get(str(status)),
-        "duals": getattr(shown, "duals", ()),
-        "most_rows": text.MOST_ROWS,
+        "components": tables.by_component(shown.x, text.MOST_ROWS),
+        "plan": tables.values(shown.x.to_frame("value"), most),
+        "safe_plan": tables.values(
+            (favour.safe_plan if favour else none).to_frame("value"), most, [9]
+        ),
+        "duals": tables.values(getattr(shown, "duals", none).to_frame("shadow price"), most),
         "version": __version__,
     }
+
+
+def _of_scenarios(costed: Any) -> dict[str, Any]:
+    if costed is None:
+        return {}
+    found = {
+        "costed": costed,
+        "binding": tables.binding_table(costed.constraints, MOST_ROWS),
+        "prices": tables.price_table(costed.constraints, MOST_ROWS),
+        "variables": tables.variable_table(costed.variables, MOST_ROWS),
+        "compensations": tables.compensation_table(costed._paired, MOST_ROWS),
+        "subsample": costed._activity.note,
+    }
+    if costed.scenarios <= text.MOST_SORTED:
+        levels = costed.quantiles.rename("{:.0%}".format).to_frame("value")
+        found["quantiles"] = tables.values(levels, MOST_ROWS)
+    return found
 
 
 @cache
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters.update(number=text.number, inert=storage.inert)
+    environment.filters.update(inert=storage.inert)
     source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     return environment.from_string(source)
 

@@ -2,6 +2,8 @@
 
 import io
 import re
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
-from pyomo_tsp.reporting.text import MOST_SORTED, number
+from pyomo_tsp.reporting import tables
+from pyomo_tsp.reporting.tables import number
+from pyomo_tsp.reporting.text import MOST_SORTED
 
 INK, ACCENT, MUTED = "#2a6f97", "#c44e1b", "#5b6670"
-MOST_BARS = 20
+# More bars than this outgrow the table beside them, and fewer say no more than it does.
+MOST_BARS, FEWEST_BARS = 16, 3
 # Fewer evenly spaced indices than this are more likely products or sites than times.
 FEWEST_TIMES, MOST_SCHEDULES = 8, 6
 _TIMED = re.compile(r"(.*[\[,])(-?\d+(?:\.\d+)?)\]")
@@ -29,25 +34,34 @@ class Plot(Figure):
         return buffer.getvalue()
 
 
-def figures(shown: Any, costed: Any) -> dict[str, Figure]:
-    found = {}
+def drawings(shown: Any, costed: Any, page: bool = False) -> dict[str, Callable[[], Figure]]:
+    """How to draw each figure. A `page` has tables, and takes only the charts that add to them."""
+    found: dict[str, Callable[[], Figure]] = {}
+    fewest, rest = FEWEST_BARS if page else 1, shown.x
     if schedules := _schedules(shown.x):
-        found["schedule"] = _schedule(schedules)
         rest = shown.x.drop([name for each in schedules.values() for name in each["name"]])
-        found["plan"] = _bars(rest, "value") if len(rest) else found.pop("schedule")
-    elif len(shown.x):
-        found["plan"] = _bars(shown.x, "value")
-    if costed is not None and len(costed.unsolved) < costed.scenarios <= MOST_SORTED:
-        found["costs"] = _costs(costed)
-    if costed is not None and len(costed.compensations):
-        found["compensations"] = _bars(
-            costed.compensations["active"], "probability of being active"
-        )
-        found["compensations"].axes[0].xaxis.set_major_formatter(PercentFormatter(1))
-    if len(getattr(shown, "history", ())):
-        found["convergence"] = _convergence(shown.history)
+        found["schedule" if len(rest) >= fewest else "plan"] = partial(_schedule, schedules)
+    if len(rest) >= fewest and (rest.any() or not page):
+        found["plan"] = partial(_bars, rest, "value")
+    if costed is not None:
+        if len(costed.unsolved) < costed.scenarios <= MOST_SORTED:
+            found["costs"] = partial(_costs, costed)
+        active = tables.in_use(costed._paired if page else costed.compensations, MOST_BARS)[
+            "active"
+        ]
+        if len(active) >= fewest and (tables.sometimes(active).any() or not page):
+            found["compensations"] = partial(_shares, active, "probability of being active")
+    if costed is not None and len(costed.constraints):
+        binds = tables.binding(costed.constraints)["binds"]
+        if len(binds := binds[binds < 1].head(MOST_BARS)) >= fewest:
+            found["binding"] = partial(_shares, binds, "probability of binding")
+        varying = costed.constraints[costed.constraints["5%"] < costed.constraints["95%"]]
+        if len(varying):
+            found["prices"] = partial(_prices, tables.priced(varying, MOST_BARS))
+    if len(getattr(shown, "history", ())) >= fewest:
+        found["convergence"] = partial(_convergence, shown.history)
     if costed is not None and (sections := costed.sections()):
-        found["sections"] = _sections(sections, costed)
+        found["sections"] = partial(_sections, sections, costed)
     return found
 
 
@@ -79,12 +93,34 @@ def _bars(values: pd.Series, unit: str) -> Figure:
         values = values.iloc[
             np.sort(np.argsort(-values.abs().to_numpy(), kind="stable")[:MOST_BARS])
         ]
-    figure, axes = _axes(0.9 + 0.27 * len(values))
+    figure, axes = _rows(values.index, unit)
     axes.barh(range(len(values)), values.fillna(0), color=INK, height=0.65)
-    axes.set_yticks(range(len(values)), _short(list(values.index)), parse_math=False, usetex=False)
-    axes.invert_yaxis()
+    return figure
+
+
+def _rows(names: pd.Index, unit: str) -> tuple[Figure, Any]:
+    figure, axes = _axes(0.9 + 0.27 * len(names))
+    axes.set_yticks(range(len(names)), _short(list(names)), parse_math=False, usetex=False)
+    axes.set_ylim(len(names) - 0.4, -0.6)
     axes.set_xlabel(unit)
     _ticks(axes.xaxis)
+    return figure, axes
+
+
+def _shares(shares: pd.Series, unit: str) -> Figure:
+    figure = _bars(shares, unit)
+    figure.axes[0].xaxis.set_major_formatter(PercentFormatter(1))
+    return figure
+
+
+def _prices(prices: pd.DataFrame) -> Figure:
+    figure, axes = _rows(prices.index, "price")
+    rows = range(len(prices))
+    axes.hlines(rows, prices["5%"], prices["95%"], INK, linewidth=1, label="5% to 95%")
+    axes.hlines(rows, prices["25%"], prices["75%"], INK, linewidth=7, label="25% to 75%")
+    axes.plot(prices["mean"], rows, "o", color=ACCENT, markersize=4, label="mean")
+    figure.set_size_inches(7.0, figure.get_figheight() + 0.3)
+    figure.legend(loc="outside upper right", ncols=3, frameon=False, fontsize="small")
     return figure
 
 
@@ -168,7 +204,8 @@ def _costs(costed: Any) -> Figure:
     level = 0.05 if costed.maximise else 0.95
     if np.isfinite(edge := costed.quantile(level)):
         axes.axvline(edge, color=MUTED, linestyle="--", label=f"{level:.0%} quantile")
-    axes.set_xlabel(f"{'objective' if costed.maximise else 'cost'} of one scenario")
+    label = f"{_short([costed.objective_name])[0]} in one scenario"
+    axes.set_xlabel(label, parse_math=False, usetex=False)
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
     # A long thin tail is what the reader came for, and a linear scale would hide it.
     if (

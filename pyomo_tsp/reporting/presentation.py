@@ -43,10 +43,13 @@ class Presentable(ABC):
         storage.write_csv(table, path)
 
     def figures(self) -> dict[str, Any]:
-        """matplotlib figures by name: plan, costs, compensations, convergence and sections."""
-        from pyomo_tsp.reporting.plots import figures
+        """matplotlib figures by name, those of the following that there is something to show in.
 
-        return figures(self, self._costed())
+        They are plan, schedule, costs, compensations, binding, prices, convergence and sections.
+        """
+        from pyomo_tsp.reporting.plots import drawings
+
+        return {name: draw() for name, draw in drawings(self, self._costed()).items()}
 
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page."""

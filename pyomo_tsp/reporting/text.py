@@ -7,7 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-MOST_ROWS = 40
+from pyomo_tsp.reporting import tables
+from pyomo_tsp.reporting.tables import Table, number
+
+# A table fits a terminal's screen, and so do the second stage's tables together.
+MOST_ROWS, BRIEF = 40, 8
 # Quantiles need every cost in memory, so past this many scenarios they wait to be asked for.
 MOST_SORTED = 20_000_000
 STATUS_IN_WORDS = {
@@ -15,22 +19,12 @@ STATUS_IN_WORDS = {
     "locally_optimal": "No nearby plan is better on these scenarios. A distant one may be.",
     "converged": "The plan has settled: further draws are unlikely to improve it by much.",
     "limit": "The method stopped early. Any plan shown is feasible, but may not be the best.",
-    "infeasible": "No plan meets the constraints and can be compensated in every scenario.",
+    "infeasible": "No plan meets the constraints and has a second-stage solution in every scenario.",
     "unbounded": "The objective can be improved without end, so there is no best plan.",
     "failed": "The method found no plan. That does not show that there is none.",
 }
 
 Facts = list[tuple[str, str]]
-
-
-def number(value: float, digits: int = 8) -> str:
-    if math.isnan(value):
-        return "none"
-    if math.isinf(value):
-        return "infinite" if value > 0 else "minus infinite"
-    return (
-        f"{value + 0.0:,.0f}" if 10**digits <= abs(value) < 1e15 else f"{value + 0.0:,.{digits}g}"
-    )
 
 
 def objective_facts(value: float, interval: Any, maximise: bool, risk: Any) -> Facts:
@@ -62,7 +56,7 @@ def evaluation_facts(costed: Any) -> Facts:
     facts = [("scenarios", f"{costed.scenarios:,}")]
     facts += objective_facts(costed.mean, costed.interval, costed.maximise, costed.risk)
     if costed.unsolved:
-        facts.append(("uncompensated", f"probability {costed.uncompensated:.3g}"))
+        facts.append(("no solution", f"probability {costed.uncompensated:.3g}"))
     if costed.undecided:
         facts.append(("undecided", f"{len(costed.undecided):,} scenarios"))
     if (partial := bool(costed.unsolved or costed.undecided)) or costed.risk:
@@ -86,12 +80,15 @@ def assessment_facts(judged: Any) -> Facts:
     ]
 
 
-def of_result(result: Any) -> str:
-    prices, plans = result.duals[result.duals != 0], result.x.to_frame("plan")
+def of_result(result: Any, activity: Any) -> str:
+    """With an `activity`, the constraints and prices of the second stage follow."""
+    plans = result.x.to_frame("plan")
     if result.favour and len(result.favour.safe_plan):
-        plans["needing no favour"] = result.favour.safe_plan.map(lambda value: number(value, 9))
-    tables = [_table(plans), _table(prices.to_frame("shadow price"))]
-    return page([*result_facts(result), ("note", result.message)], tables, result.warnings)
+        plans["needing no favour"] = result.favour.safe_plan
+    prices = result.duals[result.duals != 0].to_frame("shadow price")
+    parts = [*_plan(plans), _table(tables.values(prices, MOST_ROWS))]
+    parts += [] if activity is None else _constraints(activity)
+    return page([*result_facts(result), ("note", result.message)], parts, result.warnings)
 
 
 def of_evaluation(costed: Any) -> str:
@@ -101,16 +98,33 @@ def of_evaluation(costed: Any) -> str:
         facts.append(
             ("quantiles", ", ".join(f"{p:.0%}: {number(costed.quantiles[p], 6)}" for p in levels))
         )
-    usage = costed.compensations.rename(columns={"mean_when_active": "mean when active"})
-    usage["active"] = usage["active"].map("{:.1%}".format)
-    return page(facts, [_table(costed.x.to_frame("plan")), _table(usage)], costed.warnings)
+    parts = [
+        *_plan(costed.x.to_frame("plan")),
+        _table(tables.compensation_table(costed._paired, MOST_ROWS)),
+        _table(tables.variable_table(costed.variables, BRIEF), "second-stage variable"),
+        *_constraints(costed._activity),
+    ]
+    return page(facts, parts, costed.warnings)
 
 
-def page(facts: Facts, tables: Iterable[str], warnings: Iterable[str]) -> str:
+def _plan(plans: pd.DataFrame) -> list[str]:
+    summary = _table(tables.by_component(plans["plan"], MOST_ROWS))
+    return [summary, _table(tables.values(plans, MOST_ROWS))]
+
+
+def _constraints(activity: Any) -> list[str]:
+    return [
+        _table(tables.binding_table(activity.constraints, BRIEF), "second-stage inequality"),
+        _table(tables.price_table(activity.constraints, BRIEF), "second-stage constraint"),
+        activity.note,
+    ]
+
+
+def page(facts: Facts, parts: Iterable[str], warnings: Iterable[str]) -> str:
     width = max(len(name) for name, _ in facts) + 2
     lines = [_wrap(value, name.ljust(width)) for name, value in facts]
     notes = "\n".join(_wrap(warning, "warning: ") for warning in warnings)
-    return "\n\n".join(filter(None, ["\n".join(lines), *tables, notes]))
+    return "\n\n".join(filter(None, ["\n".join(lines), *parts, notes]))
 
 
 def _wrap(value: str, head: str) -> str:
@@ -120,10 +134,6 @@ def _wrap(value: str, head: str) -> str:
     )  # fmt: skip
 
 
-def _table(frame: pd.DataFrame) -> str:
-    if frame.empty:
-        return ""
-    rest = f"\n... and {len(frame) - MOST_ROWS:,} more" * (len(frame) > MOST_ROWS)
-    return (
-        str(frame.head(MOST_ROWS).to_string(float_format=lambda v: number(v, 7), na_rep="-")) + rest
-    )
+def _table(table: Table, heading: str | None = None) -> str:
+    cells = "" if table.cells.empty else table.cells.rename_axis(columns=heading).to_string()
+    return "\n".join(filter(None, [cells, table.note]))

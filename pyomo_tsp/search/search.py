@@ -77,7 +77,7 @@ def conclusion(search: Exploration, point: Point, settled: bool, bound: float | 
     task, problem = search.task, search.task.problem
     z, sizes = point.x, search.sizes
     if np.isinf(point.value) and problem.first.integer.any():
-        text = "No plan in whole numbers {}meets the constraints and compensates every scenario."
+        text = "No plan in whole numbers {}is feasible in every scenario."
         raise (
             Infeasible(text.format(""))
             if bound == np.inf
@@ -87,7 +87,7 @@ def conclusion(search: Exploration, point: Point, settled: bool, bound: float | 
         if bound == np.inf and problem.side_names:
             raise Infeasible(
                 why_no_plan(task, point.x)
-                or f"No value of {problem.first.names[0]} has a compensation in every scenario "
+                or f"No value of {problem.first.names[0]} has a second stage in every scenario "
                 f"that meets {', '.join(problem.side_names[:3])}."
             )
         point = search.whole.evaluate(

@@ -1,5 +1,6 @@
 """What a method is given, and what it hands back."""
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -18,14 +19,22 @@ from pyomo_tsp.problem.convexity import nonconvexity
 from pyomo_tsp.region.region import Region
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import Clock
+from pyomo_tsp.runtime.progress import Pace
 from pyomo_tsp.scenarios.source import Source, Table
 from pyomo_tsp.task.incumbent import Incumbent
 
+logger = logging.getLogger(__name__)
+
 
 class History:
-    """One row an iteration. With `tee`, rows are printed as they come."""
+    """One row an iteration. With `tee` rows are printed as they come, and otherwise logged.
 
-    def __init__(self, clock: Clock, sense: int, tee: bool = False) -> None:
+    Only the `main` one, of the solve that the user asked for, logs at INFO.
+    """
+
+    def __init__(self, clock: Clock, sense: int, tee: bool = False, main: bool = False) -> None:
+        self.level = logging.INFO if main else logging.DEBUG
+        self._pace = Pace(at_once=True)
         self.rows: list[dict[str, Any]] = []
         self.on_row: Callable[[int], object] = lambda count: None
         self._clock, self._sense, self._tee = clock, sense, tee
@@ -37,6 +46,9 @@ class History:
             if not self.rows or self.rows[-1].keys() != row.keys():
                 print("".join(f"{name:>16}" for name in row))
             print("".join(_cell(name, value) for name, value in row.items()), flush=True)
+        elif logger.isEnabledFor(level := self.level if self._pace.is_due() else logging.DEBUG):
+            cells = (f"{name} {_cell(name, value).strip()}" for name, value in row.items())
+            logger.log(level, "%s", ", ".join(cells))
         self.rows.append(row)
         self.on_row(1)
 

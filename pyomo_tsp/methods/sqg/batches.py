@@ -123,6 +123,6 @@ class Batches:
             back = (z + self._last_good) / 2 if retreats <= 8 else self._last_good
             z = nearest(region, back, self._sizes)
         raise Uncompensated(
-            f"Scenario {self.task.source.label(sums.first_unsolved)} has no compensation at the "
+            f"Scenario {self.task.source.label(sums.first_unsolved)} has no solution at the "
             f'plans that were tried, and no cut says where to look. Try method="extensive".'
         )
