@@ -68,7 +68,7 @@ class Description:
             ("random parameters", counted(self.random)),
             *self._of_programs(),
             *(self._of_pairs() if self.paired else ()),
-            ("solutions" if self.programs else "second stage", self.solutions),
+            ("in a scenario" if self.programs else "second stage", self.solutions),
             ("objective", self.cost if self.paired else self.objective),
             ("convexity", self.convexity),
             *((f"method {name}", why) for name, why in self.methods.items()),

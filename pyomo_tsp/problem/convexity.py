@@ -102,8 +102,9 @@ def _nonconvexity(problem: Problem, ranges: Array) -> str:
         return f"the side constraint {problem.side_names[0]} restricts the second stage"
     if problem.planned:
         return "the plan multiplies a second-stage variable in a constraint or a quadratic term"
-    if not (form.exact or problem.paired):
-        return f"{problem.objective_name} is not simply the optimal value of the second stage"
+    if not form.exact and (problem.sense < 0 or not problem.paired):
+        shape = "nonconvex" if problem.sense > 0 else "nonconcave"
+        return f"the second stage's response to the plan can make {problem.objective_name} {shape}"
     if not form.exact:
         return "the expected cost of the second stage can be nonconvex for this P and this cost"
     planned = depends(pick(problem.shortfall, form.prices), x)

@@ -1,4 +1,4 @@
-"""A second stage in the analyst's terms: its programs, with their variables, constraints and prices.
+"""A second stage in the analyst's terms: the variables, constraints and prices of its programs.
 
 Methods see only the LCP. This leads back from its solution, and costs nothing until it is asked.
 """

@@ -18,6 +18,8 @@ from pyomo_tsp.reporting.text import MOST_SORTED
 INK, ACCENT, MUTED = "#2a6f97", "#c44e1b", "#5b6670"
 # More bars than this outgrow the table beside them, and fewer say no more than it does.
 MOST_BARS, FEWEST_BARS = 16, 3
+# Among more values than this the largest few look alike, so all are drawn as one sorted curve.
+MANY = 100
 # Fewer evenly spaced indices than this are more likely products or sites than times.
 FEWEST_TIMES, MOST_SCHEDULES = 8, 6
 _TIMED = re.compile(r"(.*[\[,])(-?\d+(?:\.\d+)?)\]")
@@ -53,16 +55,22 @@ def drawings(shown: Any, costed: Any, page: bool = False) -> dict[str, Callable[
             found["compensations"] = partial(_shares, active, "probability of being active")
     if costed is not None and len(costed.constraints):
         binds = tables.binding(costed.constraints)["binds"]
-        if len(binds := binds[binds < 1].head(MOST_BARS)) >= fewest:
+        if len(binds := binds[binds < 1]) >= fewest:
             found["binding"] = partial(_shares, binds, "probability of binding")
-        varying = costed.constraints[costed.constraints["5%"] < costed.constraints["95%"]]
-        if len(varying):
+        if len(varying := _distinct(costed.constraints)):
             found["prices"] = partial(_prices, tables.priced(varying, MOST_BARS))
     if len(getattr(shown, "history", ())) >= fewest:
         found["convergence"] = partial(_convergence, shown.history)
     if costed is not None and (sections := costed.sections()):
         found["sections"] = partial(_sections, sections, costed)
     return found
+
+
+def _distinct(constraints: pd.DataFrame) -> pd.DataFrame:
+    """Those whose prices vary. Of several that would look the same, one or those in use."""
+    drawn = constraints[["5%", "25%", "mean", "75%", "95%"]].map(number, digits=tables.DIGITS)
+    repeated = drawn.duplicated() & ~constraints["in_model"]
+    return constraints[(drawn["5%"] != drawn["95%"]) & ~repeated]
 
 
 def _axes(height: float, rows: int = 1) -> tuple[Figure, Any]:
@@ -88,6 +96,13 @@ def _ticks(axis: Any) -> None:
 
 
 def _bars(values: pd.Series, unit: str) -> Figure:
+    if len(values) > MANY:
+        figure, axes = _axes(3.0)
+        ranked = np.sort(values.fillna(0))[::-1]
+        axes.stairs(ranked, fill=True, color=INK, orientation="horizontal")
+        axes.set(xlabel=unit, ylabel=f"all {len(values):,}, largest first", ylim=(len(values), 0))
+        _ticks(axes.xaxis)
+        return figure
     if len(values) > MOST_BARS:
         unit += f" (the largest {MOST_BARS} of {len(values):,})"
         values = values.iloc[
@@ -118,7 +133,7 @@ def _prices(prices: pd.DataFrame) -> Figure:
     rows = range(len(prices))
     axes.hlines(rows, prices["5%"], prices["95%"], INK, linewidth=1, label="5% to 95%")
     axes.hlines(rows, prices["25%"], prices["75%"], INK, linewidth=7, label="25% to 75%")
-    axes.plot(prices["mean"], rows, "o", color=ACCENT, markersize=4, label="mean")
+    axes.plot(prices["mean"], rows, "o", color=ACCENT, markeredgecolor="white", label="mean")
     figure.set_size_inches(7.0, figure.get_figheight() + 0.3)
     figure.legend(loc="outside upper right", ncols=3, frameon=False, fontsize="small")
     return figure

@@ -58,6 +58,8 @@ def counted(names: Sequence[str]) -> str:
     kinds = components(names)
     member = dict(zip(kinds, names))
     parts = [f"{kind} ({n:,})" if n > 1 else member[kind] for kind, n in Counter(kinds).items()]
+    if len(parts) == 1:
+        return f"{len(names):,}: {kinds[0]}"
     most = MOST_NAMED if len(parts) == len(names) else 2 * MOST_NAMED
     return f"{len(names):,}: {listing(parts, most)}"
 
@@ -67,7 +69,7 @@ def values(frame: pd.DataFrame, most: int, digits: Sequence[int] = (7, 9)) -> Ta
     note = ""
     if len(frame) > most:
         sizes = frame.abs().max(axis=1).to_numpy()
-        count, nonzero = len(frame), np.count_nonzero(sizes)
+        count, nonzero = len(frame), int(np.count_nonzero(sizes))
         frame = frame.iloc[np.sort(np.argsort(-sizes, kind="stable")[: min(most, nonzero)])]
         note = f"{nonzero:,} of {count:,} are not zero."
         note += f" These are the largest {most}." * (nonzero > most)
@@ -122,7 +124,7 @@ def priced(constraints: pd.DataFrame, most: int) -> pd.DataFrame:
 def price_table(constraints: pd.DataFrame, most: int) -> Table:
     if constraints.empty:
         return Table(pd.DataFrame())
-    found, count = priced(constraints, most), constraints[["min", "max"]].any(axis=1).sum()
+    found, count = priced(constraints, most), sum(constraints[["min", "max"]].any(axis=1))
     cells = found[["mean", "min", "5%", "50%", "95%", "max"]].map(_short)
     note = f"{count:,} of {len(constraints):,} constraints have a price in some scenario."
     note += f" {most} are shown." * (count > most)

@@ -19,7 +19,7 @@ STATUS_IN_WORDS = {
     "locally_optimal": "No nearby plan is better on these scenarios. A distant one may be.",
     "converged": "The plan has settled: further draws are unlikely to improve it by much.",
     "limit": "The method stopped early. Any plan shown is feasible, but may not be the best.",
-    "infeasible": "No plan meets the constraints and has a second-stage solution in every scenario.",
+    "infeasible": "No plan meets the constraints and has a second stage in every scenario.",
     "unbounded": "The objective can be improved without end, so there is no best plan.",
     "failed": "The method found no plan. That does not show that there is none.",
 }
@@ -134,6 +134,13 @@ def _wrap(value: str, head: str) -> str:
     )  # fmt: skip
 
 
-def _table(table: Table, heading: str | None = None) -> str:
-    cells = "" if table.cells.empty else table.cells.rename_axis(columns=heading).to_string()
-    return "\n".join(filter(None, [cells, table.note]))
+def _table(table: Table, heading: str = "") -> str:
+    if table.cells.empty:
+        return table.note
+    labels = [heading, *table.cells.index]
+    width = max(map(len, labels))
+    columns = [[label.ljust(width) for label in labels]]
+    for name, cells in table.cells.items():
+        width = max(len(str(name)) + 1, *map(len, cells))
+        columns.append([cell.rjust(width) for cell in (name, *cells)])
+    return "\n".join([*map(" ".join, zip(*columns)), table.note]).rstrip()

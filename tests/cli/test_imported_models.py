@@ -100,6 +100,8 @@ def test_a_scenario_creator_is_solved(more, arguments, cost):
         ("", NOW, "needs --scenarios N"),
         ("", [*NOW, "--scenarios", "t.csv"], "a count, not a file"),
         ("", [*THREE, "--keyword", "whole=True"], "later"),
+        ("", [*THREE, "--keyword", "whole=True"], "\n--relax makes them continuous"),
+        ("", [*THREE, "--keyword", "whole=True"], "name them in --first-stage."),
         ("", [*THREE, "--keyword", "price=None"], "line 11, in scenario_creator"),
         ("", [*THREE, "--", "--price", "2"], "--keyword"),
         ("del scenario_names_creator", THREE, "must define scenario_names_creator"),
@@ -110,7 +112,7 @@ def test_a_scenario_creator_is_solved(more, arguments, cost):
         ("", ["."], "no stoch file"),
         ("", [str(BAKERY.parent / "newsvendor.py"), "--relax"], "states its own stages"),
     ],
-    ids=range(12),
+    ids=range(14),
 )
 def test_a_mistake_gets_a_message(more, arguments, words, capfd):
     if more is CONFIGURED:
