@@ -38,8 +38,9 @@ class Extensive(Method):
 
     def excess(self, problem: Problem, count: int) -> str:
         other = "search" if problem.jumps or problem.side_names else "reduced"
+        unknowns = "second-stage variables" + " and prices" * (not problem.paired)
         for size, limit, unit in (
-            (count * problem.m, MAX_UNKNOWNS, "second-stage variables"),
+            (count * problem.m, MAX_UNKNOWNS, unknowns),
             (count * nonzeros(problem), MAX_NONZEROS, "nonzeros"),
         ):
             if size > limit:

@@ -65,7 +65,9 @@ def test_a_saved_plan_is_priced_and_assessed(capfd):
 )
 def test_every_model_is_described(path, capsys):
     assert main(["describe", str(path), "--json", "d.json"]) == 0
-    assert "class of P" in capsys.readouterr().out and json.loads(Path("d.json").read_text())["P"]
+    paired = "Complementarity" in path.read_text() or "matrix=" in path.read_text()
+    assert ("class of P" in capsys.readouterr().out) == paired
+    assert json.loads(Path("d.json").read_text())["P"]
 
 
 @pytest.mark.parametrize(
