@@ -19,7 +19,7 @@ import numpy as np
 # Hexadecimal digits of a digest: no two versions collide, and paths stay short enough for Windows.
 DIGITS = 16
 # The modules whose functions become machine code. The decorators add to it.
-compiled_modules = {"pyomo_tsp.runtime.lanes"}
+compiled_modules = {"pyomo_tsp.runtime.lanes", "pyomo_tsp.runtime.linking"}
 
 
 def name_by_sources(function: Callable[..., Any]) -> None:

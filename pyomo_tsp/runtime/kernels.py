@@ -1,6 +1,5 @@
 """Decorators that compile a function with numba."""
 
-import gc
 import logging
 import sys
 from collections.abc import Callable
@@ -11,7 +10,7 @@ from numba.core import event
 
 from pyomo_tsp.runtime.clock import pause_clocks, resume_clocks
 from pyomo_tsp.runtime.kernel_cache import compiled_modules, name_by_sources, remove_stale
-from pyomo_tsp.runtime.linking import LinkOnly
+from pyomo_tsp.runtime.linking import Pipeline
 
 _log = logging.getLogger(__name__)
 
@@ -22,29 +21,19 @@ class _Listener(event.Listener):
     """Hears of all that numba compiles in this process, the user's functions too."""
 
     explained = False
-    # Routines compile within their kernel.
-    depth = 0
-    collecting = False
 
     def on_start(self, compiling: Any) -> None:
         if not _is_ours(compiling):
             return
         pause_clocks()
-        self.depth += 1
-        if self.depth == 1:
-            _log.info("Compiling %s", compiling.data["dispatcher"].py_func.__module__)
-            # numba makes millions of objects, and searching them for cycles adds a fifth.
-            self.collecting = gc.isenabled()
-            gc.disable()
+        if compiling.data["dispatcher"].targetoptions.get("nogil"):
+            _log.info("Compiling a kernel of %s", compiling.data["dispatcher"].py_func.__module__)
         if not self.explained and sys.stderr and sys.stderr.isatty():
             self.explained = True
             print(NOTICE, file=sys.stderr, flush=True)
 
     def on_end(self, compiled: Any) -> None:
         if _is_ours(compiled):
-            self.depth -= 1
-            if not self.depth and self.collecting:
-                gc.enable()
             resume_clocks()
             remove_stale(compiled.data["dispatcher"])
 
@@ -61,6 +50,7 @@ compiled_modules.add(__name__)
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, release the GIL, and keep the machine code on disk."""
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options["pipeline_class"] = Pipeline
     compiled_modules.add(function.__module__)
     try:
         name_by_sources(function)
@@ -79,7 +69,7 @@ def routine(function: Callable[..., Any], **options: Any) -> Any:
     """A part of a kernel, which creates no array. Python cannot call it."""
     options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     compiled_modules.add(function.__module__)
-    compiled = numba.njit(error_model="numpy", pipeline_class=LinkOnly, **options)(function)
+    compiled = numba.njit(error_model="numpy", pipeline_class=Pipeline, **options)(function)
     if template := getattr(compiled, "get_call_template", None):
         # numba would compile it again for each constant that it is called with.
         compiled.get_call_template = lambda given, named: template(

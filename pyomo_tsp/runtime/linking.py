@@ -1,4 +1,4 @@
-"""Leave a routine as LLVM IR, for the kernel that calls it to optimise.
+"""Optimise a kernel and its routines once, as a C compiler does a file of static functions.
 
 numba optimises each function together with all that it calls, and makes machine code of the lot.
 A routine that lies four calls deep would go through that five times, and only the last would run.
@@ -6,32 +6,49 @@ A routine that lies four calls deep would go through that five times, and only t
 
 from typing import Any
 
+from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-
-class LinkOnly(Compiler):
-    """A `pipeline_class` for functions that Python never calls."""
-
-    def compile_extra(self, func: Any) -> Any:
-        self.state.library = _Unoptimised(self.state.targetctx.codegen(), func.__qualname__)
-        return super().compile_extra(func)
+# The linkage of a function that a caller may copy, and drop if it is not used.
+SHARED = "linkonce_odr"
 
 
-class _Unoptimised(JITCodeLibrary):
+class _RoutineLibrary(JITCodeLibrary):
+    _final_module: Any
+
     def _optimize_functions(self, module: Any) -> None:
         """Nothing but what linking needs."""
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        # A caller links this copy, and drops what it does not use.
-        self._shared_module = _with_linkage(self._final_module.clone(), "linkonce_odr")
-        # LLVM makes no machine code for a function that is said to be available elsewhere.
-        _with_linkage(self._final_module, "available_externally")
+        self._shared_module = module = self._final_module
+        for function in _defined(module, "external"):
+            function.linkage = SHARED
+            if not any(b"alwaysinline" in each for each in function.attributes):
+                function.add_function_attribute("noinline")
+        # All that becomes machine code is the pointers that numba is about to fill in.
+        pointers = [str(each) for each in module.global_variables if each.linkage.name == "common"]
+        self._final_module = binding.parse_assembly("\n".join(pointers))
 
 
-def _with_linkage(module: Any, linkage: str) -> Any:
-    for function in module.functions:
-        if not function.is_declaration and function.linkage.name in ("external", "linkonce_odr"):
-            function.linkage = linkage
-    return module
+class _KernelLibrary(JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        # A record is hundreds of arguments. LLVM drops the unused ones of an internal function.
+        for function in _defined(self._final_module, SHARED):
+            function.linkage = "internal"
+        super()._optimize_final_module()
+
+
+def _defined(module: Any, linkage: str) -> list[Any]:
+    return [f for f in module.functions if not f.is_declaration and f.linkage.name == linkage]
+
+
+class Pipeline(Compiler):
+    """A `pipeline_class`. A function that Python cannot call is left as LLVM IR."""
+
+    def compile_extra(self, func: Any) -> Any:
+        kind = _RoutineLibrary if self.state.flags.no_cpython_wrapper else _KernelLibrary
+        self.state.library = kind(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(func)
