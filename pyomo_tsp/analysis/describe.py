@@ -27,7 +27,25 @@ MOST_SHOWN, MOST_DENSE = 100, 1000
 
 @dataclass(repr=False, eq=False)
 class Description:
-    """What `describe` returns. `methods` says of each method why it applies or does not."""
+    """What `describe` returns.
+
+    Attributes
+    ----------
+    name, objective : the block's name, and the objective's with its sense
+    variables, constraints, random : the names of the first stage's parts and the random parameters
+    programs, followers : the second stage's LPs and QPs, and those that are Followers
+    second_variables, equalities, inequalities : the names of their parts
+    prices : the constraints whose duals the model uses
+    paired : whether the model has complementarity conditions; only then are the pairs printed
+    P, matrix_class : the LCP's matrix, and the class that it is proved to have
+    varies : whether P depends on the plan or the scenario; `P` is then its value at one point
+    free : the coordinates of y that have no sign, and whose rows are equations
+    solutions, cost : in words, how many solutions a scenario has, and the form of its cost
+    convex, convexity : whether the program is proved convex, and why
+    methods : for each method, why it applies or does not
+    auto, why : the method that `auto` chooses, and its reason
+    warnings : notes on the table and the model
+    """
 
     name: str
     variables: list[str]
@@ -43,17 +61,11 @@ class Description:
     auto: str
     warnings: list[str]
     followers: list[str] = field(default_factory=list)
-    # The coordinates of y that have no sign, and whose rows are equations.
     free: list[str] = field(default_factory=list)
-    # Whether P depends on the plan or the scenario. `P` is then its value at one point.
     varies: bool = False
-    # The reason for the choice of `auto`.
     why: str = ""
-    # The objective's name and sense.
     objective: str = ""
-    # Whether the model has complementarity conditions. Only then are the pairs and P printed.
     paired: bool = True
-    # The LPs and QPs of the second stage, and their parts. `prices` are those that the model uses.
     programs: list[str] = field(default_factory=list)
     second_variables: list[str] = field(default_factory=list)
     equalities: list[str] = field(default_factory=list)

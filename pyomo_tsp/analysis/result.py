@@ -43,10 +43,14 @@ class Result(Presentable):
     favour : None, unless the objective rests on ties in the second stage being broken its way
     x : the plan, indexed by Pyomo names
     interval : for SQG, a 95% interval for the plan's cost; otherwise None
-    duals : the objective's gain for each unit added to a first-stage constraint's bound
+    duals : the objective's change for each unit added to a first-stage constraint's bound
     uncompensated : the probability of a scenario with no compensation, estimated on fresh draws
         where the scenarios were drawn
     history : one row an iteration
+    method, seconds : the method that gave the answer, and the wall time of the solve
+    scenarios, seed, risk, options : the number of scenarios, and how the solve was set up
+    name, maximise : the block's name, and the objective's sense
+    warnings : notes on the table, the model and the plan
     """
 
     kind = "result"
@@ -77,6 +81,7 @@ class Result(Presentable):
 
     @property
     def shadow_prices(self) -> pd.Series:
+        """The same as `duals`."""
         return self.duals
 
     @cached_property

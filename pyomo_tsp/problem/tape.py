@@ -34,7 +34,7 @@ RIPPLE = 1000
 _BINARY = (OP_ADD, OP_SUB, OP_MUL, OP_DIV)
 _PLAIN = (*_BINARY, OP_INPUT, OP_OUTPUT, OP_CONST, OP_NEG, OP_SQ, OP_TWICE, OP_INV)
 # NumPy rounds these just as the kernel does. For exp and the like it has code of its own.
-_EXACT = (*_PLAIN, OP_FABS, OP_SQRT)
+_EXACT = (*_PLAIN, OP_FABS, OP_SQRT, OP_FMIN, OP_FMAX, OP_LT, OP_LE, OP_EQ, OP_NE)
 # What NumPy takes for an instruction, and for each of its scenarios. Both count four times over,
 # since this kernel is quick to compile.
 SECONDS_A_STEP, SECONDS_A_VALUE = 4 * 1e-6, 4 * 1e-9

@@ -50,7 +50,10 @@ def test_python_pivots_to_the_same_bits(kind, seed):
     assert python == compiled
 
 
-@pytest.mark.parametrize("function", [ca.sqrt, ca.fabs, ca.exp, lambda v: 1 / v - 2 * v**2])
+@pytest.mark.parametrize(
+    "function",
+    [ca.sqrt, ca.fabs, ca.exp, lambda v: 1 / v - 2 * v**2, lambda v: ca.fmax(v, 1) * (v <= 2)],
+)
 def test_numpy_runs_a_tape_to_the_same_bits(function):
     x, omega = ca.SX.sym("x", 2), ca.SX.sym("omega", 2)
     tape = Tape([x, omega], [function(x * omega) * x[0] + 0.1, -x, ca.SX(3)])
