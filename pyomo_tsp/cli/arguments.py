@@ -35,7 +35,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False), name
         )
     purpose = "fill the kernel cache, for an image or a cluster"
-    commands.add_parser("compile", help=purpose, description=purpose)
+    compiling = commands.add_parser("compile", help=purpose, description=purpose)
+    compiling.set_defaults(verbose=0)
     ours, module_flags = _split(list(sys.argv[1:] if argv is None else argv))
     arguments, rest = root.parse_known_args(ours)
     arguments.module_flags = module_flags
