@@ -3,6 +3,7 @@
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import clarabel
 import highspy
@@ -72,24 +73,45 @@ def _by_clarabel(model: highspy.HighsModel) -> tuple[float, float]:
     return found.solve_time, found.obj_val + lp.offset_
 
 
+def _bounds_by_scenario(model: pyo.ConcreteModel, table: pd.DataFrame) -> tuple[Any, np.ndarray]:
+    """The first scenario's LP, and all scenarios' bounds: its columns' two, then its rows'.
+
+    Each bound is affine in one parameter at most, so three flattened scenarios show them all.
+    """
+
+    def flat(values: np.ndarray) -> tuple[Any, np.ndarray]:
+        lp = flattened(model, pd.DataFrame([values], columns=table.columns)).getLp()
+        return lp, np.r_[lp.col_lower_, lp.col_upper_, lp.row_lower_, lp.row_upper_]
+
+    values = table.to_numpy()
+    (lp, first), steps = flat(values[0]), np.arange(1.0, values.shape[1] + 1)
+    even, marked = (flat(values[0] + each)[1] for each in (1.0, steps))
+    moving, bounds = np.flatnonzero(even != first), np.tile(first, (len(values), 1))
+    slopes = even[moving] - first[moving]
+    owners = ((marked[moving] - first[moving]) / slopes).round().astype(int) - 1
+    bounds[:, moving] += slopes * (values - values[0])[:, owners]
+    if not np.allclose(bounds[-1], flat(values[-1])[1]):
+        raise SystemExit("Some bound is not affine in a single parameter.")
+    return lp, bounds
+
+
 def by_benders(model: pyo.ConcreteModel, table: pd.DataFrame) -> tuple[float, float]:
     """A multicut loop in which each scenario starts from its own last basis in HiGHS.
 
     It is for plans that have only bounds, and scenarios that differ only in bounds and right-hand
     sides. Setting it up is not timed.
     """
-    lps = [flattened(model, table.iloc[[s]]).getLp() for s in range(len(table))]
-    plan = np.flatnonzero([not name.startswith(("scenario", "ONE")) for name in lps[0].col_names_])
-    lower, upper = np.array(lps[0].col_lower_)[plan], np.array(lps[0].col_upper_)[plan]
-    fields = ("col_lower_", "col_upper_", "row_lower_", "row_upper_")
-    ends = [[np.array(getattr(lp, field)) for field in fields] for lp in lps]
-    second, master, (n, count) = highspy.Highs(), highspy.Highs(), (len(plan), len(lps))
+    lp, bounds = _bounds_by_scenario(model, table)
+    plan = np.flatnonzero([not name.startswith(("scenario", "ONE")) for name in lp.col_names_])
+    lower, upper = np.array(lp.col_lower_)[plan], np.array(lp.col_upper_)[plan]
+    ends = [np.split(row, np.cumsum([lp.num_col_, lp.num_col_, lp.num_row_])) for row in bounds]
+    second, master, (n, count) = highspy.Highs(), highspy.Highs(), (len(plan), len(table))
     for highs in (second, master):
         highs.setOptionValue("output_flag", False)
-    second.passModel(lps[0])
+    second.passModel(lp)
     master.addVars(n + count, np.r_[lower, [-np.inf] * count], np.r_[upper, [np.inf] * count])
     master.changeColsCost(count, np.arange(n, n + count), np.full(count, 1 / count))
-    columns, rows = np.arange(lps[0].num_col_), np.arange(lps[0].num_row_)
+    columns, rows = np.arange(lp.num_col_), np.arange(lp.num_row_)
 
     start, x, best, bound, bases = time.perf_counter(), lower, np.inf, -np.inf, {}
     while not best - bound <= 1e-7 * abs(bound) < np.inf:
