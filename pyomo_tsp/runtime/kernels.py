@@ -78,6 +78,11 @@ def routine(function: Callable[..., Any], **options: Any) -> Any:
     return compiled
 
 
+def summing(function: Callable[..., Any]) -> Any:
+    """A routine whose sums may be taken in any order, and so in SIMD registers."""
+    return routine(function, fastmath={"reassoc"})
+
+
 def inlined(function: Callable[..., Any]) -> Any:
     """A routine that is copied into each of its callers."""
     return routine(function, forceinline=True)

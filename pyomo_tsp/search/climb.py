@@ -43,6 +43,8 @@ class Climb:
     rough: bool = False
     # Whether a round that gains nothing looks into the next cells, which takes one for each edge.
     crossing: bool = True
+    # Whether a round sweeps the axes and random lines too, or only the edges of its cell.
+    roaming: bool = True
     # For each plan, the directions in which it is the best.
     _swept: dict[bytes, list[Array]] = field(default_factory=dict)
 
@@ -89,7 +91,8 @@ class Climb:
         before = point
         point, cell = self._polished(point)
         edges = cell.edges(self.rng)
-        directions = [*edges, *cell.axes(self.rng, 1 + idle), *cell.pairs(self.rng)]
+        axes = cell.axes(self.rng, 1 + idle) if self.roaming else []
+        directions = [*edges, *axes, *cell.pairs(self.rng)]
         for d in self.landscape.promising(point, directions, self.reach):
             if self.landscape.work > limit:
                 return point, False

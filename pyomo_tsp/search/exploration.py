@@ -52,6 +52,8 @@ LAST_PATIENCE = 4
 # If they are heavy, rough climbs get this share of its budget: from the plan, and from valleys that
 # lie apart from every plan that was tried, by this share of the lines' reach or as distinct plans.
 ROUGH_SHARE, NEARBY = 0.7, 0.25
+# The exact climb that follows gets at least this: a round to gain, and one to find nothing more.
+SETTLING = 2.5e7
 # Two climbs whose ends differ by less than this share of the cost have found the same optimum.
 SAME_OPTIMUM = 1e-6
 # Beyond MOST_COUNTED variables the starts would be few and unfinished, so annealing takes their
@@ -122,16 +124,20 @@ class Exploration:
         limit = self.whole.work + FINISHING
         if not self._is_light(self.whole):
             climb.crossing = self.whole.source.count < CROWD
-            point = self._among_valleys(climb, point)
-        point, settled = climb(point, max(limit - self.whole.work, (1 - ROUGH_SHARE) * FINISHING))
+            point, roamed = self._among_valleys(climb, point)
+            climb.roaming = climb.crossing or not roamed
+        point, settled = climb(point, max(limit - self.whole.work, SETTLING))
         self.record(self.whole, point)
         return point, settled
 
-    def _among_valleys(self, climb: Climb, point: Point) -> Point:
-        """No subsample can rank nearby valleys, so those that lines pass over are tried here."""
+    def _among_valleys(self, climb: Climb, point: Point) -> tuple[Point, bool]:
+        """No subsample can rank nearby valleys, so those that lines pass over are tried here.
+
+        Also whether the rough climb to the best one settled, with nothing to gain along its lines.
+        """
         landscape = self.whole
         limit, landscape.valleys = landscape.work + ROUGH_SHARE * FINISHING, []
-        best = replace(climb, rough=True)(point, limit - landscape.work)[0]
+        best, settled = replace(climb, rough=True)(point, limit - landscape.work)
         seen, near = [best.x], min(NEARBY * climb.reach, DISTINCT)
         while landscape.valleys and landscape.work < limit:
             landscape.valleys.sort(key=lambda valley: valley.prospect)
@@ -141,10 +147,11 @@ class Exploration:
             if (apart := min(largest((x - other) / self.sizes) for other in seen)) > near:
                 # Longer lines would lead straight back.
                 local = replace(climb, reach=min(climb.reach, apart / 2), rough=True)
-                end = local(landscape.evaluate(x), limit - landscape.work)[0]
-                best, seen = end if end.beats(best) else best, [*seen, x, end.x]
+                end, ended = local(landscape.evaluate(x), limit - landscape.work)
+                best, settled = (end, ended) if end.beats(best) else (best, settled)
+                seen += [x, end.x]
         landscape.valleys = None
-        return best
+        return best, settled
 
     def samples(self) -> Iterator[Source]:
         size = max(FEWEST_SCENARIOS, int(FIRST_PASS / self.task.problem.effort))

@@ -9,7 +9,7 @@ from pyomo_tsp.lcp.engine import forcing_size
 from pyomo_tsp.lcp.simplex import scenario_loop
 from pyomo_tsp.lcp.simplex.linear_program import LinearProgram, as_linear_program
 from pyomo_tsp.lcp.simplex.pivots import DUAL, State, new_state
-from pyomo_tsp.lcp.sparse.factors import Factors, allocate
+from pyomo_tsp.lcp.sparse.factors import LONG, Factors, allocate
 from pyomo_tsp.lcp.sparse.kernel_data import Batch, Scaled
 from pyomo_tsp.lcp.sparse.semidefinite import PivotingEngine
 from pyomo_tsp.lcp.sparse.structure import find_sides
@@ -46,7 +46,8 @@ class SimplexEngine(PivotingEngine):
         return super().run(q, guess, watch, guessed)
 
     def _run(self, batch: Batch, scaled: Scaled, scratch: Array, transposed: bool = False) -> None:
-        solve = by_size(scenario_loop.solve_batch, self._python_seconds(batch))
+        seconds = self._python_seconds(batch) if self._rows < LONG else np.inf
+        solve = by_size(scenario_loop.solve_batch, seconds)
         solve(*self._own_lp(), scaled, batch, *self._workspace(), scratch, alarm())
         if transposed:
             np.negative(batch.y, out=batch.y)

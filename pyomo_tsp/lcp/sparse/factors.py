@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.runtime.arrays import Array
-from pyomo_tsp.runtime.kernels import inlined, routine
+from pyomo_tsp.runtime.kernels import inlined, routine, summing
 
 # A pivot must be this share of the largest in its column. Below SINGULAR it is rounding error.
 THRESHOLD, SINGULAR = 0.1, 1e-11
@@ -33,6 +33,8 @@ ROW, COLUMN, BELOW, BESIDE = range(4)
 NONE = -1
 # Entries that are tested at once: their flags must fit in a positive integer.
 WORD = 32
+# From this length on a sum is worth taking in SIMD registers, which changes its last bits.
+LONG = 96
 # The lists. Counts are of entries not yet eliminated, and a step is the size until it is taken.
 COLUMN_FIRST, ROW_FIRST, COLUMN_COUNT, ROW_COUNT, COLUMN_STEP, ROW_STEP = range(6)
 PIVOT_ROW, WHERE, SHORT_COLUMNS, SHORT_ROWS, OPEN_COLUMNS, LIVE, VARIABLES = range(6, 13)
@@ -128,7 +130,9 @@ def solve_backward(factors: Factors, x: Array) -> None:
 
 @routine
 def dot(a: Array, b: Array) -> float:
-    """Four sums side by side keep the processor busy, and fix the order of the additions."""
+    """Four sums side by side keep the processor busy, in an order that Python can repeat."""
+    if len(a) >= LONG:
+        return _dot_in_any_order(a, b)
     first = second = third = fourth = 0.0
     for k in range(len(a) // 4):
         first += a[4 * k] * b[4 * k]
@@ -138,6 +142,14 @@ def dot(a: Array, b: Array) -> float:
     for i in range(len(a) // 4 * 4, len(a)):
         first += a[np.uint64(i)] * b[np.uint64(i)]
     return (first + second) + (third + fourth)
+
+
+@summing
+def _dot_in_any_order(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
 
 
 @inlined
