@@ -32,7 +32,7 @@ installs: $(VENV)/base
 	$(BIN)/python -m tools.try_installs
 
 metamorphic: $(VENV)/test
-	$(BIN)/python -m tests.metamorphic 0 3000
+	$(BIN)/python -m tests.metamorphic 0 2999 --changes 4 --jobs 2
 
 bench: $(VENV)/bench
 	$(BIN)/python -m benchmarks

@@ -42,6 +42,8 @@ EFFORT_FOR_PROOF, EFFORT_FOR_KINKS, MOST_VARIABLES = 1e6, 2000, 30
 # Decomposition takes more passes the more variables a cut touches, and the equivalent's time grows
 # faster than its scenarios. They break even at about so many scenarios for each such variable.
 SCENARIOS_A_VARIABLE, SCENARIOS_A_WHOLE_VARIABLE = 0.3, 4
+# The equivalent of a wide LP is dear too, so there it is at most this many times the width's root.
+SCENARIOS_A_ROOT = 3
 # A MILP of this many nonzeros takes seconds, while the masters for more than a few integers add up.
 SMALL_MILP, FEW_WHOLE = 30_000, 10
 # Tangents are slow to map kinks in more than a few variables. An LP of this size is not.
@@ -51,6 +53,8 @@ LARGE_QP = 1000
 # In units of `Problem.effort`: the equivalent takes a fixed part, and so much for each nonzero,
 # which doubles at this many. Integers multiply it.
 LEAST_WORK, WORK_A_NONZERO, SUPERLINEAR, BRANCHING = 2e6, 30, 300_000, 5
+# It also doubles where this many first-stage variables join the scenarios, and fill its factors.
+COUPLING = 500
 # Up to this many pairs in all, Ipopt is a quick second opinion.
 FALLBACK_PAIRS = 5000
 # SCIP is tried on a few pairs, or on up to this many in all where it need not branch on them.
@@ -139,7 +143,8 @@ def _direct_or_reduced(problem: Problem, count: int | None, source: Source | Non
         )
     width, whole = block_width(problem), problem.first.integer.any()
     sizes = f"{scenarios:,} scenarios, and cuts that each touch {width:,.0f} first-stage variables"
-    if scenarios < width * (SCENARIOS_A_WHOLE_VARIABLE if whole else SCENARIOS_A_VARIABLE):
+    even = min(SCENARIOS_A_VARIABLE * width, SCENARIOS_A_ROOT * width**0.5)
+    if scenarios < (SCENARIOS_A_WHOLE_VARIABLE * width if whole else even):
         return Choice(direct, f"with {sizes}, decomposition would need many passes")
     if whole and scenarios * nonzeros(problem) <= SMALL_MILP and problem.n > FEW_WHOLE:
         return Choice(direct, "the equivalent is small, and branch and cut then sees all of it")
@@ -220,8 +225,8 @@ def _in_turn(task: Task, method: Method, options: dict[str, Any]) -> tuple[Metho
 
 def _work_of_direct(problem: Problem, count: int) -> float:
     """Decomposition may take this much, and so at most about doubles the time where it stalls."""
-    size = count * nonzeros(problem)
-    work = LEAST_WORK + WORK_A_NONZERO * size * (1 + size / SUPERLINEAR)
+    size, coupling = count * nonzeros(problem), 1 + block_width(problem) / COUPLING
+    work = LEAST_WORK + WORK_A_NONZERO * size * (1 + size / SUPERLINEAR) * coupling
     return work * (BRANCHING if problem.first.integer.any() else 1)
 
 
