@@ -16,7 +16,7 @@ from pyomo_tsp.region.big_m import FAR, without_far_bounds
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.task.scaling import Start
 from pyomo_tsp.task.task import Task
-from pyomo_tsp.tolerances import PROOF_GAP
+from pyomo_tsp.tolerances import NO_LIMIT, PROOF_GAP
 
 _PARAMETERS = {
     # A pair that is missed by this lowers the bound. It is the least that SCIP's LP solver follows.
@@ -27,6 +27,8 @@ _PARAMETERS = {
     # Together these two cut off the optimum of about one small quadratic program in fifty.
     "nlhdlr/quadratic/enabled": False,
     "constraints/SOS1/propfreq": -1,
+    # So can the cuts that it derives from the sets' bounds.
+    "constraints/SOS1/sepafreq": -1,
     # Looking for symmetry among special ordered sets can crash SCIP.
     "misc/usesymmetry": 0,
 }
@@ -189,6 +191,9 @@ class Equivalent:
         if isinstance(row, self._scip.Expr):
             numbers += [factor / MAGNIFIED for term, factor in row.terms.items() if len(term)]
         self._trusted &= bool((np.abs(numbers) <= TRUSTED).all())
+        if not (MAGNIFIED * np.abs(numbers) < NO_LIMIT).all():
+            # SCIP would refuse it. Without the row it may still suggest a plan.
+            return
         if lower == upper:
             self._model.addCons(row == MAGNIFIED * float(lower))
             return

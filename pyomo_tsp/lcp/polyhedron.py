@@ -8,6 +8,7 @@ from scipy import optimize
 from pyomo_tsp.lcp.engine import Preference
 from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.runtime.clock import check_alarm
+from pyomo_tsp.tolerances import FLAT_SLOPE
 
 
 def minimise_along(
@@ -28,7 +29,8 @@ def minimise_along(
         return y, True
     scales = np.abs(slopes).max(axis=1)
     raw = np.abs(preference.slopes(row, y[None])[0] * units).max(axis=1)
-    moving = scales > 1e-12 * raw
+    # A face is found to a tolerance, so a smaller slope along it may be only that error.
+    moving = scales > FLAT_SLOPE * raw
     if not moving.any():
         return y, True
     scales[~moving] = 1
@@ -48,7 +50,7 @@ def minimise_along(
     }
     equal = preference.equalities
     end = optimize.minimize(
-        lambda u: tuple(part[0] / scales[0] for part in at(u)),
+        lambda u: tuple(part[0] / scales[0] * moving[0] for part in at(u)),
         origin, jac=True, method="SLSQP", options={"ftol": 1e-15},
         constraints=[inside, constraint("eq", equal), constraint("ineq", ~equal)],
     )  # fmt: skip

@@ -158,7 +158,10 @@ def _by_daqp(
     if k > 1:
         # The maximum is one more variable, t. DAQP needs curvature in it, and a little does no
         # more than scale all the multipliers by one factor, which is divided out below.
-        bound = 4 * max(1.0, f @ np.linalg.solve(H, f), errors.min() / reach**2)
+        try:
+            bound = 4 * max(1.0, f @ np.linalg.solve(H, f), errors.min() / reach**2)
+        except np.linalg.LinAlgError:
+            return None
         wider_H, wider_A = np.eye(n + 1), np.zeros((len(A) + k, n + 1))
         wider_H[:n, :n], wider_A[:-k, :n] = H, A
         wider_A[-k:, :n], wider_A[-k:, n] = gradients / reach, -np.sqrt(bound)

@@ -13,7 +13,7 @@ from .cases import UNCHANGED, Answer, ask, changed
 from .changes import CHANGES
 from .drawing import draw, kind_of
 from .verdict import judge
-from .worker import Died
+from .worker import Died, Failed
 
 VERDICTS = ("proved", "unproved", "undecided", "false", "crash", "no reference")
 
@@ -80,7 +80,7 @@ def attempt(worker, seed, change, truth, was_proved=False):
         if answer is None:
             return None
         verdict, reason = worker.call(judge, draw(seed), program, truth, answer)
-    except Died:
+    except (Died, Failed):
         return Outcome(seed, change, "no reference")
     # A method that is asked for by name need not prove what `auto` does.
     weakened = was_proved and program.method == "auto" and verdict in ("unproved", "undecided")

@@ -28,6 +28,13 @@ HARD = {
     "a CVaR of zero, where no step gains": (806, "zero_optimum"),
     "a CVaR of zero, with one allowed plan": (400, "zero_optimum"),
     "a CVaR of zero, costed again": (791, "zero_optimum"),
+    "an optimum that SCIP's cuts on ordered sets cut off": (2389, UNCHANGED),
+}
+TREACHEROUS = {
+    "a ray that is flat but for rounding": (2200, UNCHANGED),
+    "a feasible plan that SCIP's cuts cut off": (1306, "new_second_bounds"),
+    "a singular metric": (1588, "global_rescaled"),
+    "a number that SCIP takes for infinite": (2049, "loose_second_bounds"),
 }
 
 
@@ -36,3 +43,11 @@ def test_hard_cases_are_proved(worker, name):
     seed, change = HARD[name]
     outcome = attempt(worker, seed, change, find_truth(worker, draw(seed), None))
     assert outcome.verdict == "proved", str(outcome)
+
+
+@pytest.mark.parametrize("name", TREACHEROUS)
+@pytest.mark.long
+def test_hard_cases_are_not_false(worker, name):
+    seed, change = TREACHEROUS[name]
+    outcome = attempt(worker, seed, change, find_truth(worker, draw(seed), None))
+    assert outcome.verdict in ("proved", "unproved"), str(outcome)

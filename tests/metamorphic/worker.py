@@ -11,6 +11,10 @@ class Died(Exception):
     pass
 
 
+class Failed(Exception):
+    """SCIP refused a reference problem."""
+
+
 def serve(connection):
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # solvers print past Python's streams
     os.dup2(1, 2)
@@ -64,5 +68,6 @@ class Worker:
         except (EOFError, ConnectionError):
             raise Died(f"the process died with exit code {self.stop()}") from None
         if error:
-            raise RuntimeError(f"{function.__name__} failed in the worker:\n{error}")
+            kind = Failed if "Exception: SCIP: " in error else RuntimeError
+            raise kind(f"{function.__name__} failed in the worker:\n{error}")
         return result
