@@ -15,6 +15,7 @@ from scipy import sparse
 import pyomo_tsp as tsp
 
 OPTIMAL = highspy.HighsModelStatus.kOptimal
+DEVEX = 1
 
 
 def flattened(model: pyo.ConcreteModel, table: pd.DataFrame, **options: object) -> highspy.Highs:
@@ -108,6 +109,8 @@ def by_benders(model: pyo.ConcreteModel, table: pd.DataFrame) -> tuple[float, fl
     second, master, (n, count) = highspy.Highs(), highspy.Highs(), (len(plan), len(table))
     for highs in (second, master):
         highs.setOptionValue("output_flag", False)
+    # Steepest-edge weights would be worked out anew for each basis, at many times a solve's cost.
+    second.setOptionValue("simplex_dual_edge_weight_strategy", DEVEX)
     second.passModel(lp)
     master.addVars(n + count, np.r_[lower, [-np.inf] * count], np.r_[upper, [np.inf] * count])
     master.changeColsCost(count, np.arange(n, n + count), np.full(count, 1 / count))
