@@ -33,7 +33,8 @@ class Ties(Enum):
 
 class Selector:
     def __init__(self, problem: Problem, ties: Ties) -> None:
-        self.problem, cost = problem, ties.value * problem.cost
+        # Rounding could make a cost that is the same for all solutions seem to fall along a ray.
+        self.problem, cost = problem, ties.value * (not problem.form.indifferent) * problem.cost
         # Whether the best of several solutions is found for certain.
         self.convex = True
         if not (problem.jumps or problem.side_names):

@@ -63,6 +63,8 @@ class CostForm:
     multiplier: Array | None = None
     # The coordinates that can differ between solutions, and that the choice depends on.
     watched: Array | None = None
+    # Whether all solutions cost the same, so that only side constraints tell them apart.
+    indifferent: bool = False
 
     @property
     def prices(self) -> Array:
@@ -105,7 +107,8 @@ def analyse(
     constrained = symbols_used(side, y) & ~stage.pinned
     selection = Selection.FACES if constrained.any() else found.form.selection
     watched = (symbols_used(found.cost, y) & ~stage.pinned) | constrained
-    found.form = replace(found.form, selection=selection, watched=watched)
+    indifferent = found.form.selection is Selection.ANY
+    found.form = replace(found.form, selection=selection, watched=watched, indifferent=indifferent)
     singular = kind.semidefinite and not kind.unique
     if singular and (selection is not Selection.ANY or not stage.P.diagonal().all()):
         found.P = sparse.csr_array(found.P)

@@ -32,6 +32,7 @@ HARD = {
 }
 TREACHEROUS = {
     "a ray that is flat but for rounding": (2200, UNCHANGED),
+    "the same ray, at a plan that Ipopt found": (2788, "all_units"),
     "a feasible plan that SCIP's cuts cut off": (1306, "new_second_bounds"),
     "a singular metric": (1588, "global_rescaled"),
     "a number that SCIP takes for infinite": (2049, "loose_second_bounds"),
