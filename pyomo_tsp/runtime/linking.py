@@ -17,6 +17,14 @@ SHARED = "linkonce_odr"
 class _RoutineLibrary(JITCodeLibrary):
     _final_module: Any
 
+    def add_ir_module(self, ir_module: Any) -> None:
+        # Copies in each caller would double LLVM's work, and gain nothing.
+        for function in ir_module.functions:
+            own = function.blocks and not function.linkage
+            if own and "alwaysinline" not in function.attributes:
+                function.attributes.add("noinline")
+        super().add_ir_module(ir_module)
+
     def _optimize_functions(self, module: Any) -> None:
         """Nothing but what linking needs."""
         module.data_layout = self._codegen._data_layout
@@ -25,8 +33,6 @@ class _RoutineLibrary(JITCodeLibrary):
         self._shared_module = module = self._final_module
         for function in _defined(module, "external"):
             function.linkage = SHARED
-            if not any(b"alwaysinline" in each for each in function.attributes):
-                function.add_function_attribute("noinline")
         # All that becomes machine code is the pointers that numba is about to fill in.
         pointers = [str(each) for each in module.global_variables if each.linkage.name == "common"]
         self._final_module = binding.parse_assembly("\n".join(pointers))
