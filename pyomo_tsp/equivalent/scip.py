@@ -1,6 +1,7 @@
 """The deterministic equivalent as a SCIP model, with a special ordered set for each pair."""
 
 import operator
+import time
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -45,6 +46,8 @@ DISTANT = 1e5
 DEPTH = 1e5
 # With a number beyond this in the scaled program, SCIP's plan is used and its bound is not.
 TRUSTED = 1e9
+# The work, of under a second, in which a second run may find a plan where the first found none.
+SECOND_OPINION = 1e7
 
 
 class _Algebra:
@@ -245,6 +248,16 @@ class Equivalent:
 
     def solve(self, seconds: float, work: float) -> Ending:
         """`work` is nodes and LP iterations, times the columns that each of them handles."""
+        began, ending = time.perf_counter(), self._optimise(seconds, work)
+        if ending.bound != np.inf:
+            return ending
+        # No plan is there to check this claim against, so a run without presolve may refute it.
+        self._model.freeTransform()
+        self._model.setPresolve(self._scip.SCIP_PARAMSETTING.OFF)
+        again = self._optimise(max(seconds - (time.perf_counter() - began), 0.0), SECOND_OPINION)
+        return ending if again.plan is None else again._replace(bound=None)
+
+    def _optimise(self, seconds: float, work: float) -> Ending:
         model, steps, nodes = self._model, work / (len(self._columns) + OVERHEAD), 1
         model.setParam("limits/time", min(seconds, model.infinity()))
         # SCIP has no limit on all its iterations, so it is stopped now and then to count them.

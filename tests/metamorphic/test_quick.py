@@ -34,6 +34,7 @@ TREACHEROUS = {
     "a ray that is flat but for rounding": (2200, UNCHANGED),
     "the same ray, at a plan that Ipopt found": (2788, "all_units"),
     "a feasible plan that SCIP's cuts cut off": (1306, "new_second_bounds"),
+    "an unbounded model that SCIP's presolve calls infeasible": (32, "loose_second_bounds"),
     "a singular metric": (1588, "global_rescaled"),
     "a number that SCIP takes for infinite": (2049, "loose_second_bounds"),
 }
