@@ -2,20 +2,20 @@
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 
 from pyomo_tsp.errors import listing
 from pyomo_tsp.oracle.jacobian import Jacobian
 from pyomo_tsp.problem import dcp_rules
 from pyomo_tsp.problem.symbols import stack
 from pyomo_tsp.problem.tape import Tape
-from pyomo_tsp.region.farkas import Rows, least_violation, proves_empty
+from pyomo_tsp.region.farkas import least_violation, proves_empty
 from pyomo_tsp.region.feasibility import TANGENT_ROUNDS
 from pyomo_tsp.runtime.arrays import Array, finite
+from pyomo_tsp.runtime.linear_program import LinearProgram
 from pyomo_tsp.task.task import Task
 
 # Of the scenarios that a plan fails, this many are tried.
-MOST_SCENARIOS = 16
+SCENARIOS_TRIED = 16
 
 
 def why_no_plan(task: Task, x: Array) -> str:
@@ -27,35 +27,31 @@ def why_no_plan(task: Task, x: Array) -> str:
     # Every row as  limit - body >= 0, the lower ends first.
     limits = np.r_[0 * equal, -first.row_lower, np.where(equal, 0, np.inf), first.row_upper]
     body = stack([-body, body])
-    linearised, values = (
-        Jacobian([both, problem.symbols[2]], body),
-        Tape([both, problem.symbols[2]], [body]),
-    )
+    inputs = [both, problem.symbols[2]]
+    linearised, values = Jacobian(inputs, body), Tape(inputs, [body])
     lower = np.append(first.lower, np.where(problem.lcp.free, -np.inf, 0))
     upper = np.append(first.upper, np.full(problem.m, np.inf))
     variables = list(map(dcp_rules.variable, lower.tolist(), upper.tolist()))
 
     chunk = task.source.subsample(task.source.count).whole()
     response = task.oracle.respond(x, chunk)
-    for s in np.flatnonzero(~response.solved)[:MOST_SCENARIOS]:
+    for s in np.flatnonzero(~response.solved)[:SCENARIOS_TRIED]:
         omega, point = chunk.values[s], np.append(x, response.y[s])
         shapes = values.interpret([variables, list(map(dcp_rules.constant, omega))], dcp_rules)
         convex = np.array([shape.convex for shape in shapes]) & np.isfinite(limits)
-        rows, units = (
-            Rows(sparse.csr_array((0, len(point))), np.zeros(0), np.zeros(0, int)),
-            np.ones(len(point)),
-        )
+        lp, owners = LinearProgram.of_box(lower, upper), np.zeros(0, int)
         for _ in range(TANGENT_ROUNDS):
             heights, matrix = linearised(point, omega)
             ends = limits - heights + finite(matrix) @ point
             kept = convex & np.isfinite(ends + matrix.sum(axis=1))
-            rows = rows.joined(Rows(matrix[kept], ends[kept], np.flatnonzero(kept)))
-            if (end := least_violation(rows, lower, upper, point, units)) is None:
+            lp = lp.with_rows(matrix[kept], upper=ends[kept])
+            owners = np.append(owners, np.flatnonzero(kept))
+            if (end := least_violation(lp, point, np.ones(len(point)))) is None:
                 break
-            if proves_empty(rows, lower, upper, end[1]):
-                blamed = np.unique(rows.owners[end[1] > 0] % (len(limits) // 2))
+            if proves_empty(lp, end[1]):
+                blamed = np.unique(owners[end[1] > 0] % (len(limits) // 2))
                 names = [problem.side_names[k] for k in blamed if k < len(problem.side_names)]
-                meeting = f" that meets {listing(names)}" * bool(names)
+                meeting = f" that meets {listing(names)}" if names else ""
                 label = task.source.label(int(chunk.rows[s]))
                 return f"No plan has a second stage in scenario {label}{meeting}."
             if (point == end[0]).all():

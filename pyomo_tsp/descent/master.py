@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.region import big_m
-from pyomo_tsp.region.farkas import Rows
 from pyomo_tsp.region.region import Region
 from pyomo_tsp.region.tangent_bound import gains, slope_noise
 from pyomo_tsp.runtime.arrays import Array, row_peaks
-from pyomo_tsp.runtime.highs import TOLERANCE, End, Highs
+from pyomo_tsp.runtime.highs import HIGHS_TOLERANCE, PLAIN_BRANCHING, End, Highs
+from pyomo_tsp.runtime.linear_program import LinearProgram, Scaler
 
 # A cut that has been slack in several solves running is dropped, to keep the master small. The
 # fewer cuts a pass adds beside the variables, the longer they must stay: within these limits.
@@ -24,16 +24,14 @@ IDLE_SOLVES = (2, 10)
 # would meet it only to its rounding error, so it is scaled down to this. The region's rows are
 # scaled up to it, which puts HiGHS's tolerance below the region's own.
 STEEPEST = 1e4
-# Where the cuts do not yet bound the plan, whole plans are sought this many times further.
+# Where the cuts do not yet bound the plan, integer plans are sought this many times further.
 BOX = 10
-# Besides HiGHS's best whole plan, up to so many of those that it found on the way are proposed.
+# Besides HiGHS's best integer plan, up to so many of those that it found on the way are proposed.
 SPARE_PLANS = 8
 # In microseconds: a solve, a pivot, and a pivot's share for each nonzero.
 SOLVE_WORK, PIVOT_WORK, NONZERO_WORK = 3000, 20, 0.002
 # The master is small, dense and solved often, so plain branching is the fastest way through it.
-_HEURISTICS = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
-_BRANCHING = {f"mip_heuristic_run_{name}": False for name in _HEURISTICS} | {
-    "mip_allow_restart": False,
+_BRANCHING = PLAIN_BRANCHING | {
     "mip_allow_cut_separation_at_nodes": False,
     "mip_pscost_minreliable": 0,
     "mip_improving_solution_save": True,
@@ -50,7 +48,7 @@ class Proposal(NamedTuple):
     multipliers: Array
 
 
-class WholePlans(NamedTuple):
+class IntegerPlans(NamedTuple):
     plans: list[Array]
     # No plan costs less.
     bound: float
@@ -72,7 +70,8 @@ class Master:
         # and its idle solves.
         self._groups, self._owners, self._idle = np.zeros((3, 0), int)
         self._known = 0
-        self._solver: Highs | None = None
+        box = LinearProgram.of_box(np.full(len(origin), -np.inf), np.full(len(origin), np.inf))
+        self._solver = Highs(self._with_thetas(box), presolve="off")
         # The factors by which the rows that HiGHS has were scaled.
         self._factors = np.zeros(0)
 
@@ -86,20 +85,18 @@ class Master:
         return work
 
     def _count_work(self, solver: Highs) -> None:
-        pivots = max(solver.solver.getInfo().simplex_iteration_count, 0)
-        self._work += SOLVE_WORK + pivots * (PIVOT_WORK + NONZERO_WORK * self._slopes.nnz)
+        self._work += SOLVE_WORK + solver.pivots() * (PIVOT_WORK + NONZERO_WORK * self._slopes.nnz)
 
     def add_cuts(self, z: Array, values: Array, gradients: sparse.csr_array) -> int:
         """Of each group at z. How many say anything new."""
         values, move = values - self._bases, z - self.origin
-        groups = np.flatnonzero(values > self._model(z)[1] + TOLERANCE * self.unit)
+        groups = np.flatnonzero(values > self._model(z)[1] + HIGHS_TOLERANCE * self.unit)
         slopes = gradients[groups]
         self._add(slopes, slopes @ move - values[groups], groups, 0)
         return len(groups)
 
-    def add_rows(self, rows: Rows) -> None:
-        slopes = sparse.csr_array(rows.matrix)
-        self._add(slopes, rows.limits - slopes @ self.origin, -1, 0)
+    def add_rows(self, rows: sparse.csr_array, limits: Array) -> None:
+        self._add(rows, limits - rows @ self.origin, -1, 0)
 
     def keep_cuts_near(self, z: Array, slack: float) -> None:
         """Drop those that lie more than `slack`, a cost, below their group's highest at z."""
@@ -109,7 +106,7 @@ class Master:
     def drop_idle_cuts(self) -> None:
         patience = np.clip(IDLE_SOLVES[0] * len(self.origin) / len(self._bases), *IDLE_SOLVES)
         idle = (self._idle > patience) & (self._groups >= 0)
-        if idle.any() and self._solver and (basis := self._solver.basis()):
+        if idle.any() and (basis := self._solver.basis()):
             self._drop(idle & np.append(basis[1], np.zeros(len(idle) - len(basis[1]), bool)))
 
     def solve(self, centre: Array, radius: Array, magnitude: float) -> Proposal | None:
@@ -118,17 +115,17 @@ class Master:
         low = np.maximum(region.lower, centre - radius)
         high = np.minimum(region.upper, centre + radius)
         ends = [(each - self.origin) / self.sizes for each in (low, high)]
-        solver.set_bounds(np.arange(n), *ends)
+        solver.set_bounds(*ends)
         if solver.solve() is not End.OPTIMAL:
-            solver.solver.clearSolver()
+            solver.forget_basis()
             if solver.solve() is not End.OPTIMAL:
                 return None
         self._count_work(solver)
         u, pulls, duals, _ = solver.solution()
         z = (self.origin + u[:n] * self.sizes).clip(low, high)
         z = np.where(u[:n] == ends[0], low, np.where(u[:n] == ends[1], high, z))
-        boxed = (pulls[:n] > TOLERANCE) & (low > region.lower)
-        boxed |= (pulls[:n] < -TOLERANCE) & (high < region.upper)
+        boxed = (pulls[:n] > HIGHS_TOLERANCE) & (low > region.lower)
+        boxed |= (pulls[:n] < -HIGHS_TOLERANCE) & (high < region.upper)
         self._idle = np.where(duals != 0, 0, self._idle + 1)
 
         # Any mixture of each group's cuts, plus multiples of the rows, lies below the cost.
@@ -145,29 +142,28 @@ class Master:
         multipliers = np.bincount(np.abs(self._owners), signed, len(region.linear) + 1)[1:]
         return Proposal(z, value, beyond, boxed, multipliers)
 
-    def solve_whole(self, cutoff: float, gap: float) -> WholePlans | None:
-        """Whole plans that may cost less than `cutoff`, the first within `gap` of the least.
+    def solve_integer(self, cutoff: float, gap: float) -> IntegerPlans | None:
+        """Integer plans that may cost less than `cutoff`, the first within `gap` of the least.
 
-        None if HiGHS fails. The origin must be whole, and the integers' sizes one.
+        None if HiGHS fails. The origin must be integer, and the integers' sizes one.
         """
         self._add_new_rows()
-        region, n, offset = self.region, len(self.origin), self._bases.sum()
-        ceiling = (cutoff - offset) / self.unit
+        region, offset = self.region, self._bases.sum()
+        box = LinearProgram.of_box(region.lower, region.upper, region.integer)
+        scaler, ceiling = Scaler(box, self.origin, self.sizes), (cutoff - offset) / self.unit
         for reach in (np.inf, self._reach):
-            solver = self._whole_program(reach, ceiling)
-            solver.set_options(mip_abs_gap=gap / self.unit, objective_bound=ceiling)
+            lp = self._integer_program(scaler.lp.within(-reach, reach), ceiling)
+            solver = Highs(lp, **_BRANCHING, mip_abs_gap=gap / self.unit, objective_bound=ceiling)
             end = solver.solve()
             self._count_work(solver)
             self._reach *= BOX if reach < np.inf else 1
             if end is End.INFEASIBLE and reach == np.inf:
-                return WholePlans([], cutoff)
+                return IntegerPlans([], cutoff)
             if end is End.OPTIMAL:
-                found = [each.col_value for each in solver.solver.getSavedMipSolutions()]
-                plans = np.array([solver.solution().x, *found[-1 - SPARE_PLANS : -1][::-1]])[:, :n]
-                plans = self.origin + np.where(region.integer, plans.round(), plans * self.sizes)
-                bound = offset + self.unit * solver.solver.getInfo().mip_dual_bound
+                points = solver.solution().x, *solver.saved_points()[-1 - SPARE_PLANS : -1][::-1]
+                bound = offset + self.unit * solver.bound()
                 bound = min(bound, cutoff) if reach == np.inf else -np.inf
-                return WholePlans(list(plans.clip(region.lower, region.upper) + 0.0), bound)
+                return IntegerPlans([scaler.point(u) + 0.0 for u in points], bound)
         return None
 
     def _model(self, z: Array) -> tuple[Array, Array]:
@@ -194,38 +190,26 @@ class Master:
         rows.data *= factors.repeat(np.diff(rows.indptr))
         return rows, self._limits[first:] * factors, factors
 
-    def _costs(self) -> Array:
-        return np.append(np.zeros(len(self.origin)), np.ones(len(self._bases)))
+    def _with_thetas(self, box: LinearProgram) -> LinearProgram:
+        return box.with_columns(np.ones(len(self._bases)), -np.inf, np.inf)
 
     def _current_solver(self) -> Highs:
         self._add_new_rows()
-        if self._solver is None:
-            endless = np.full(len(costs := self._costs()), np.inf)
-            self._solver = Highs(costs, -endless, endless, presolve="off")
         rows, limits, factors = self._scaled(len(self._factors), np.ones(len(self.origin)))
         self._solver.add_rows(rows, np.full(len(limits), -np.inf), limits)
         self._factors = np.append(self._factors, factors)
         return self._solver
 
-    def _whole_program(self, reach: float, ceiling: float) -> Highs:
-        region, costs, count = self.region, self._costs(), len(self._bases)
-        integer = np.append(region.integer, np.zeros(count, bool))
-        lower, upper = (
-            np.append(((ends - self.origin) / self.sizes).clip(-reach, reach), [end] * count)
-            for ends, end in ((region.lower, -np.inf), (region.upper, np.inf))
-        )
-        rows, limits, _ = self._scaled(0, 1.0 * ~region.integer)
-        if big_m.big_rows(rows, integer).any():
-            capped = sparse.vstack([rows, costs[None]], format="csr"), np.append(limits, ceiling)
-            lower, upper = big_m.implied_box(*capped, lower, upper, integer)
-            rows, limits = big_m.tightened(rows, limits, lower, upper, integer)
+    def _integer_program(self, box: LinearProgram, ceiling: float) -> LinearProgram:
+        rows, limits, _ = self._scaled(0, 1.0 * ~box.integer)
+        lp = self._with_thetas(box).with_rows(rows, upper=limits)
+        if big_m.big_rows(rows, lp.integer).any():
+            lower, upper = big_m.implied_box(lp.with_rows(lp.costs[None], upper=ceiling))
+            lp = big_m.tightened(lp._replace(lower=lower, upper=upper))
         # Branching needs no more digits than HiGHS's own, and is slowed by large entries.
         shares = np.where(self._groups < 0, 1 / STEEPEST, 1)
-        lower, upper = big_m.without_far_bounds(lower, upper)
-        solver = Highs(costs, lower, upper, **_BRANCHING)
-        solver.add_rows(rows * shares[:, None], np.full(len(limits), -np.inf), limits * shares)
-        solver.set_whole(integer)
-        return solver
+        rows, limits = sparse.csr_array(lp.rows * shares[:, None]), lp.row_upper * shares
+        return lp._replace(rows=rows, row_upper=limits).without_far_bounds(row_far=np.inf)
 
     def _add_new_rows(self) -> None:
         region = self.region
@@ -248,9 +232,8 @@ class Master:
         self._idle = np.append(self._idle, none)
 
     def _drop(self, rows: Array) -> None:
-        if self._solver:
-            self._solver.delete_rows(np.flatnonzero(rows[: len(self._factors)]))
-            self._factors = self._factors[~rows[: len(self._factors)]]
+        self._solver.delete_rows(np.flatnonzero(rows[: len(self._factors)]))
+        self._factors = self._factors[~rows[: len(self._factors)]]
         self._slopes, self._limits = self._slopes[~rows], self._limits[~rows]
         self._groups, self._owners = self._groups[~rows], self._owners[~rows]
         self._idle = self._idle[~rows]

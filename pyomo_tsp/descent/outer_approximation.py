@@ -1,6 +1,6 @@
 """Integer plans for a program that is convex in the rest: Benders' cuts under a HiGHS master.
 
-The relaxation gives the first cuts. Then the master proposes whole values, the continuous variables
+The relaxation gives the first cuts. Then the master proposes integers, the continuous variables
 are optimised with those held, and every pass on the way adds its cuts. Duran and Grossmann, "An
 outer-approximation algorithm for a class of mixed-integer nonlinear programs", Mathematical
 Programming 36 (1986).
@@ -21,8 +21,7 @@ from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.grouping import Grouping
 from pyomo_tsp.oracle.sums import Sums
 from pyomo_tsp.oracle.termination import Infeasible, Termination
-from pyomo_tsp.region.farkas import Rows
-from pyomo_tsp.region.feasibility import nearest, nearest_whole, no_whole_plan, tangents
+from pyomo_tsp.region.feasibility import nearest, nearest_whole, no_integer_plan, tangents
 from pyomo_tsp.runtime.arrays import Array, typical
 from pyomo_tsp.task.scaling import Start
 from pyomo_tsp.task.task import Task
@@ -35,7 +34,7 @@ GROUPS = 2
 # A choice that cannot be costed is approached from the relaxed plan, to these shares of the way.
 APPROACH = (1e-1, 1e-3, 1e-5)
 # The most passes of one continuous solve.
-PASSES = 200
+SOLVE_PASSES = 200
 # The master is solved to this share of the gap that is left.
 MASTER_SHARE = 0.2
 # Cuts of the relaxation are kept if they lie within this many times the first gap of its optimum.
@@ -69,7 +68,7 @@ class OuterApproximation:
         self._settled: dict[bytes, bool] = {}
         self._best: Any = None
         self._relaxed = relaxed = local_method(task)(task, self._evaluator, *start)
-        relaxed.run(RELAXED_TOLERANCE, PASSES, self._report)
+        relaxed.run(RELAXED_TOLERANCE, SOLVE_PASSES, self._report)
         region, self._sizes = self.region, relaxed.sizes
         # A relaxed optimum may have no slope and no cost, so the unit is not taken from it alone.
         slopes = [abs(gradients).sum(axis=0) for *_, gradients in self._evaluator.seen]
@@ -98,10 +97,10 @@ class OuterApproximation:
             left = min(value - max(bound, relaxed.at.value), scale)
             gap = max(MASTER_SHARE * left * any(learnt), target / 2)
             exact, master.scale = gap <= target / 2, scale
-            found = master.solve_whole(value - target / 2, gap)
+            found = master.solve_integer(value - target / 2, gap)
             plans, bound = (found.plans, max(bound, found.bound)) if found else ([], bound)
             if bound == np.inf:
-                raise Infeasible(no_whole_plan(self.region))
+                raise Infeasible(no_integer_plan(self.region))
             task.incumbent.bound = bound
         return self._evidence(bound)
 
@@ -118,18 +117,16 @@ class OuterApproximation:
         return scale, min(target, allowed)
 
     def _exclude(self, z: Array) -> bool:
-        """Rule out these whole values, if each is at an end of a range of two."""
+        """Rule out these integer values, if each is at an end of a range of two."""
         region, integer = self.region, self.region.integer
         if not (region.upper[integer] - region.lower[integer] <= 1).all():
             return False
         signs = np.where(z > region.lower, 1.0, -1.0) * integer
-        self._master.add_rows(
-            Rows(sparse.csr_array(signs[None]), np.array([signs @ z - 1]), np.zeros(1, int))
-        )
+        self._master.add_rows(sparse.csr_array(signs[None]), np.array([signs @ z - 1]))
         return True
 
     def _try(self, z: Array) -> bool:
-        """Optimise the rest for these whole values. Whether that can have taught anything."""
+        """Optimise the rest for these integer values. Whether that can have taught anything."""
         region, cuts = self.region, len(self.region.cuts)
         self._add_tangents(z)
         if (key := z[region.integer].tobytes()) in self._tried:
@@ -144,7 +141,8 @@ class OuterApproximation:
                 self._tried.add(key)
                 raise
             descent = local_method(self.task)(self.task, self._evaluator, z, self._sizes)
-            self._settled[key] = bool(region.integer.all()) or descent.run(self._tolerance, PASSES)
+            no_rest = bool(region.integer.all())
+            self._settled[key] = no_rest or descent.run(self._tolerance, SOLVE_PASSES)
             z, solved = descent.z, True
             self.task.incumbent.offer(z, descent.at.value)
             if self._best is None or descent.at.value < self._best.at.value:
@@ -167,7 +165,8 @@ class OuterApproximation:
     def _add_tangents(self, z: Array) -> None:
         """Of the curved constraints."""
         if not self.region.linear.all():
-            self._master.add_rows(tangents(self.region, z))
+            lp, _ = tangents(self.region, z)
+            self._master.add_rows(lp.rows, lp.row_upper)
 
     def _evidence(self, bound: float) -> Evidence:
         if (best := self._best) is None:

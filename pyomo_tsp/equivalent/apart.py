@@ -6,15 +6,14 @@ import casadi as ca
 import numpy as np
 
 from pyomo_tsp.equivalent.embedded import Embedded
-from pyomo_tsp.equivalent.highs import loaded
-from pyomo_tsp.equivalent.matrices import Expansion, Matrices
+from pyomo_tsp.equivalent.matrices import Expansion
 from pyomo_tsp.equivalent.program import Bounds, Program
 from pyomo_tsp.equivalent.tightening import AGREEMENT
 from pyomo_tsp.equivalent.units import units_at, units_of_data
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
-from pyomo_tsp.runtime.highs import End
+from pyomo_tsp.runtime.highs import End, Highs
 from pyomo_tsp.task.scaling import Start
 from pyomo_tsp.task.task import Task
 
@@ -50,25 +49,16 @@ def each_by_highs(task: Task) -> Array:
     """For a linear program. HiGHS goes from the basis of one scenario to the next."""
     table, n = task.source.subsample(task.source.count), task.problem.n
     program = Program(task, table, units_of_data(task))
-    expansion, plans, costs = (
-        Expansion(program),
-        np.zeros((table.count, n)),
-        np.full(table.count, np.nan),
-    )
-    solver = before = None
-    for s, one in enumerate(map(Matrices.without_far_bounds, expansion.each_alone())):
-        if solver is None or before is None:
-            solver = loaded(one)
+    plans, costs = np.zeros((table.count, n)), np.full(table.count, np.nan)
+    solver = None
+    for s, one in enumerate(lp.without_far_bounds() for lp in Expansion(program).each_alone()):
+        if solver is None:
+            solver = Highs(one)
         else:
-            solver.set_costs(np.arange(len(one.costs)), one.costs)
-            solver.set_row_bounds(one.row_lower, one.row_upper)
-            changed = np.flatnonzero(one.rows.data != before.rows.data)
-            rows = np.searchsorted(one.rows.indptr, changed, side="right") - 1
-            solver.set_entries(rows, one.rows.indices[changed], one.rows.data[changed])
+            solver.change_to(one)
         if solver.solve() is End.OPTIMAL:
             found = solver.solution()
             plans[s], costs[s] = found.x[:n], found.objective + one.offset
-        before = one
     return _borne_out(program, plans, costs)
 
 

@@ -10,9 +10,10 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from pyomo_tsp.equivalent.matrices import Answer, Curvature, Matrices
+from pyomo_tsp.equivalent.matrices import Answer, Curvature
 from pyomo_tsp.runtime.clock import running_clock
 from pyomo_tsp.runtime.highs import End
+from pyomo_tsp.runtime.linear_program import LinearProgram
 
 # Its gap and residuals, at first and in a careful attempt.
 TOLERANCES = (1e-8, 1e-11)
@@ -27,8 +28,9 @@ _ENDS = {
 
 
 def solve_quadratic(
-    qp: Matrices, curvature: Curvature, careful: bool, share: float, report: Callable[[float], None]
-) -> Answer:
+    qp: LinearProgram, curvature: Curvature, careful: bool, share: float,
+    report: Callable[[float], None],
+) -> Answer:  # fmt: skip
     count, clock = qp.rows.shape[0], running_clock()
     rows = sparse.vstack([qp.rows, sparse.eye_array(len(qp.costs))], format="csr")
     lower, upper = np.append(qp.row_lower, qp.lower), np.append(qp.row_upper, qp.upper)
@@ -37,10 +39,8 @@ def solve_quadratic(
     above, below = (
         np.flatnonzero(plain & (lower < upper) & np.isfinite(e)) for e in (upper, lower)
     )
-    blocks, ends = (
-        [rows[equal], rows[above], -rows[below]],
-        [upper[equal], upper[above], -lower[below]],
-    )
+    blocks = [rows[equal], rows[above], -rows[below]]
+    ends = [upper[equal], upper[above], -lower[below]]
     cones = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(above) + len(below))]
     for k, root in curvature.roots.items():
         # A slack r is at least ½ |root v|² where |(r - ½, root v)| <= r + ½.
@@ -53,10 +53,8 @@ def solve_quadratic(
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = TOLERANCES[careful]
     # Refining each step takes two fifths of the time, and seldom changes the answer.
     settings.iterative_refinement_enable = careful or bool(curvature.roots)
-    hessian, matrix = (
-        sparse.csc_matrix(sparse.triu(curvature.hessian)),
-        sparse.csc_matrix(sparse.vstack(blocks)),
-    )
+    hessian = sparse.csc_matrix(sparse.triu(curvature.hessian))
+    matrix = sparse.csc_matrix(sparse.vstack(blocks))
     solver = clarabel.DefaultSolver(
         hessian, qp.costs, matrix, np.concatenate(ends), cones, settings
     )

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from pyomo_tsp.equivalent.matrices import Matrices
 from pyomo_tsp.region.tangent_bound import gains, slope_noise
 from pyomo_tsp.runtime.arrays import Array, typical
+from pyomo_tsp.runtime.linear_program import LinearProgram
 from pyomo_tsp.tolerances import INTERIOR_SLOPE, ROW_FEASIBILITY
 
 
-def is_feasible(tangents: Matrices, v: Array, duals: Array) -> bool:
+def is_feasible(tangents: LinearProgram, v: Array, duals: Array) -> bool:
     """Whether v meets each row, within its own terms, and gains nothing from what it misses."""
     values, terms = tangents.rows @ v, abs(tangents.rows) @ np.abs(v)
     missed = np.maximum(tangents.row_lower - values, values - tangents.row_upper).clip(0)
@@ -19,7 +19,7 @@ def is_feasible(tangents: Matrices, v: Array, duals: Array) -> bool:
     return bool(inside and gained and (missed <= ROW_FEASIBILITY * (terms + 1)).all())
 
 
-def dual_bound(tangents: Matrices, v: Array, duals: Array, traces: Array | None) -> float:
+def dual_bound(tangents: LinearProgram, v: Array, duals: Array, traces: Array | None) -> float:
     """The least of the Lagrangian's tangent at v over the columns' bounds.
 
     An interior method leaves traces of slope, which are forgiven in the columns that are marked.

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
-from typing import Any
 
 import numpy as np
 
-from pyomo_tsp.equivalent.matrices import Answer, Matrices
+from pyomo_tsp.equivalent.matrices import Answer
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.highs import End, Highs
+from pyomo_tsp.runtime.linear_program import LinearProgram
 
 # HiGHS's own tolerances, to which its methods are tuned. Ours are for a second, careful attempt.
 USUAL = {
@@ -26,49 +26,45 @@ RACING_NONZEROS = 30_000
 HEAD_START = 2e8
 # The same product for choosing among the optimal plans.
 FACE_WORK = 1e8
+loaded = Highs
 
 
-def loaded(matrices: Matrices, **options: Any) -> Highs:
-    solver = Highs(matrices.costs, matrices.lower, matrices.upper, **options)
-    solver.add_rows(matrices.rows, matrices.row_lower, matrices.row_upper)
-    solver.set_whole(matrices.integer)
-    return solver
-
-
-def solve_linear(lp: Matrices, n: int, careful: bool, share: float = 1.0) -> Answer:
+def solve_linear(lp: LinearProgram, n: int, careful: bool, share: float = 1.0) -> Answer:
     """With any integers relaxed, in a share of the time. The first n columns are the plan."""
-    lp, options = lp._replace(integer=lp.integer & False), {} if careful else USUAL
-    winner = simplex = loaded(lp, solver="simplex", **options)
+    lp, options = lp.relaxed(), {} if careful else USUAL
+    winner = simplex = Highs(lp, solver="simplex", **options)
     allowance = HEAD_START / max(lp.rows.nnz, 1)
     if lp.rows.nnz < RACING_NONZEROS:
         end, allowance = simplex.solve(share), np.inf
     else:
-        winner, end = _race(simplex, loaded(lp, solver="ipm", **options), allowance, share)
+        winner, end = _race(simplex, Highs(lp, solver="ipm", **options), allowance, share)
     if end is not End.OPTIMAL:
         return Answer(end)
     v, reduced, duals, _ = winner.solution()
-    if winner is not simplex or simplex.solver.getInfo().simplex_iteration_count > allowance:
+    if winner is not simplex or simplex.pivots() > allowance:
         v = _repeatable(lp, n, v, reduced, duals)
     return Answer(end, v, duals)
 
 
 def _race(simplex: Highs, interior: Highs, allowance: float, share: float) -> tuple[Highs, End]:
-    def give_way(event: Any) -> None:
-        if other.done() and event.data_out.simplex_iteration_count > allowance:
-            event.interrupt(not other.exception() and other.result() is End.OPTIMAL)
+    def is_beaten(pivots: int) -> bool:
+        over = pivots > allowance and other.done()
+        return over and not other.exception() and other.result() is End.OPTIMAL
 
+    ended = False
+    interior.stop_when(lambda pivots: ended)
     with ThreadPoolExecutor(1) as pool:
         other = pool.submit(copy_context().run, interior.solve, share)
-        simplex.solver.cbSimplexInterrupt.subscribe(give_way)
+        simplex.stop_when(is_beaten)
         try:
             if (end := simplex.solve(share)) is not End.FAILED:
                 return simplex, end
             return interior, other.result()
         finally:
-            interior.stop[0] = True
+            ended = True
 
 
-def _repeatable(lp: Matrices, n: int, v: Array, reduced: Array, duals: Array) -> Array:
+def _repeatable(lp: LinearProgram, n: int, v: Array, reduced: Array, duals: Array) -> Array:
     """Of the optimal plans, the least in a fixed direction. So it matters not which method won."""
     held, tight = (np.abs(each) > USUAL["dual_feasibility_tolerance"] for each in (reduced, duals))
     ends = np.where(duals > 0, lp.row_lower, lp.row_upper)
@@ -81,37 +77,27 @@ def _repeatable(lp: Matrices, n: int, v: Array, reduced: Array, duals: Array) ->
         row_upper=np.where(tight, ends, lp.row_upper),
     )
     # A very large face can take longer than the program did, and is then left as it is.
-    solver = loaded(face, simplex_iteration_limit=int(FACE_WORK / lp.rows.nnz), **USUAL)
+    solver = Highs(face, simplex_iteration_limit=int(FACE_WORK / lp.rows.nnz), **USUAL)
     return solver.solution().x if solver.solve() is End.OPTIMAL else v
 
 
 def solve_whole(
-    lp: Matrices, n: int, careful: bool, share: float, gap: float, start: Array,
+    lp: LinearProgram, n: int, careful: bool, share: float, gap: float, start: Array,
     report: Callable[[Array | None, float, float], None],
 ) -> Answer:  # fmt: skip
     """`report` hears of the best point, its objective and the bound. `start` is NaN where unset.
 
-    The answer's point and duals are those of the linear program with the best whole values held.
+    The answer's point and duals are those of the linear program with the best integers held.
     """
-    solver = loaded(lp, **({} if careful else USUAL), mip_rel_gap=gap, mip_abs_gap=0.0)
+    solver = Highs(lp, **({} if careful else USUAL), mip_rel_gap=gap, mip_abs_gap=0.0)
     if len(known := np.flatnonzero(lp.integer[:n] & np.isfinite(start))):
-        solver.solver.setSolution(len(known), known.astype(np.int32), start[known])
-
-    def improved(event: Any) -> None:
-        at = event.data_out
-        report(np.array(at.mip_solution[:n]), at.mip_primal_bound, at.mip_dual_bound)
-
-    def branching(event: Any) -> None:
-        report(None, event.data_out.mip_primal_bound, event.data_out.mip_dual_bound)
-
-    solver.solver.cbMipImprovingSolution.subscribe(improved)
-    solver.solver.cbMipInterrupt.subscribe(branching)
-    end, info = solver.solve(share), solver.solver.getInfo()
-    if end not in (End.OPTIMAL, End.LATE):
+        solver.set_start(known, start[known])
+    solver.watch(report, n)
+    if (end := solver.solve(share)) not in (End.OPTIMAL, End.LATE):
         return Answer(end)
-    if not np.isfinite(info.objective_function_value):
-        return Answer(end, bound=info.mip_dual_bound)
-    whole = solver.solution().x.round()
-    lower, upper = (np.where(lp.integer, whole, ends) for ends in (lp.lower, lp.upper))
+    if not solver.has_solution():
+        return Answer(end, bound=solver.bound())
+    rounded = solver.solution().x.round()
+    lower, upper = (np.where(lp.integer, rounded, ends) for ends in (lp.lower, lp.upper))
     held = solve_linear(lp._replace(lower=lower, upper=upper), n, careful)
-    return held._replace(end=end, bound=info.mip_dual_bound)
+    return held._replace(end=end, bound=solver.bound())

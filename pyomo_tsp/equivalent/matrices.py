@@ -11,27 +11,9 @@ from pyomo_tsp.equivalent.program import Program
 from pyomo_tsp.oracle.jacobian import Jacobian
 from pyomo_tsp.problem.symbols import rows_using
 from pyomo_tsp.problem.tape import Tape
-from pyomo_tsp.region.big_m import without_far_bounds
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.highs import End
-
-
-class Matrices(NamedTuple):
-    """min offset + costs·v  with  lower <= v <= upper  and  row_lower <= rows v <= row_upper."""
-
-    offset: float
-    costs: Array
-    lower: Array
-    upper: Array
-    integer: Array
-    rows: sparse.csr_array
-    row_lower: Array
-    row_upper: Array
-
-    def without_far_bounds(self) -> "Matrices":
-        lower, upper = without_far_bounds(self.lower, self.upper)
-        row_lower, row_upper = without_far_bounds(self.row_lower, self.row_upper)
-        return self._replace(lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
+from pyomo_tsp.runtime.linear_program import LinearProgram
 
 
 class Answer(NamedTuple):
@@ -63,7 +45,7 @@ class Expansion:
         self._first = Jacobian([program.z], program.rows)(np.zeros(self._n))
         self.curved = bool(rows_using(ca.vertcat(program.cost, program.block), inputs[0], 2).any())
 
-    def at(self, v: Array | None = None) -> Matrices:
+    def at(self, v: Array | None = None) -> LinearProgram:
         """The tangents at v, or at zero."""
         program, n, bounds = self.program, self._n, self._bounds
         v = np.zeros(len(bounds.lower)) if v is None else v
@@ -75,15 +57,9 @@ class Expansion:
         above = sparse.csr_array(self._first[1], copy=True)
         above.resize(above.shape[0], len(v))
         below = self._laid_out(below, self._block.shape[0])
-        rows, constants = (
-            sparse.vstack([above, below], format="csr"),
-            np.append(self._first[0], values - below @ v),
-        )
-        integer = np.append(program.problem.first.integer, np.zeros(len(v) - n, bool))
-        return Matrices(
-            float(program.weights @ costs[:, 0] - slopes @ v), slopes, bounds.lower, bounds.upper,
-            integer, rows, bounds.row_lower - constants, bounds.row_upper - constants,
-        )  # fmt: skip
+        rows = sparse.vstack([above, below], format="csr")
+        offset = float(program.weights @ costs[:, 0] - slopes @ v)
+        return self._linear(slopes, offset, rows, values - below @ v)
 
     def curvature(self) -> Curvature:
         program, n, width = self.program, self._n, self._inputs[0].numel()
@@ -93,10 +69,8 @@ class Expansion:
         )
         # Each scenario's rows are added up where the plan's lie, as its columns have been.
         folding = self._laid_out(sparse.eye_array(program.count * width, format="csr"), width)
-        hessian, roots = (
-            sparse.csr_array(folding.T @ self._laid_out(sparse.csr_array(second), width)),
-            {},
-        )
+        hessian = sparse.csr_array(folding.T @ self._laid_out(sparse.csr_array(second), width))
+        roots = {}
         if program.problem.risk:
             # The last row of a block holds the scenario's cost, negated.
             slope = ca.densify(ca.gradient(-program.block[-1], self._inputs[0]))
@@ -109,31 +83,31 @@ class Expansion:
                 roots[row] = sparse.csr_array((root.data, (root.row, columns)), shape)
         return Curvature(hessian, roots)
 
-    def each_alone(self) -> Iterator[Matrices]:
+    def each_alone(self) -> Iterator[LinearProgram]:
         """Of each scenario with a plan of its own. Their rows have the same pattern."""
-        program, width, bounds = self.program, self._inputs[0].numel(), self._bounds
-        at, (height, top) = (
-            (np.zeros(width), program.table.values),
-            (self._block.shape[0], len(self._first[0])),
-        )
+        program, width = self.program, self._inputs[0].numel()
+        at = np.zeros(width), program.table.values
+        height, top = self._block.shape[0], len(self._first[0])
         (costs, slopes), (values, entries) = self._cost(*at), self._block.tape(*at)
         first, order = self._first[1], np.lexsort((self._block.columns, self._block.rows))
         starts = first.nnz + np.searchsorted(self._block.rows[order], np.arange(1, height + 1))
-        pattern = (
-            np.append(first.indices, self._block.columns[order]),
-            np.append(first.indptr, starts),
-        )
-        integer = np.append(program.problem.first.integer, np.zeros(width - self._n, bool))
+        columns = np.append(first.indices, self._block.columns[order])
+        starts = np.append(first.indptr, starts)
         for s in range(program.count):
-            rows = sparse.csr_array(
-                (np.append(first.data, entries[s, order]), *pattern), (top + height, width)
-            )
-            constants = np.append(self._first[0], values[s])
-            yield Matrices(
-                costs[s, 0], slopes[s], bounds.lower[:width], bounds.upper[:width], integer, rows,
-                bounds.row_lower[: top + height] - constants,
-                bounds.row_upper[: top + height] - constants,
-            )  # fmt: skip
+            data = np.append(first.data, entries[s, order])
+            rows = sparse.csr_array((data, columns, starts), (top + height, width))
+            yield self._linear(slopes[s], costs[s, 0], rows, values[s])
+
+    def _linear(
+        self, costs: Array, offset: float, rows: sparse.csr_array, values: Array
+    ) -> LinearProgram:
+        """Of as many scenarios as `rows` holds. Their rows have these `values` at zero."""
+        (height, width), bounds = rows.shape, self._bounds
+        constants = np.append(self._first[0], values)
+        integer = np.append(self.program.problem.first.integer, np.zeros(width - self._n, bool))
+        ends = bounds.row_lower[:height] - constants, bounds.row_upper[:height] - constants
+        lower, upper = bounds.lower[:width], bounds.upper[:width]
+        return LinearProgram(costs, lower, upper, rows, *ends, integer, offset)
 
     def _laid_out(self, stacked: sparse.csr_array, height: int) -> sparse.csr_array:
         """Blocks of `height` rows, one below the other, each moved to its scenario's columns."""

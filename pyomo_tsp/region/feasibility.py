@@ -19,22 +19,23 @@ from pyomo_tsp.oracle.termination import Infeasible, Termination
 from pyomo_tsp.problem.convexity import rows_out_of_reach
 from pyomo_tsp.problem.symbols import stack
 from pyomo_tsp.region import big_m
-from pyomo_tsp.region.farkas import Rows, least_violation, proves_empty
+from pyomo_tsp.region.farkas import least_violation, proves_empty
 from pyomo_tsp.region.region import Region
 from pyomo_tsp.region.step import project
-from pyomo_tsp.runtime.arrays import Array, finite, row_peaks
+from pyomo_tsp.runtime.arrays import Array, finite
 from pyomo_tsp.runtime.clock import check_alarm
 from pyomo_tsp.runtime.highs import End, Highs
 from pyomo_tsp.runtime.ipopt import QUIET
+from pyomo_tsp.runtime.linear_program import LinearProgram, Scaler
 from pyomo_tsp.tolerances import ROW_FEASIBILITY
 
 CUT_ROUNDS = 200
 # A plan of more variables is wide: a sparse LP finds a point near it sooner than a dense QP.
 WIDE = 200
-# A whole plan is first sought within this many times the plan's size.
-NEARBY = 1e3
+# An integer plan is first sought within this many times the plan's size.
+INTEGER_REACH = 1e3
 # A message gives a scenario's values if it has at most so many.
-MOST_VALUES = 8
+MOST_VALUES_SHOWN = 8
 # A start need be only about the nearest.
 ROUGH_GAP = 0.2
 # For curved rows: the starts of Ipopt, and the rounds of tangents that may prove them empty.
@@ -58,7 +59,7 @@ def nearest(region: Region, z: Array, sizes: Array) -> Array:
     if len(z) > WIDE and region.linear.all():
         if region.contains(inside, sizes, ROW_FEASIBILITY / 10):
             return inside
-        end, near = _least_distance(region, tangents(region, z), inside, sizes, np.inf, False)
+        end, near = _least_distance(tangents(region, z)[0].relaxed(), inside, sizes, np.inf)
         usable = end is End.OPTIMAL and region.contains(near, sizes, ROW_FEASIBILITY)
         return near if usable else _least_violating(region, inside, sizes)
     require_dense(len(z), "A projection onto curved constraints")
@@ -73,57 +74,40 @@ def nearest(region: Region, z: Array, sizes: Array) -> Array:
 
 
 def nearest_whole(region: Region, z: Array, sizes: Array) -> Array:
-    """As `nearest`, with whole values for the integer variables."""
+    """As `nearest`, with integer values for the integer variables."""
     z = nearest(region, z, sizes)
     rounded = np.where(region.integer, z.round(), z)
     if not region.integer.any() or region.contains(rounded, sizes):
         return rounded
-    rows = tangents(region, z)
+    lp, _ = tangents(region, z)
     # A box lets a big M shrink. Without one, HiGHS can show that there is no plan.
-    for reach in (NEARBY, np.inf):
+    for reach in (INTEGER_REACH, np.inf):
         for _ in range(TANGENT_ROUNDS):
-            end, found = _least_distance(region, rows, z, sizes, reach, True)
+            end, found = _least_distance(lp, z, sizes, reach)
             if end is End.INFEASIBLE and reach == np.inf:
-                raise Infeasible(no_whole_plan(region))
+                raise Infeasible(no_integer_plan(region))
             if end is not End.OPTIMAL:
                 break
             with suppress(Termination), region.holding(found):
                 return nearest(region, found, sizes)
-            rows = rows.joined(tangents(region, found))
+            lp, _ = tangents(region, found, lp)
     raise Uncompensated("No plan in whole numbers was found that meets the constraints.")
 
 
-def _least_distance(
-    region: Region, rows: Rows, z: Array, sizes: Array, reach: float, whole: bool
-) -> tuple[End, Array]:
+def _least_distance(lp: LinearProgram, z: Array, sizes: Array, reach: float) -> tuple[End, Array]:
     """The plan with the least sum of distances to z, which are further columns."""
-    integer, n = region.integer & whole, len(z)
-    units, origin = np.where(integer, 1, sizes), np.where(integer, z.round(), z)
-    lower, upper = (
-        (ends.clip(z - reach * sizes, z + reach * sizes) - origin) / units
-        for ends in (region.lower, region.upper)
-    )
-    matrix, limits = sparse.csr_array(rows.matrix * units), rows.limits - rows.matrix @ origin
-    matrix, limits = big_m.tightened(matrix, limits, lower, upper, integer)
-    peaks = row_peaks(matrix[:, np.flatnonzero(~integer)])
-    norms = np.where(peaks > 0, peaks, np.where(row_peaks(matrix) > 0, row_peaks(matrix), 1))
-    lower, upper = big_m.without_far_bounds(lower, upper)
-    solver = Highs(
-        np.append(np.zeros(n), units / sizes), np.append(lower, np.zeros(n)),
-        np.append(upper, np.full(n, np.inf)), mip_rel_gap=ROUGH_GAP,
-    )  # fmt: skip
-    one, aim = sparse.eye_array(n), (z - origin) / units
-    limits = np.r_[limits / norms, aim, -aim]
-    blocks = [[matrix / norms[:, None], None], [one, -one], [-one, -one]]
-    solver.add_rows(sparse.block_array(blocks, format="csr"), limits.clip(max=-np.inf), limits)
-    solver.set_whole(integer)
-    if (end := solver.solve()) is not End.OPTIMAL:
-        return end, z
-    found = origin + units * solver.solution().x[:n]
-    return end, np.where(integer, found.round(), found).clip(region.lower, region.upper)
+    # A big M must not set its row's norm, or the row's other entries would be lost.
+    scaler, one = Scaler(lp, z, sizes, counted=~lp.integer), sparse.eye_array(len(z))
+    aim, weights = (z - scaler.origin) / scaler.units, scaler.units / sizes
+    lp = big_m.tightened(scaler.lp.within(aim - reach / weights, aim + reach / weights))
+    lp = lp.without_far_bounds(row_far=np.inf).with_columns(weights, 0, np.inf)
+    lp = lp.with_rows(sparse.block_array([[one, -one], [-one, -one]]), upper=np.append(aim, -aim))
+    solver = Highs(lp, mip_rel_gap=ROUGH_GAP)
+    end = solver.solve()
+    return end, (scaler.point(solver.solution().x) if end is End.OPTIMAL else z)
 
 
-def no_whole_plan(region: Region) -> str:
+def no_integer_plan(region: Region) -> str:
     return _no_plan(region, list(range(len(region.linear))), "in whole numbers ")
 
 
@@ -156,17 +140,19 @@ def _least_violating(region: Region, z: Array, sizes: Array) -> Array:
         return found
     z = z if region.linear.all() else found
     origin = np.zeros(len(z)).clip(region.lower, region.upper)
-    rows, box = tangents(region, z), (region.lower, region.upper)
+    lp, owners = tangents(region, z)
     # A start may be no guide to the sizes, so the model's own units are tried too.
     for centre, units in ((z, sizes), (origin, np.ones(len(z))), (origin, sizes)):
         for _ in range(1 if region.linear.all() else TANGENT_ROUNDS):
-            if (end := least_violation(rows, *box, centre, units)) is None:
+            if (end := least_violation(lp, centre, units)) is None:
                 break
-            if proves_empty(rows, *box, end[1]):
-                raise Infeasible(_no_plan(region, sorted(set(rows.owners[end[1] > 0].tolist()))))
+            if proves_empty(lp, end[1]):
+                raise Infeasible(_no_plan(region, sorted(set(owners[end[1] > 0].tolist()))))
             if region.contains(end[0], units, ROW_FEASIBILITY):
                 return end[0]
-            rows = rows if region.linear.all() else rows.joined(tangents(region, end[0]))
+            if not region.linear.all():
+                lp, more = tangents(region, end[0], lp)
+                owners = np.append(owners, more)
     if blamed := rows_out_of_reach(region.problem):
         raise Infeasible(_no_plan(region, blamed[:1]))
     broken = np.flatnonzero(region.broken_rows(z, sizes, 0))
@@ -176,8 +162,11 @@ def _least_violating(region: Region, z: Array, sizes: Array) -> Array:
     )
 
 
-def tangents(region: Region, z: Array) -> Rows:
-    """Of the rows that are linear or proved convex, so that they hold for every allowed plan."""
+def tangents(
+    region: Region, z: Array, lp: LinearProgram | None = None
+) -> tuple[LinearProgram, Array]:
+    """`lp` or the box, with the tangents that hold for every allowed plan, and whose they are."""
+    lp = lp or LinearProgram.of_box(region.lower, region.upper, region.integer)
     first = region.problem.first
     at = np.zeros(len(z)) if region.linear.all() else z
     values, slopes = region.linearise(at)
@@ -185,7 +174,7 @@ def tangents(region: Region, z: Array) -> Rows:
     matrix, offsets = sparse.vstack([slopes, -slopes], format="csr"), values - finite(slopes) @ at
     limits = np.append(region.row_upper - offsets, offsets - region.row_lower)
     kept = np.tile(region.linear | convex, 2) & np.isfinite(limits + matrix.sum(axis=1))
-    return Rows(matrix[kept], limits[kept], np.flatnonzero(kept) % len(values))
+    return lp.with_rows(matrix[kept], upper=limits[kept]), np.flatnonzero(kept) % len(values)
 
 
 def _no_plan(region: Region, blamed: list[int], which: str = "") -> str:
@@ -201,9 +190,9 @@ def _no_plan(region: Region, blamed: list[int], which: str = "") -> str:
         f"scenario {scenarios}" if len(labels) == 1 else f"the scenarios {scenarios} together"
     )
     causes = sorted({region.problem.cause(cut.v) for cut in cuts} - {""})
-    cause = f": there {listing(causes, 2)}" * bool(causes)
+    cause = f": there {listing(causes, 2)}" if causes else ""
     columns, drawn = region.problem.layout.columns, ""
-    if len(labels) == 1 and 0 < len(columns) <= MOST_VALUES:
+    if len(labels) == 1 and 0 < len(columns) <= MOST_VALUES_SHOWN:
         drawn = f" In it {', '.join(f'{k} = {v:.6g}' for k, v in zip(columns, cuts[0].omega))}."
     return f"No plan {which}within the bounds{within} is feasible in {together}{cause}.{drawn}"
 

@@ -12,6 +12,7 @@ from benchmarks.random_leaders import Leader
 from pyomo_tsp.lcp import UNDECIDED
 from pyomo_tsp.lcp.dense.solver import DenseEngine
 from pyomo_tsp.runtime.highs import End, Highs
+from pyomo_tsp.runtime.linear_program import LinearProgram
 
 NO_LIMITS = [1e3, 999_999, 1e9, 1e14, 1e19, 1e30, None]
 
@@ -133,7 +134,7 @@ def test_scip_gets_a_scaled_cost(factor):
 
 
 def test_highs_keeps_a_row_with_a_huge_entry():
-    solver = Highs(np.ones(1), np.zeros(1), np.full(1, 9.0))
+    solver = Highs(LinearProgram.of_box(np.zeros(1), np.full(1, 9.0))._replace(costs=np.ones(1)))
     solver.add_rows(sparse.csr_array([[1e17], [1.0]]), np.array([3e17, 1]), np.full(2, np.inf))
     assert solver.solve() is End.OPTIMAL and solver.solution().x == pytest.approx([3])
     assert solver.solution().duals == pytest.approx([1e-17, 0], abs=1e-25)

@@ -14,6 +14,7 @@ from pyomo_tsp.lcp.sparse.kernel_data import Batch, Scaled
 from pyomo_tsp.lcp.sparse.semidefinite import PivotingEngine
 from pyomo_tsp.lcp.sparse.structure import find_sides
 from pyomo_tsp.lcp.variation import Patch, Variation
+from pyomo_tsp.runtime import linear_program
 from pyomo_tsp.runtime.arrays import Array, typical
 from pyomo_tsp.runtime.clock import alarm
 from pyomo_tsp.runtime.highs import Highs
@@ -66,9 +67,8 @@ class SimplexEngine(PivotingEngine):
         # HiGHS's tolerances are absolute.
         needs, costs = needs / forcing_size(needs, lp.equations), costs / typical(costs)
         rows = sparse.csr_array(self.equilibrated_of(0))[lp.multipliers][:, lp.variables]
-        tops = np.full(len(costs), np.inf)
-        solver = Highs(costs, lp.floors, tops)
-        solver.add_rows(rows, needs, np.where(lp.equations, needs, np.inf))
+        tops, most = np.full(len(costs), np.inf), np.where(lp.equations, needs, np.inf)
+        solver = Highs(linear_program.LinearProgram(costs, lp.floors, tops, rows, needs, most))
         solver.solve()
         if solver.basis() is None:
             solver.set_options(presolve="off")

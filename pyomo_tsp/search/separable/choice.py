@@ -7,27 +7,22 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.runtime.arrays import Array, typical
-from pyomo_tsp.runtime.highs import End
+from pyomo_tsp.runtime.highs import PLAIN_BRANCHING, End, Highs
 from pyomo_tsp.search.separable.curve import Curve
 from pyomo_tsp.search.separable.plans import Plans
 from pyomo_tsp.tolerances import PROOF_GAP
 
 # The gap to close, which leaves room for rounding: as a share of the cost, or of a curve's height.
-GAP, LEAST_GAP = PROOF_GAP / 10, 1e-10
+GAP, HEIGHT_GAP = PROOF_GAP / 10, 1e-10
 # A round's MILP is solved to this share of the gap that is open, since its envelopes are rough too.
 ROUND_GAP = 0.05
 # The budget: rounds, and nodes in each.
-MOST_ROUNDS, MOST_NODES = 200, 20_000
+MOST_ROUNDS, ROUND_NODES = 200, 20_000
 # The share of the time that a round may take. The rest is for costing its plan.
 TIME_SHARE = 0.8
 # HiGHS's tolerances are absolute, so a usual curve is made this high.
 HEIGHT = 100
-# On programs so near their relaxation, these take most of the time and find nothing.
-_OPTIONS = {
-    "mip_heuristic_run_feasibility_jump": False, "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_rens": False, "mip_heuristic_run_root_reduced_cost": False,
-    "mip_allow_restart": False, "mip_detect_symmetry": False, "mip_max_nodes": MOST_NODES,
-}  # fmt: skip
+_OPTIONS = PLAIN_BRANCHING | {"mip_detect_symmetry": False, "mip_max_nodes": ROUND_NODES}
 
 
 class Relaxed(NamedTuple):
@@ -54,14 +49,14 @@ class Choice:
 
     def rounds(self) -> Iterator[None]:
         """Yields whenever it has a new plan or bound."""
-        found = self.root = self._relax(whole=False, gap=0)
+        found = self.root = self._relax(integer=False, gap=0)
         for _ in range(MOST_ROUNDS):
             if found is None:
                 return
             t, before = self.plans.forms @ found.v, self.curves
             self._consider(found, t)
             yield
-            target = max(GAP * abs(self.bound), LEAST_GAP * self.height)
+            target = max(GAP * abs(self.bound), HEIGHT_GAP * self.height)
             if (gap := self.value - self.bound) <= target or not found.finished:
                 return
             share = target / (2 * len(t))
@@ -69,13 +64,13 @@ class Choice:
             exact = all(new is old for new, old in zip(self.curves, before))
             self._drop_arcs(target)
             wanted = 0 if exact or np.isinf(gap) else ROUND_GAP * gap
-            found = self._relax(whole=True, gap=max(wanted, target / 2))
+            found = self._relax(integer=True, gap=max(wanted, target / 2))
 
     def _consider(self, found: Relaxed, t: Array) -> None:
-        self.bound, whole = max(self.bound, found.bound), found.v[self.plans.integer]
+        self.bound, integers = max(self.bound, found.bound), found.v[self.plans.lp.integer]
         arcs, costs = zip(*(curve.at(place) for curve, place in zip(self.curves, t)))
         value = self._constant + self._linear @ found.v + sum(costs)
-        if value < self.value and (found is not self.root or (whole % 1 == 0).all()):
+        if value < self.value and (found is not self.root or (integers % 1 == 0).all()):
             self.value, self.x = float(value), self.plans.plan(found.v)
             self.arcs = np.array([(c.low[k], c.high[k]) for c, k in zip(self.curves, arcs)])
 
@@ -88,7 +83,7 @@ class Choice:
             allowed = self.value - self.root.bound + margin
             self.curves[k] = curve.take(above - above.min() <= allowed)
 
-    def _relax(self, whole: bool, gap: float) -> Relaxed | None:
+    def _relax(self, integer: bool, gap: float) -> Relaxed | None:
         """The columns are the plan, the constant, each cell's binary and each vertex's weight."""
         plans, count, unit = self.plans, len(self.curves), self.height / HEIGHT
         parts = [curve.envelopes() for curve in self.curves]
@@ -107,23 +102,20 @@ class Choice:
             [None, None, -sparse.eye_array(binaries), sums(cells, shrink)],
             [None, None, of_curve, None],
         ])  # fmt: skip
-        lower = np.r_[1, np.zeros(binaries + len(t))]
-        upper = np.r_[1, np.full(binaries + len(t), np.inf)]
-        objective = np.r_[self._linear, self._constant, np.zeros(binaries), costs * shrink] / unit
-        highs = plans.program(objective, lower, upper, mip_abs_gap=gap / unit, **_OPTIONS)
+        added = np.r_[np.zeros(binaries), costs * shrink] / unit
         sides = np.repeat([0.0, 1], [count + binaries, count])
-        highs.add_rows(rows, sides, sides)
-        integer = np.r_[plans.integer, False, (choices > 1).repeat(choices)] & whole
-        highs.set_whole(integer)
-        finished, info = highs.solve(TIME_SHARE) is End.OPTIMAL, highs.solver.getInfo()
-        if not (finished or (integer.any() and np.isfinite(info.objective_function_value))):
+        lp = plans.lp._replace(costs=self._linear / unit)
+        lp = lp.with_columns(np.array([self._constant / unit]), 1, 1).with_columns(added, 0, np.inf)
+        lp.integer[n + 1 : -len(t)] = (choices > 1).repeat(choices)
+        lp = (lp if integer else lp.relaxed()).with_rows(rows, sides, sides)
+        highs = Highs(lp, mip_abs_gap=gap / unit, **_OPTIONS)
+        finished, branched = highs.solve(TIME_SHARE) is End.OPTIMAL, lp.integer.any()
+        if not ((finished or branched) and highs.has_solution()):
             return None
         found = highs.solution()
-        if len(found.x) != len(objective) or not highs.solver.getSolution().value_valid:
-            return None
-        bound = info.mip_dual_bound if integer.any() else found.objective
+        bound = highs.bound() if branched else found.objective
         relaxed = np.bincount(owners, found.x[-len(t) :] * shrink * costs)
-        slopes = -unit * found.duals[plans.rows.shape[0] :][:count]
+        slopes = -unit * found.duals[plans.lp.rows.shape[0] :][:count]
         return Relaxed(found.x[:n], unit * bound, relaxed, slopes, finished)
 
 
