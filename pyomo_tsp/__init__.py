@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from pyomo_tsp.modeling.random_param import RandomParam
     from pyomo_tsp.modeling.recourse import Recourse
     from pyomo_tsp.modeling.sampling import read_scenarios, sample
-    from pyomo_tsp.oracle.risk import CVaR
+    from pyomo_tsp.problem.measures import CVaR
     from pyomo_tsp.reporting.storage import read_plan
     from pyomo_tsp.solving import solve
 
@@ -58,7 +58,7 @@ _HOMES = {
     "modeling.random_param": ("RandomParam",),
     "modeling.recourse": ("Recourse",),
     "modeling.sampling": ("read_scenarios", "sample"),
-    "oracle.risk": ("CVaR",),
+    "problem.measures": ("CVaR",),
     "reporting.storage": ("read_plan",),
     "solving": ("solve",),
 }

@@ -20,7 +20,7 @@ from pyomo_tsp.version import __version__
 
 if TYPE_CHECKING:
     from pyomo_tsp.analysis.result import Result
-    from pyomo_tsp.oracle.risk import CVaR
+    from pyomo_tsp.problem.measures import CVaR
     from pyomo_tsp.scenarios.resolve import Scenarios
 
 # Scripts pass these to every solver. This one has no files or labels to apply them to, and always
@@ -117,7 +117,7 @@ def _expand(
 ) -> None:
     from pyomo_tsp.modeling.extensive_form import expand
     from pyomo_tsp.modeling.stages import Stages
-    from pyomo_tsp.oracle.risk import check_risk
+    from pyomo_tsp.problem.measures import Measure, check_risk
     from pyomo_tsp.reading.reader import read
 
     risk, stages = check_risk(risk), Stages(model)
@@ -126,7 +126,7 @@ def _expand(
         # It is written out sparse, so the limit on dense matrices is no reason to refuse it.
         with suppress(LimitError):
             read(model, scenarios, seed, sampler)
-    expand(model, scenarios, seed, sampler, risk)
+    expand(model, scenarios, seed, sampler, Measure.of(risk))
 
 
 @TransformationFactory.register("tsp.extensive_form", doc="One copy of the second stage a scenario")

@@ -2,28 +2,23 @@
 
 import logging
 import math
-from contextlib import suppress
 from dataclasses import replace
 from inspect import cleandoc
 from typing import Any
 
-import pandas as pd
 from pyomo.core import is_constant
-from pyomo.opt import TerminationCondition
 
-from pyomo_tsp.analysis.conclude import conclude
+from pyomo_tsp.analysis.conclude import conclude, stop_in_pyomo
 from pyomo_tsp.analysis.evaluate import REPLICATES
 from pyomo_tsp.analysis.result import Result
-from pyomo_tsp.claims.verdict import Outcome, Status
-from pyomo_tsp.methods.auto import METHODS, automatic_choice, optimise_with_fallback, require_valid
+from pyomo_tsp.claims.verdict import Outcome, Status, told_apart
 from pyomo_tsp.methods.catalogue import OPTIONS
-from pyomo_tsp.methods.driver import optimise
-from pyomo_tsp.methods.method import Method
 from pyomo_tsp.modeling.extensive_form import copy_of
 from pyomo_tsp.modeling.stages import Stages
-from pyomo_tsp.oracle.domain import naming_scenarios
 from pyomo_tsp.oracle.oracle import Oracle
-from pyomo_tsp.oracle.risk import CVaR, check_risk
+from pyomo_tsp.problem.domain import naming_scenarios
+from pyomo_tsp.problem.measures import CVaR, Measure, check_risk
+from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.reading.own_recourse import own_recourse
 from pyomo_tsp.reading.reader import Reading, read
 from pyomo_tsp.reporting.tables import number
@@ -35,7 +30,11 @@ from pyomo_tsp.runtime.threads import single_blas_thread
 from pyomo_tsp.scenarios.draws import Draws, Purpose
 from pyomo_tsp.scenarios.files.tables import to_frame
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve, summary
-from pyomo_tsp.task.task import History, Task
+from pyomo_tsp.strategy.facts import METHODS, Facts
+from pyomo_tsp.strategy.rules import Choice, choose
+from pyomo_tsp.strategy.runner import run
+from pyomo_tsp.task.history import History
+from pyomo_tsp.task.task import Task
 
 logger = logging.getLogger(__name__)
 
@@ -76,54 +75,31 @@ def solve(
     **options : those below. If only one method has an option, "auto" takes that method
     """
     one_of("method", method, ["auto", *METHODS])
-    clock, risk, automatic = Clock.of(time_limit), check_risk(risk), method == "auto"
+    clock, risk = Clock.of(time_limit), check_risk(risk)
     settings = {"time_limit": clock.limit} | options
-    try:
-        with single_blas_thread():
+    with single_blas_thread():
+        try:
             with clock.reading():
                 reading = read(model, scenarios, seed, sampler)
-                problem = reading.problem
-                source = resolve(scenarios, problem.layout, 1, seed, sampler)
-                open_ended = scenarios is None and isinstance(source, Draws)
-                count = None if open_ended else source.count
-                shape = problem.with_level(risk) if risk else problem
-                if automatic:
-                    reject_unknown(options, [*OPTIONS, *_COMMON_OPTIONS], "solve")
-                    chosen, why = automatic_choice(shape, count, source, options)
-                else:
-                    chosen, why = METHODS[method], "it was asked for"
-                logger.info("Chose the method %s: %s", chosen.name, why)
-                valid = [*chosen.options, *_COMMON_OPTIONS]
-                reject_unknown(options, valid, f'method="{chosen.name}"')
-                fresh = open_ended and chosen.stochastic
-                count = count or chosen.default_count(problem)
-                require_valid(problem, chosen, count)
-                if isinstance(source, Draws):
-                    purpose = Purpose.PRICING if fresh else Purpose.SAMPLE
-                    replicates = REPLICATES if chosen.stochastic else 1
-                    source = Draws(
-                        problem.layout, count, source.seed, source.sampler, purpose, replicates
-                    )
-                # Concluding needs it, when there may be no time left.
-                _ = problem.roughness
-                oracle = Oracle(shape)
-
-            history = History(clock, problem.sense, tee, main=True)
-            task = Task(oracle, source, clock, history, int(seed), tee, fresh)
-            task.warnings += [*reading.warnings, *source.notes]
-            task.client = options.pop("client", None)
-            check_client(task.client)
-            with naming_scenarios(source):
-                result, outcome = _run(
-                    reading, task, chosen, automatic, options, summary(scenarios, source) | settings
-                )
-    except Stopped as reason:
-        return _logged(_without_a_start(model, method, risk, seed, settings, clock, str(reason)))
-
-    if result.status == Status.infeasible:
-        return _logged(_unless_unbounded(result, reading.stages, task))
-    if load_solutions and outcome.z is not None:
-        reading.load(outcome.z, result.duals.to_numpy() if len(result.duals) else None)
+                problem = reading.problem.under(Measure.of(risk))
+                choice, facts = _choose(problem, method, scenarios, seed, sampler, options)
+                task = _task(facts, clock, int(seed), tee, options.pop("client", None))
+                steps = choice.steps(facts)
+        except Stopped as reason:
+            return _logged(
+                _without_a_start(model, method, risk, seed, settings, clock, str(reason))
+            )
+        task.warnings += [*reading.warnings, *task.source.notes]
+        with naming_scenarios(task.source), clock.running():
+            with progress(choice.method, None, "iterations") as task.history.on_row:
+                ended = run(task, steps, facts, options)
+            if ended.outcome.status == Status.infeasible:
+                ended = ended._replace(outcome=_unless_unbounded(ended.outcome, reading, task))
+            result = conclude(
+                reading, task, ended, risk, summary(scenarios, task.source) | settings
+            )
+    if load_solutions and ended.outcome.z is not None:
+        reading.load(ended.outcome.z, result.duals.to_numpy() if len(result.duals) else None)
     return _logged(result)
 
 
@@ -139,52 +115,62 @@ def _logged(result: Result) -> Result:
     return result
 
 
-def _run(
-    reading: Reading, task: Task, method: Method, automatic: bool, options: dict[str, Any],
-    settings: dict[str, Any],
-) -> tuple[Result, Outcome]:  # fmt: skip
-    with task.clock.running():
-        with progress(method.name, None, "iterations") as task.history.on_row:
-            if automatic:
-                method, outcome = optimise_with_fallback(task, method, options)
-            else:
-                outcome = optimise(task, method, options)
-        with suppress(Stopped):
-            return conclude(reading, task, method, outcome, settings), outcome
-    # A plan must not be lost because a tape that evaluates it had yet to be built.
-    return conclude(reading, task, method, outcome, settings), outcome
+def _choose(
+    problem: Problem, method: str, scenarios: Scenarios, seed: int, sampler: str | None,
+    options: dict[str, Any],
+) -> tuple[Choice, Facts]:  # fmt: skip
+    """Where no count is given, the method comes first and then says how many scenarios to draw."""
+    source = resolve(scenarios, problem.layout, 1, seed, sampler)
+    open_ended = scenarios is None and isinstance(source, Draws)
+    if method == "auto":
+        reject_unknown(options, [*OPTIONS, *_COMMON_OPTIONS], "solve")
+    facts = Facts(problem, source, None if open_ended else source.count, frozenset(options))
+    chosen = METHODS[(choice := choose(method, facts)).method]
+    logger.info("Chose the method %s: %s", chosen.name, choice.reason)
+    reject_unknown(options, [*chosen.options, *_COMMON_OPTIONS], f'method="{chosen.name}"')
+    chosen.require_valid(problem, count := facts.count or chosen.default_count(problem))
+    if isinstance(source, Draws):
+        fresh = open_ended and chosen.stochastic
+        purpose = Purpose.PRICING if fresh else Purpose.SAMPLE
+        replicates = REPLICATES if chosen.stochastic else 1
+        source = Draws(problem.layout, count, source.seed, source.sampler, purpose, replicates)
+        facts = replace(facts, source=source, count=count, beyond_sample=fresh)
+    return choice, facts
 
 
-def _unless_unbounded(result: Result, stages: Stages, task: Task) -> Result:
-    """The KKT system of a leader's own recourse also has no solution where its cost has no end."""
+def _task(facts: Facts, clock: Clock, seed: int, tee: bool, client: Any) -> Task:
+    problem = facts.problem
+    check_client(client)
+    assert facts.source
+    # Concluding needs it, when there may be no time left.
+    _ = problem.roughness
+    return Task(
+        Oracle(problem), facts.source, clock, History(clock, problem.sense, tee, main=True),
+        facts.nonconvexity, seed, tee, facts.beyond_sample, client=client,
+    )  # fmt: skip
+
+
+def _unless_unbounded(outcome: Outcome, reading: Reading, task: Task) -> Outcome:
+    stages = reading.stages
     if (own := own_recourse(stages)) is None or is_constant(stages.objective.expr):
-        return result
+        return outcome
     logger.info("Solving again without an objective, to tell infeasible from unbounded")
     _, costless = copy_of(stages.block)
     Stages(costless).objective.set_value(0)
     table = to_frame(task.source.subsample(task.source.count), stages.layout)
     limit = task.clock.limit and max(task.clock.remaining, GRACE)
     check = solve(costless, scenarios=table if stages.layout.width else None, time_limit=limit)
-    if check.status == Status.infeasible:
-        return result
-    if math.isnan(check.objective):
-        status, text = check.status, f"{own.name} is infeasible or unbounded. {check.message}"
-    else:
-        status, text = Status.unbounded, f"In some scenario {own.name} has ever better solutions."
-    return replace(result, status=status, message=text)
+    value = None if math.isnan(check.objective) else check.objective
+    return told_apart(outcome, own.name, Outcome(check.status, check.message, value=value))
 
 
 def _without_a_start(
     model: Any, method: str, risk: CVaR | None, seed: int, settings: dict[str, Any], clock: Clock,
     reason: str,
 ) -> Result:  # fmt: skip
-    ending = TerminationCondition.maxTimeLimit
     return Result(
         name=model.name, status=Status.limit, method=method,
         message=f"{reason} The model was still being read and set up, so there is no plan.",
-        objective=math.nan, x=pd.Series(dtype=float, name="x"), interval=None,
-        duals=pd.Series(dtype=float, name="dual"), uncompensated=math.nan,
-        history=History(clock, 1).table(), warnings=[], scenarios=0, maximise=False, risk=risk,
-        seed=seed, options=settings, seconds=clock.elapsed,
-        _termination=TerminationCondition.userInterrupt if clock.interrupted else ending,
+        history=History(clock, 1).table(), risk=risk, seed=seed, options=settings,
+        seconds=clock.elapsed, _termination=stop_in_pyomo(clock),
     )  # fmt: skip

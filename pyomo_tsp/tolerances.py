@@ -24,3 +24,14 @@ EDGE = 1e-9
 CERTIFICATE = 1e-11
 # In the model's own units: a bound of this size is no bound, as for HiGHS and SCIP.
 NO_LIMIT = 1e20
+# Beyond a big M of this many times its row's other entries, branch and bound cannot be trusted.
+TRUSTED_M = 1e7
+# A pair that is missed by this lowers SCIP's bound. It is the least that its LP solver follows.
+SCIP_FEASIBILITY = 1e-7
+# A row's constant of this many units stands for no limit. SCIP would lose its other terms in it.
+SCIP_NO_LIMIT = 1e5
+# SCIP may cut off a node whose LP is unbounded, so the objective gets a floor: this many times its
+# unit or its value at the start, below that. A bound that is not well above the floor is none.
+SCIP_DEPTH = 1e5
+# With a number beyond this in the scaled program, SCIP's plan is used and its bound is not.
+SCIP_TRUSTED = 1e9

@@ -48,7 +48,7 @@ def run_out(monkeypatch):
     return at
 
 
-@pytest.mark.parametrize("step", ["Stages", "read_level", "require_bounds", "assemble"])
+@pytest.mark.parametrize("step", ["Stages", "read_level", "second_stage", "assemble"])
 def test_time_runs_out_during_reading(run_out, step, tmp_path):
     run_out("reading.reader", step)
     model = farmer.create_model()

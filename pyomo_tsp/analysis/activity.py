@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pyomo_tsp.oracle.domain import naming_scenarios
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.oracle import Costed, Oracle
-from pyomo_tsp.oracle.risk import quantiles
+from pyomo_tsp.problem.domain import naming_scenarios
+from pyomo_tsp.problem.measures import quantiles
 from pyomo_tsp.reading.as_written import AsWritten, Solved
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import Clock

@@ -17,12 +17,11 @@ from pyomo_tsp.analysis.plans import breaches, other_risk, plan_to_judge
 from pyomo_tsp.analysis.wait_and_see import wait_and_see
 from pyomo_tsp.claims.verdict import Outcome, Status
 from pyomo_tsp.errors import DomainError, ModelError
-from pyomo_tsp.methods.auto import automatic_choice, optimise_with_fallback
-from pyomo_tsp.methods.driver import optimise
-from pyomo_tsp.oracle.domain import naming_scenarios
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.oracle import Oracle
-from pyomo_tsp.oracle.risk import CVaR, check_risk
+from pyomo_tsp.problem.convexity import nonconvexity
+from pyomo_tsp.problem.domain import naming_scenarios
+from pyomo_tsp.problem.measures import CVaR, Measure, check_risk
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.reading.reader import Reading, read
 from pyomo_tsp.reporting import text
@@ -38,7 +37,11 @@ from pyomo_tsp.scenarios.resolve import Scenarios, resolve, summary
 from pyomo_tsp.scenarios.source import Source, Table
 from pyomo_tsp.search.perfect_information import can_sweep_apart
 from pyomo_tsp.search.search import affordable_count
-from pyomo_tsp.task.task import History, Task
+from pyomo_tsp.strategy.facts import Facts
+from pyomo_tsp.strategy.rules import choose
+from pyomo_tsp.strategy.runner import run, run_auto
+from pyomo_tsp.task.history import History
+from pyomo_tsp.task.task import Task
 
 logger = logging.getLogger(__name__)
 
@@ -86,7 +89,7 @@ class Assessment(Presentable):
         self._x, self._source, self._samples = x, source, samples
         self._oracle, self._written, self._is_read = Oracle(problem), reading.written, True
         self._neutral = self._task(self._oracle, seed)
-        task = self._task(Oracle(problem.with_level(risk)), seed) if risk else self._neutral
+        task = self._task(Oracle(problem.under(Measure.of(risk))), seed) if risk else self._neutral
         infeasible = breaches(self._neutral.region, x)
         self.warnings += [*source.notes, *infeasible]
         own = self._values(x)
@@ -101,7 +104,7 @@ class Assessment(Presentable):
         self.optimum = float(problem.sense * self._least.mean())
         if np.isinf(own).any():
             self.warnings.append(
-                f"The gap is infinite: the plan {problem.failing} in some scenarios."
+                f"The gap is infinite: the plan {text.failing(problem.paired)} in some scenarios."
             )
         if np.isinf(own).any() or infeasible:
             self.gap = math.inf
@@ -172,8 +175,9 @@ class Assessment(Presentable):
 
     def _task(self, oracle: Oracle, seed: int) -> Task:
         history = History(self._clock, oracle.problem.sense)
+        reason = nonconvexity(oracle.problem, self._source, not self.exact)
         return Task(
-            oracle, self._source, self._clock, history, seed,
+            oracle, self._source, self._clock, history, reason, seed,
             fresh_draws=not self.exact, start=np.resize(self._x, oracle.problem.n),
             client=self._client,
         )  # fmt: skip
@@ -242,7 +246,7 @@ class Assessment(Presentable):
             return pd.Series(dtype=float, name="x"), math.nan
         try:
             values = self._values(outcome.z)
-            cause = reading.problem.failing
+            cause = text.failing(reading.problem.paired)
         except DomainError:
             values, cause = np.array([np.inf]), "leaves the domain of the objective"
         if np.isnan(values).any() and not np.isinf(values).any():
@@ -293,12 +297,12 @@ class Assessment(Presentable):
 
 def _optimise(near: Array | None, task: Task, source: Source, client: Any = None) -> Outcome:
     """A search that is `near` the optimum of a like sample climbs from there alone."""
-    part, method = task.on(source), automatic_choice(task.problem, source.count, source).method
+    part, facts = task.on(source), Facts(task.problem, source, source.count)
     part.client = client
-    if near is None or method.name != "search":
-        return optimise_with_fallback(part, method, {})[1]
+    if near is None or choose("auto", facts).method != "search":
+        return run_auto(part)
     part.start = near
-    return optimise(part, method, {"starts": 1})
+    return run(part, choose("search", facts).steps(facts), facts, {"starts": 1}).outcome
 
 
 def assess(
@@ -361,7 +365,7 @@ def _samples(
     layout, searched = problem.layout, problem.jumps or problem.side_names
     default = SEARCHED_SAMPLE if searched and problem.n > 1 else SAMPLE
     default = min(default, affordable_count(problem)) if searched else default
-    count = problem.affordable(default)
+    count = problem.stage.affordable(default)
     source = resolve(scenarios, layout, count, seed, sampler or "mc", Purpose.PRICING)
     if not isinstance(source, Draws):
         return source, [source]

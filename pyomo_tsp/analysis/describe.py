@@ -1,7 +1,7 @@
 """Show what was read from a model."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
 
@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import sparse
 
 from pyomo_tsp.errors import ModelError
-from pyomo_tsp.methods.auto import METHODS, automatic_choice, require_valid
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.problem.convexity import nonconvexity
 from pyomo_tsp.problem.problem import Problem
@@ -20,6 +19,8 @@ from pyomo_tsp.reporting.tables import MOST_NAMED, components, counted
 from pyomo_tsp.runtime.atomic_write import PathLike
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve
 from pyomo_tsp.scenarios.source import Source
+from pyomo_tsp.strategy.facts import METHODS, Facts
+from pyomo_tsp.strategy.rules import choose
 
 # A larger P is not printed. A sparse one with more than MOST_DENSE rows stays sparse.
 MOST_SHOWN, MOST_DENSE = 100, 1000
@@ -44,6 +45,7 @@ class Description:
     convex, convexity : whether the program is proved convex, and why
     methods : for each method, why it applies or does not
     auto, why : the method that `auto` chooses, and its reason
+    steps : the steps that `auto` takes in turn, until one of them settles the problem
     warnings : notes on the table and the model
     """
 
@@ -71,6 +73,7 @@ class Description:
     equalities: list[str] = field(default_factory=list)
     inequalities: list[str] = field(default_factory=list)
     prices: list[str] = field(default_factory=list)
+    steps: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
         facts = [
@@ -85,6 +88,7 @@ class Description:
             ("convexity", self.convexity),
             *((f"method {name}", why) for name, why in self.methods.items()),
             ("method auto", f"chooses {self.auto}: {self.why}"),
+            ("  its steps", ", then if need be ".join(self.steps)),
         ]
         if not (self.paired and 0 < len(self.P) <= MOST_SHOWN):
             return text.page(facts, [], self.warnings)
@@ -138,7 +142,9 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
         methods["reduced"] = "does not apply: with integer variables the rest must be convex"
     if reason and methods["direct"].startswith("applies"):
         methods["direct"] = "does not apply: the program is not proved convex"
-    choice = automatic_choice(problem, count, source)
+    choice = choose("auto", facts := Facts(problem, source, count))
+    if count is None:
+        facts = replace(facts, count=METHODS[choice.method].default_count(problem))
     sense = "minimised" if problem.sense > 0 else "maximised"
     whole = " but for its integers" * bool(problem.first.integer.any())
     return Description(
@@ -147,7 +153,7 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
         constraints=problem.first.row_names,
         random=problem.layout.columns,
         P=_frame(problem),
-        matrix_class=str(problem.lcp.kind),
+        matrix_class=str(problem.stage.lcp.kind),
         solutions=_solutions(problem),
         cost=f"{problem.objective_name}, {sense}: {problem.form.text}",
         convex=not reason,
@@ -155,7 +161,8 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
         if reason
         else f"proved convex{whole}, so an optimum is global",
         methods=methods,
-        auto=choice.method.name,
+        auto=choice.method,
+        steps=[step.name for step in choice.steps(facts)],
         why=choice.reason,
         warnings=[
             *reading.warnings,
@@ -163,8 +170,8 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
             *_on_variation(problem, source),
         ],
         followers=problem.followers,
-        varies=problem.lcp.variation is not None,
-        free=[name for name, free in zip(problem.lcp_names, problem.lcp.free) if free],
+        varies=problem.stage.variation is not None,
+        free=[name for name, free in zip(problem.stage.names, problem.stage.free) if free],
         objective=f"{problem.objective_name}, {sense}",
         paired=problem.paired,
         **(_programs(reading.written) if reading.written else {}),
@@ -194,12 +201,12 @@ def _on_variation(problem: Problem, source: Source | None) -> list[str]:
     if not problem.paired:
         subject = "Coefficients of the second stage vary, and this description"
     text = f"{subject} takes the RandomParams to be positive. Pass scenarios to be sure."
-    return [text] * bool(source is None and problem.lcp.variation)
+    return [text] * bool(source is None and problem.stage.variation)
 
 
 def _frame(problem: Problem) -> pd.DataFrame:
-    P, names = sparse.csc_array(problem.lcp.P), problem.lcp_names
-    if len(names) <= MOST_DENSE or not sparse.issparse(problem.lcp.P):
+    P, names = sparse.csc_array(problem.stage.lcp.P), problem.stage.names
+    if len(names) <= MOST_DENSE or not sparse.issparse(problem.stage.lcp.P):
         return pd.DataFrame(P.toarray()[: len(names), : len(names)], names, names)
     return pd.DataFrame.sparse.from_spmatrix(P, names, names).fillna(0)
 
@@ -216,8 +223,8 @@ def _listed(P: pd.DataFrame) -> Any:
 
 
 def _solutions(problem: Problem) -> str:
-    kind = problem.lcp.kind
-    if not problem.lcp_names:
+    kind = problem.stage.lcp.kind
+    if not problem.stage.names:
         return "none"
     if kind.unique:
         return "one solution in every scenario"
@@ -227,7 +234,7 @@ def _solutions(problem: Problem) -> str:
 
 def _applicability(problem: Problem, method: Method, count: int | None) -> str:
     try:
-        require_valid(problem, method, count or method.default_count(problem))
+        method.require_valid(problem, count or method.default_count(problem))
     except ModelError as error:
         return f"does not apply: {str(error).split('cannot solve this model: ')[-1].rstrip('.')}"
     return method.treatment(problem)

@@ -15,13 +15,13 @@ from pyomo_tsp.analysis.plans import breaches, other_risk, plan_to_judge
 from pyomo_tsp.analysis.sections import sections
 from pyomo_tsp.analysis.statistics import Accumulator, Statistics
 from pyomo_tsp.errors import LimitError, ModelError, OptionError, listing
-from pyomo_tsp.oracle.domain import naming_scenarios
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.oracle import Costed, Oracle
-from pyomo_tsp.oracle.risk import CVaR, check_risk, quantiles
 from pyomo_tsp.oracle.sums import costs_of
-from pyomo_tsp.oracle.termination import Unbounded
+from pyomo_tsp.problem.domain import naming_scenarios
+from pyomo_tsp.problem.measures import CVaR, Measure, check_risk, quantiles
 from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.problem.termination import Unbounded
 from pyomo_tsp.reading.as_written import AsWritten
 from pyomo_tsp.reading.reader import read
 from pyomo_tsp.region.region import Region
@@ -104,7 +104,9 @@ class Evaluation(Presentable):
                 self._recourse, risk, level, reference, source.replicates, source.count
             )
             # A sparse engine's adjoint takes a second pass, which waits until it is asked for.
-            at_once = bool(client) or not problem.lcp.sparse or problem.form.multiplier is not None
+            at_once = (
+                bool(client) or not problem.stage.warm_starts or problem.form.multiplier is not None
+            )
             self._job, self._totals = job, evaluator.run(job, x, slopes=at_once)
             self._summarise(self._totals, reference)
 
@@ -171,7 +173,7 @@ class Evaluation(Presentable):
     def sections(self) -> dict[str, pd.DataFrame]:
         """For each of up to six first-stage variables, the objective as that one alone changes."""
         with single_blas_thread():
-            return sections(self._oracle, self._source, self._x, self.risk, self.mean)
+            return sections(self._oracle, self._source, self._x, Measure.of(self.risk), self.mean)
 
     def recourse(self) -> pd.DataFrame:
         """The second-stage variables, one row a scenario; NaN where there is no compensation."""
@@ -212,7 +214,12 @@ class Evaluation(Presentable):
             half = half_width(
                 source.count, square - shift**2, cube - 3 * shift * square + 2 * shift**3
             )
-        known = math.nan if totals.undecided else reference + shift
+        known = (
+            Measure.of(self.risk).value(self._costs, self._weights)
+            if self.risk
+            else reference + shift
+        )
+        known = math.nan if totals.undecided else known
         self.mean = problem.sense * (math.inf if totals.unsolved else known)
         self.interval = (
             (self.mean, self.mean) if totals.unsolved else (self.mean - half, self.mean + half)
@@ -237,8 +244,9 @@ class Evaluation(Presentable):
         if self.unsolved:
             cause = f" In scenario {self.unsolved[0]}, {totals.causes[0]}." * bool(totals.causes[0])
             self.warnings.append(
-                f"The plan {problem.failing} in {len(self.unsolved):,} of {source.count:,} "
-                f"scenarios (probability {totals.missed:.3g}): {listing(self.unsolved, 5)}.{cause}"
+                f"The plan {text.failing(problem.paired)} in {len(self.unsolved):,} of "
+                f"{source.count:,} scenarios (probability {totals.missed:.3g}): "
+                f"{listing(self.unsolved, 5)}.{cause}"
             )
         if self.undecided:
             self.warnings.append(
@@ -317,7 +325,7 @@ def evaluate(
     source = resolve(
         scenarios,
         problem.layout,
-        problem.affordable(DEFAULT_SCENARIOS),
+        problem.stage.affordable(DEFAULT_SCENARIOS),
         seed,
         sampler,
         purpose,
@@ -333,7 +341,7 @@ def evaluate(
     logger.info("The objective on %s scenarios is %.8g", f"{source.count:,}", costed.mean)
     costed.warnings += reading.warnings + notes
     costed.warnings += other_risk(plan, risk) + breaches(Region(problem, source), x)
-    costed.warnings += [LOCAL_TIES] * (not oracle.selector.convex)
+    costed.warnings += [LOCAL_TIES] * (not oracle.solver.exact_ties)
     costed.settings = {
         "seed": seed,
         "options": summary(scenarios, source),

@@ -11,11 +11,10 @@ from pyomo_tsp.claims.gap import meets
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.oracle import Oracle
-from pyomo_tsp.oracle.risk import measure
-from pyomo_tsp.oracle.selection import Ties
 from pyomo_tsp.oracle.shares import pass_work
-from pyomo_tsp.oracle.termination import Unbounded
+from pyomo_tsp.problem.termination import Unbounded
 from pyomo_tsp.reading.reader import Reading
+from pyomo_tsp.recourse.solver import Ties
 from pyomo_tsp.reporting.tables import number
 from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.search.cell import Cell
@@ -63,7 +62,7 @@ def find_favour(reading: Reading, task: Task, x: Array) -> Favour | None:
 
     def at_worst(plan: Array) -> float:
         try:
-            return measure(problem.risk, hostile.costs(plan), task.source.probabilities)
+            return problem.measure.value(hostile.costs(plan), task.source.probabilities)
         except (Unbounded, DomainError):
             return np.inf
 

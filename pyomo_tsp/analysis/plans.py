@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_tsp.errors import DataError, ModelError, OptionError, listing, suggestion
-from pyomo_tsp.oracle.risk import CVaR
+from pyomo_tsp.problem.measures import CVaR
 from pyomo_tsp.reading.reader import Reading
 from pyomo_tsp.region.region import Region
 from pyomo_tsp.reporting.presentation import Presentable

@@ -15,7 +15,7 @@ from pyomo_tsp.analysis.evaluate import Evaluation
 from pyomo_tsp.analysis.favour import Favour
 from pyomo_tsp.claims.verdict import Status
 from pyomo_tsp.errors import TspError
-from pyomo_tsp.oracle.risk import CVaR
+from pyomo_tsp.problem.measures import CVaR
 from pyomo_tsp.reporting import text
 from pyomo_tsp.reporting.presentation import Presentable
 
@@ -37,7 +37,7 @@ class Result(Presentable):
     Attributes
     ----------
     status, message : how the solve ended, and why
-    objective : the true cost of `x` on the scenarios, from exact LCP solves
+    objective : the true cost of `x` on all the scenarios; NaN if a limit left no time to find it
     bound : no plan is better than this on these scenarios; None if no bound is proved
     gap : the distance from `objective` to `bound`, as a share of the objective; or None
     favour : None, unless the objective rests on ties in the second stage being broken its way
@@ -48,6 +48,7 @@ class Result(Presentable):
         where the scenarios were drawn
     history : one row an iteration
     method, seconds : the method that gave the answer, and the wall time of the solve
+    steps : the steps that the solve took, in order
     scenarios, seed, risk, options : the number of scenarios, and how the solve was set up
     name, maximise : the block's name, and the objective's sense
     warnings : notes on the table, the model and the plan
@@ -59,25 +60,26 @@ class Result(Presentable):
     status: Status
     message: str
     method: str
-    objective: float
-    x: pd.Series
-    interval: tuple[float, float] | None
-    duals: pd.Series
-    uncompensated: float
-    history: pd.DataFrame
-    warnings: list[str]
-    scenarios: int
-    maximise: bool
-    risk: CVaR | None
-    seed: int
-    options: dict[str, Any]
-    seconds: float
+    objective: float = math.nan
+    x: pd.Series = field(default_factory=lambda: pd.Series(dtype=float, name="x"))
+    interval: tuple[float, float] | None = None
+    duals: pd.Series = field(default_factory=lambda: pd.Series(dtype=float, name="dual"))
+    uncompensated: float = math.nan
+    history: pd.DataFrame = field(default_factory=pd.DataFrame)
+    warnings: list[str] = field(default_factory=list)
+    scenarios: int = 0
+    maximise: bool = False
+    risk: CVaR | None = None
+    seed: int = 0
+    options: dict[str, Any] = field(default_factory=dict)
+    seconds: float = 0.0
     _termination: TerminationCondition | None = None
-    _evaluate: Callable[[], Evaluation] | None = field(default=None)
+    _evaluate: Callable[..., Evaluation] | None = field(default=None)
     bound: float | None = None
     favour: Favour | None = None
     gap: float | None = None
     _find_activity: Callable[[], Activity] | None = None
+    steps: list[str] = field(default_factory=list)
 
     @property
     def shadow_prices(self) -> pd.Series:
@@ -160,6 +162,6 @@ class Result(Presentable):
     def _content(self) -> dict[str, Any]:
         names = (
             "status message method objective interval x duals uncompensated scenarios maximise "
-            "risk warnings seed options seconds bound gap favour"
+            "risk warnings seed options seconds bound gap favour steps"
         )
         return {name: getattr(self, name) for name in names.split()}

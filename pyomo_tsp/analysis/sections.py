@@ -9,8 +9,8 @@ from pyomo_tsp.analysis.plans import breaches
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.oracle import Oracle
-from pyomo_tsp.oracle.risk import CVaR, measure
-from pyomo_tsp.oracle.termination import Unbounded
+from pyomo_tsp.problem.measures import Measure
+from pyomo_tsp.problem.termination import Unbounded
 from pyomo_tsp.region.region import Region
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import Clock
@@ -26,7 +26,7 @@ BESIDE = 1e-6
 
 
 def sections(
-    oracle: Oracle, source: Source, x: Array, risk: CVaR | None, objective: float
+    oracle: Oracle, source: Source, x: Array, measure: Measure, objective: float
 ) -> dict[str, pd.DataFrame]:
     """Changes are taken on a subsample, and added to the plan's own objective."""
     problem = oracle.problem
@@ -38,7 +38,7 @@ def sections(
 
     def value(plan: Array) -> float:
         with suppress(DomainError, Unbounded):
-            return problem.sense * measure(risk, evaluator.costs(plan), part.weights)
+            return problem.sense * measure.value(evaluator.costs(plan), part.weights)
         return np.nan
 
     found, shift, first, region = {}, objective - value(x), problem.first, Region(problem, part)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_tsp.lcp import UNDECIDED
 from pyomo_tsp.oracle.oracle import Costed, Oracle
-from pyomo_tsp.oracle.risk import CVaR
+from pyomo_tsp.problem.measures import CVaR
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.source import Chunk
@@ -61,7 +61,7 @@ class Accumulator:
             v = np.where(response.solved[:, None], v, 0)
         if unsolved.any():
             found = response.certificates
-            causes = ["" if found is None else oracle.problem.cause(found[unsolved.argmax()])]
+            causes = ["" if found is None else oracle.problem.stage.cause(found[unsolved.argmax()])]
         return Statistics(
             moments=np.array([weights.sum(), *(weights @ loss**k for k in (1, 2, 3))]),
             cost=float(weights @ cost),

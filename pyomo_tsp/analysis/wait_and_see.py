@@ -10,8 +10,7 @@ from pyomo_tsp.claims.verdict import Status
 from pyomo_tsp.descent.starts import first_start, rescaled_start
 from pyomo_tsp.equivalent.apart import each_by_highs, each_by_ipopt
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.methods.auto import automatic_choice, optimise_with_fallback
-from pyomo_tsp.oracle.termination import Termination
+from pyomo_tsp.problem.termination import Termination
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import check_clock
 from pyomo_tsp.runtime.cluster import spread
@@ -23,6 +22,7 @@ from pyomo_tsp.search.perfect_information import (
     each_by_enumeration,
     each_by_sweeps,
 )
+from pyomo_tsp.strategy.runner import run_auto
 from pyomo_tsp.task.task import Task
 
 # Second-stage variables in one run of Ipopt.
@@ -76,8 +76,7 @@ def _each(
             costs = together(task.on(part))
     for s in np.flatnonzero(np.isnan(costs)):
         alone = Table(part.values[[s]], np.ones(1), part.rows[[s]], names=part.names)
-        method = automatic_choice(task.problem, 1, alone).method
-        outcome = optimise_with_fallback(task.on(alone), method, options)[1]
+        outcome = run_auto(task.on(alone), **options)
         # A solve that the clock cut short has not found the least cost.
         check_clock()
         if outcome.status == Status.unbounded:

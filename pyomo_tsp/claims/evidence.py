@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from pyomo_tsp.oracle.termination import Termination
+from pyomo_tsp.problem.termination import Termination
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.tolerances import PROOF_GAP
 
@@ -32,9 +32,11 @@ class Evidence:
     multipliers: Array | None = None
     # The gap that the user asked for.
     tolerance: float = PROOF_GAP
-    # Whether `auto` should ask another method although this one has settled.
+    # Whether a second opinion is worth having, although the method has settled.
     doubtful: bool = False
     # Whether the method ran out of time or iterations, as opposed to ideas.
     cut_short: bool = False
-    # In place of a plan: a checked certificate, a confirmed ray, or the reason for giving up.
+    # In place of a plan: a certificate, the sign of a ray, or the reason for giving up.
     finding: Termination | None = None
+    # Where a later step should begin, if no plan is known by then.
+    start: Array | None = None

@@ -7,8 +7,8 @@ import casadi as ca
 import numpy as np
 
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.problem.termination import Termination
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import Stopped
 from pyomo_tsp.task.scaling import probe_of, usual_sizes
@@ -44,13 +44,13 @@ def gap_floor(task: Task, z: Array) -> float:
     problem = task.problem
     x, probe, both = z, probe_of(task).whole(), ca.vertcat(*problem.symbols[:2])
     with suppress(DomainError, Termination, Stopped):
-        at = task.oracle.respond(x, probe)
+        at = task.oracle.solver.respond(x, probe)
         own = ca.dot(ca.fabs(ca.gradient(problem.cost, both)), ca.fabs(both))
         tape = Tape([both, problem.symbols[2]], [problem.cost, ca.densify(own)])
         points = np.hstack([np.tile(x, (len(at.y), 1)), at.y])
         costs, terms = (np.nan_to_num(each[:, 0], posinf=0) for each in tape(points, probe.values))
 
-        y_sizes = problem.lcp.usual_sizes(at.q[0])[1]
+        y_sizes = problem.stage.usual_sizes(at.q[0])[1]
         sizes = np.append(usual_sizes(task, z), y_sizes)
         picks = np.random.default_rng(0).permutation(len(sizes))[:MOVES]
         moves = np.vstack([picks[:, None] == np.arange(len(sizes)), np.ones(len(sizes))]) * sizes

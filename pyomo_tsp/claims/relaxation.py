@@ -23,18 +23,18 @@ def why_no_plan(task: Task, x: Array) -> str:
     problem, first = task.problem, task.problem.first
     both = ca.vertcat(*problem.symbols[:2])
     body = stack([problem.side, problem.slack, problem.rows])
-    equal = np.append(problem.side_equalities, problem.lcp.free)
+    equal = np.append(problem.side_equalities, problem.stage.free)
     # Every row as  limit - body >= 0, the lower ends first.
     limits = np.r_[0 * equal, -first.row_lower, np.where(equal, 0, np.inf), first.row_upper]
     body = stack([-body, body])
     inputs = [both, problem.symbols[2]]
     linearised, values = Jacobian(inputs, body), Tape(inputs, [body])
-    lower = np.append(first.lower, np.where(problem.lcp.free, -np.inf, 0))
+    lower = np.append(first.lower, np.where(problem.stage.free, -np.inf, 0))
     upper = np.append(first.upper, np.full(problem.m, np.inf))
     variables = list(map(dcp_rules.variable, lower.tolist(), upper.tolist()))
 
     chunk = task.source.subsample(task.source.count).whole()
-    response = task.oracle.respond(x, chunk)
+    response = task.oracle.solver.respond(x, chunk)
     for s in np.flatnonzero(~response.solved)[:SCENARIOS_TRIED]:
         omega, point = chunk.values[s], np.append(x, response.y[s])
         shapes = values.interpret([variables, list(map(dcp_rules.constant, omega))], dcp_rules)

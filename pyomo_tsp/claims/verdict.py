@@ -1,5 +1,6 @@
 """The one place that grants a status, a bound and a gap."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -7,12 +8,18 @@ import numpy as np
 
 from pyomo_tsp.claims.evidence import Evidence, Passed
 from pyomo_tsp.claims.gap import gap_floor, relative_gap
-from pyomo_tsp.oracle.termination import Infeasible, Unbounded
+from pyomo_tsp.claims.relaxation import why_no_plan
+from pyomo_tsp.claims.unboundedness import is_confirmed, runaway, usable_plan
+from pyomo_tsp.errors import DomainError
+from pyomo_tsp.problem.termination import Infeasible, Termination, Unbounded
+from pyomo_tsp.region.feasibility import Uncompensated
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import GRACE, Clock
 from pyomo_tsp.task.scaling import usual_sizes
 from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import PROOF_GAP, ROW_FEASIBILITY
+
+NO_BETTER = "This plan is feasible, and the method found no better one."
 
 
 class Status(StrEnum):
@@ -50,12 +57,62 @@ class Outcome:
     bound: float | None = None
     floor: float = 0.0
     doubtful: bool = False
+    cut_short: bool = False
+    # Where to go on from, after a sign of an unbounded objective that did not hold.
+    restart: Array | None = None
+
+    @property
+    def proved(self) -> bool:
+        return self.status in (Status.optimal, Status.infeasible, Status.unbounded)
 
 
 def grant(task: Task, evidence: Evidence) -> Outcome:
-    if finding := evidence.finding:
-        proved = {Infeasible: Status.infeasible, Unbounded: Status.unbounded}
-        return Outcome(proved.get(type(finding), Status.failed), finding.message(task.source))
+    """Checking a finding takes passes over the scenarios, and so can be stopped."""
+    try:
+        if finding := evidence.finding or runaway(task, evidence):
+            return _of_finding(task, finding)
+    except Termination as other:
+        return _of_finding(task, other)
+    return _of_plan(task, evidence)
+
+
+def told_apart(outcome: Outcome, name: str, costless: Outcome) -> Outcome:
+    """The KKT system of the program `name` also has no solution where its cost has no end.
+
+    `costless` is the outcome of the same model without an objective.
+    """
+    if costless.status == Status.infeasible:
+        return outcome
+    if costless.value is None:
+        return Outcome(costless.status, f"{name} is infeasible or unbounded. {costless.message}")
+    return Outcome(Status.unbounded, f"In some scenario {name} has ever better solutions.")
+
+
+def _of_finding(task: Task, finding: Termination) -> Outcome:
+    message, incumbent = finding.message(task.source), task.incumbent
+    if isinstance(finding, Unbounded):
+        if is_confirmed(task, finding):
+            return Outcome(Status.unbounded, message)
+        restart = finding.x if finding.row is None else usable_plan(task, finding.x)
+        text = "The objective seemed unbounded, and that could not be confirmed."
+        return Outcome(Status.failed, text, restart=restart)
+    if not isinstance(finding, Infeasible | Uncompensated):
+        return Outcome(Status.failed, message)
+    if (at_hand := incumbent.suggestion) is not None and not incumbent.best:
+        with suppress(Termination):
+            task.try_plan(at_hand)
+    if incumbent.best:
+        return _of_plan(task, Evidence(*incumbent.best, note=NO_BETTER))
+    if isinstance(finding, Infeasible):
+        return Outcome(Status.infeasible, message)
+    if at_hand is not None and task.problem.side_names:
+        with suppress(DomainError, Termination):
+            if reason := why_no_plan(task, at_hand):
+                return Outcome(Status.infeasible, reason)
+    return Outcome(Status.failed, message)
+
+
+def _of_plan(task: Task, evidence: Evidence) -> Outcome:
     z, value = evidence.z, evidence.value
     if z is None:
         return Outcome(Status.limit if evidence.cut_short else Status.failed, evidence.note)
@@ -63,7 +120,7 @@ def grant(task: Task, evidence: Evidence) -> Outcome:
         text = "The plan that the method ended on breaks a first-stage constraint."
         return Outcome(Status.failed, text)
 
-    known = [each for each in (evidence.bound, task.incumbent.bound) if each is not None]
+    known = [each for each in (evidence.bound, *task.incumbent.bounds.values()) if each is not None]
     bounds, floor = [each for each in known if np.isfinite(each)], 0.0
     tolerance = max(evidence.tolerance, PROOF_GAP)
     if value is not None and bounds:
@@ -87,14 +144,24 @@ def grant(task: Task, evidence: Evidence) -> Outcome:
         Passed.NONE: Status.limit,
         Passed.LOCAL: Status.locally_optimal,
         Passed.STATISTICAL: Status.converged,
-    }[evidence.passed]
+    }[Passed.NONE if value is None else evidence.passed]
     multipliers = evidence.multipliers if status.solved else None
-    return Outcome(status, evidence.note, z, multipliers, value, bound, floor, evidence.doubtful)
+    return Outcome(
+        status,
+        evidence.note,
+        z,
+        multipliers,
+        value,
+        bound,
+        floor,
+        evidence.doubtful,
+        evidence.cut_short,
+    )
 
 
 def _is_allowed(task: Task, z: Array) -> bool:
     region = task.region.without_cuts(task.source)
-    if not task.problem.is_whole(z):
+    if not task.problem.is_integral(z):
         return False
     return region.contains(z, 0 * z, ROW_FEASIBILITY) or region.contains(
         z, usual_sizes(task, z), ROW_FEASIBILITY

@@ -18,7 +18,7 @@ from pyomo_tsp.cli.inputs import input_files, load
 from pyomo_tsp.cli.log import logging_to_stderr
 from pyomo_tsp.errors import DataError, OptionError, TspError
 from pyomo_tsp.modeling.stages import Stages
-from pyomo_tsp.oracle.risk import CVaR
+from pyomo_tsp.problem.measures import CVaR
 from pyomo_tsp.reading.reader import read
 from pyomo_tsp.runtime.clock import Clock, Stopped
 from pyomo_tsp.runtime.extras import require

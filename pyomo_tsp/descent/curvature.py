@@ -15,9 +15,8 @@ MANY = 1000
 
 
 def probe_size(task: Task) -> int:
-    """How many scenarios to take curvature from. Under CVaR only the tail counts."""
-    risk = task.problem.risk
-    return int(task.hessian.usual_size * (min(16, 1 / (1 - risk.alpha)) if risk else 1))
+    """How many scenarios to take curvature from, so that enough of them count."""
+    return int(task.hessian.usual_size * min(16, task.problem.measure.rarity))
 
 
 class Curvature:
@@ -25,7 +24,9 @@ class Curvature:
 
     def __init__(self, task: Task, source: Source, learnt: Array | None = None) -> None:
         self._task, self.learnt = task, learnt
-        self._many_kinks = source.count >= MANY and not (task.problem.smooth or task.problem.risk)
+        self._smooth = task.problem.smooth and not task.problem.measure.levels
+        rough = not (task.problem.smooth or task.problem.measure.levels)
+        self._many_kinks = source.count >= MANY and rough
         self.probe = source.subsample(probe_size(task)).whole()
         self._is_whole = len(self.probe.rows) == source.count
         self._secants: deque[tuple[Array, Array]] = deque(maxlen=max(4, task.problem.n // 2))
@@ -36,7 +37,7 @@ class Curvature:
         if self._at is None or largest((z - self._at) / sizes) > (0 if self._is_whole else 3e-3):
             costed = task.oracle.evaluate(z, self.probe)
             self.exact = task.hessian(z, self.probe, costed)
-            self._tail = task.hessian.of_tail(z, self.probe, costed)
+            self._tail = task.hessian.of_edges(z, self.probe, costed)
             self._certain = positive_part(self.exact, sizes)
             self._safe = (
                 positive_part(self.exact, sizes, mirror=True)
@@ -66,7 +67,7 @@ class Curvature:
         elif self.learnt is not None and move @ change < 0.2 * (move @ self.learnt @ move):
             # The plan has left the kinks behind, and a stale estimate would make it crawl.
             self.learnt = _updated(self.learnt, move, 0.2 * self.learnt @ move, sizes)
-        if self._task.problem.smooth and not (self._is_whole or self._task.problem.risk):
+        if self._smooth and not self._is_whole:
             self._secants.append((move, change))
 
     def of_kinks(self) -> Array:

@@ -2,10 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from pyomo_tsp.oracle.risk import decisions
-from pyomo_tsp.oracle.termination import Unbounded
+from pyomo_tsp.problem.termination import Unbounded
 from pyomo_tsp.region.region import Region
 from pyomo_tsp.runtime.arrays import Array, largest
 
@@ -24,10 +21,8 @@ class DivergenceTest:
     steepness: float
 
     def check(self, z: Array, value: float, fall: float) -> None:
-        region, problem = self.region, self.region.problem
-        open_ended = np.isinf(np.where(z > 0, region.upper, region.lower))
-        reach = np.abs(z) / self.sizes * open_ended * decisions(problem)
+        reach = self.region.reach(z) / self.sizes
         # An exponential overflows long before its argument is far.
         steep = value < -(FAR**4) * self.steepness and reach.any()
         if steep or (largest(reach) > FAR and fall > STILL_FALLING * self.steepness):
-            raise Unbounded.along(problem.first.names, z, reach)
+            raise Unbounded.along(self.region.problem.first.names, z, reach)

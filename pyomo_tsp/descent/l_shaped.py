@@ -17,10 +17,8 @@ from pyomo_tsp.descent.divergence import FAR
 from pyomo_tsp.descent.master import Master, Proposal
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
-from pyomo_tsp.oracle.risk import decisions
-from pyomo_tsp.oracle.shares import pass_work
 from pyomo_tsp.oracle.sums import Sums
-from pyomo_tsp.oracle.termination import Unbounded
+from pyomo_tsp.problem.termination import Unbounded
 from pyomo_tsp.region.feasibility import compensating, nearest
 from pyomo_tsp.region.tangent_bound import FOLLOWING
 from pyomo_tsp.runtime.arrays import Array, largest
@@ -76,12 +74,6 @@ class LShaped:
                 return False
             if self.gap <= target:
                 return True
-            self.task.budget -= master.take_work() + pass_work(
-                self.task.problem, self.evaluator.source.count
-            )
-            if self.task.budget < 0:
-                self.obstacle = "Decomposition has stalled."
-                return False
             if not self._try(master, proposal):
                 return False
         return not len(self.z)
@@ -178,7 +170,6 @@ class LShaped:
         return not stalled
 
     def _accept(self, z: Array, there: Sums) -> None:
-        self.z, self.at, problem = z, there, self.task.problem
-        open_ended = np.isinf(np.where(z > 0, self.region.upper, self.region.lower))
-        if largest(reach := np.abs(z) / self._first_sizes * open_ended * decisions(problem)) > FAR:
-            raise Unbounded.along(problem.first.names, z, reach)
+        self.z, self.at = z, there
+        if largest(reach := self.region.reach(z) / self._first_sizes) > FAR:
+            raise Unbounded.along(self.task.problem.first.names, z, reach)

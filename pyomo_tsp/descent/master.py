@@ -14,6 +14,7 @@ from pyomo_tsp.region import big_m
 from pyomo_tsp.region.region import Region
 from pyomo_tsp.region.tangent_bound import gains, slope_noise
 from pyomo_tsp.runtime.arrays import Array, row_peaks
+from pyomo_tsp.runtime.budget import count_work
 from pyomo_tsp.runtime.highs import HIGHS_TOLERANCE, PLAIN_BRANCHING, End, Highs
 from pyomo_tsp.runtime.linear_program import LinearProgram, Scaler
 
@@ -64,7 +65,7 @@ class Master:
         self, region: Region, origin: Array, sizes: Array, bases: Array, scale: float
     ) -> None:
         self.region, self.origin, self.sizes, self.scale = region, origin, sizes, scale
-        self._bases, self._reach, self._work = bases, BOX, 0.0
+        self._bases, self._reach = bases, BOX
         self._slopes, self._limits = sparse.csr_array((0, len(origin))), np.zeros(0)
         # For each row: its group, or -1; the region's row that it is, from one and signed, or zero;
         # and its idle solves.
@@ -79,13 +80,8 @@ class Master:
     def unit(self) -> float:
         return self.scale / len(self._bases)
 
-    def take_work(self) -> float:
-        """What its solves have taken since this was last asked."""
-        work, self._work = self._work, 0.0
-        return work
-
     def _count_work(self, solver: Highs) -> None:
-        self._work += SOLVE_WORK + solver.pivots() * (PIVOT_WORK + NONZERO_WORK * self._slopes.nnz)
+        count_work(SOLVE_WORK + solver.pivots() * (PIVOT_WORK + NONZERO_WORK * self._slopes.nnz))
 
     def add_cuts(self, z: Array, values: Array, gradients: sparse.csr_array) -> int:
         """Of each group at z. How many say anything new."""

@@ -1,5 +1,6 @@
 """Minimise a continuous cost in the first stage alone: on subsamples, and then to the end."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -17,12 +18,13 @@ from pyomo_tsp.descent.starts import (
 )
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
-from pyomo_tsp.oracle.shares import SQUARES_A_MICROSECOND
-from pyomo_tsp.oracle.termination import Unbounded
+from pyomo_tsp.problem.stage import SQUARES_A_MICROSECOND
+from pyomo_tsp.problem.termination import Unbounded
 from pyomo_tsp.region.feasibility import Uncompensated
 from pyomo_tsp.runtime.clock import GRACE, Clock, Stopped
 from pyomo_tsp.task.scaling import Start
 from pyomo_tsp.task.task import Task
+from pyomo_tsp.tolerances import PROOF_GAP
 
 # Subsamples are solved first, roughly. The next has at least this many times their scenarios.
 SUBSAMPLE_RATIO = 8
@@ -50,14 +52,14 @@ def minimise(
     evaluator = task.evaluator()
     first = first_start(task)
     # From the origin sizes can only grow, and the descent follows the cost's size by itself.
-    if task.problem.default_start().any() or task.problem.risk:
+    if task.problem.default_start().any() or task.problem.measure.levels:
         first = rescaled_start(task, first)
     start = next(iter(multistart(task, first, count)), first) if count > 1 else first
 
     def report(descent: Descent | LShaped) -> None:
         if descent.evaluator is evaluator:
             task.incumbent.offer(descent.z, descent.at.value)
-            task.incumbent.bound = None if task.nonconvexity else descent.bound
+            _note_bound(descent)
         else:
             task.incumbent.suggest(descent.z)
         task.history.record(
@@ -77,10 +79,16 @@ def minimise(
     except DomainError:
         descent = local_method(task)(task, evaluator, *first)
 
-    return settle(descent, tolerance, most, report)
+    return _settle(descent, tolerance, most, report)
 
 
-def settle(
+def prove_by_tangents(task: Task) -> Evidence:
+    """From another solver's optimum, whose tolerances hold near its own point only."""
+    descent = local_method(task)(task, task.evaluator(), *first_start(task))
+    return _settle(descent, PROOF_GAP / 10, PASSES, lambda _: None)
+
+
+def _settle(
     descent: Descent | LShaped, tolerance: float, most: int, report: Callable[[Any], None]
 ) -> Evidence:
     task = descent.task
@@ -90,7 +98,7 @@ def settle(
     passes, done = most, len(task.history.rows)
     if by_cuts and task.problem.piecewise_linear:
         passes = min(most, BUNDLE_PASSES)
-    passed, bound = _run(descent, tolerance, passes, report), descent.bound
+    passed = _run(descent, tolerance, passes, report)
     if by_cuts and not passed and (left := most - len(task.history.rows) + done) > 0:
         with suppress(DomainError):
             cuts = LShaped(task, descent.evaluator, descent.z, descent.sizes, descent)
@@ -101,7 +109,7 @@ def settle(
     )
     found = Evidence(descent.z, descent.at.value, None, Passed.NONE, note, descent.multipliers)
     if not task.nonconvexity:
-        found.bound, found.tolerance = max(bound, descent.bound), tolerance
+        found.bound, found.tolerance = descent.bound, tolerance
     elif passed:
         found.passed, found.note = Passed.LOCAL, task.local_note
     return found
@@ -118,7 +126,13 @@ def _run(
         if not (passed or task.nonconvexity):
             with suppress(Stopped), Clock(GRACE).running():
                 descent.tighten_bound()
-            task.incumbent.bound = descent.bound
+            _note_bound(descent)
+
+
+def _note_bound(descent: Descent | LShaped) -> None:
+    bounds = descent.task.incumbent.bounds
+    if not descent.task.nonconvexity:
+        bounds["tangents"] = max(descent.bound, bounds.get("tangents", -math.inf))
 
 
 def _rough_stages(task: Task) -> list[tuple[int, int]]:
@@ -126,7 +140,7 @@ def _rough_stages(task: Task) -> list[tuple[int, int]]:
     size, problem = task.source.count, task.problem
     if local_method(task) is not LShaped:
         return [(each, ROUGH_PASSES) for each in SUBSAMPLES if each * SUBSAMPLE_RATIO <= size]
-    per_scenario = problem.n * problem.lcp.work / SQUARES_A_MICROSECOND
+    per_scenario = problem.n * problem.stage.work / SQUARES_A_MICROSECOND
     stages: list[tuple[int, int]] = []
     while size >= FEWEST_FOR_CUTS * SUBSAMPLE_RATIO and size * per_scenario >= ROUGH_MICROSECONDS:
         size //= SUBSAMPLE_RATIO

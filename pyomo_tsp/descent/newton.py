@@ -107,7 +107,7 @@ class Descent:
         steepness = self._steepness()
         self._divergence = DivergenceTest(self.region, sizes, steepness)
         self._damping: Damping = replace(after._damping) if after else Damping.initial(steepness)
-        self._smooth = task.problem.smooth and not task.problem.risk
+        self._smooth = task.problem.smooth and not task.problem.measure.levels
 
     def run(
         self, tolerance: float, most: int, report: Callable[["Descent"], None] | None = None

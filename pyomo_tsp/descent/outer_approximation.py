@@ -20,8 +20,8 @@ from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.grouping import Grouping
 from pyomo_tsp.oracle.sums import Sums
-from pyomo_tsp.oracle.termination import Infeasible, Termination
-from pyomo_tsp.region.feasibility import nearest, nearest_whole, no_integer_plan, tangents
+from pyomo_tsp.problem.termination import Infeasible, Termination
+from pyomo_tsp.region.feasibility import nearest, nearest_integral, no_integer_plan, tangents
 from pyomo_tsp.runtime.arrays import Array, typical
 from pyomo_tsp.task.scaling import Start
 from pyomo_tsp.task.task import Task
@@ -81,7 +81,7 @@ class OuterApproximation:
     def run(self, most: int) -> Evidence:
         task, relaxed, master = self.task, self._relaxed, self._master
         bound, exact = relaxed.bound, False
-        plans = [nearest_whole(self.region, relaxed.z, self._sizes)]
+        plans = [nearest_integral(self.region, relaxed.z, self._sizes)]
         for iteration in range(most):
             learnt = [self._try(z) for z in plans]
             value = self._best.at.value if self._best else np.inf
@@ -91,8 +91,7 @@ class OuterApproximation:
                     master.keep_cuts_near(relaxed.z, KEPT_WITHIN * (value - relaxed.at.value))
                     self._tried.clear()
             scale, target = self._scale_and_target()
-            task.budget -= master.take_work()
-            if value - bound <= target or (exact and not any(learnt)) or task.budget < 0:
+            if value - bound <= target or (exact and not any(learnt)):
                 break
             left = min(value - max(bound, relaxed.at.value), scale)
             gap = max(MASTER_SHARE * left * any(learnt), target / 2)
@@ -101,11 +100,11 @@ class OuterApproximation:
             plans, bound = (found.plans, max(bound, found.bound)) if found else ([], bound)
             if bound == np.inf:
                 raise Infeasible(no_integer_plan(self.region))
-            task.incumbent.bound = bound
+            task.incumbent.bounds["master"] = bound
         return self._evidence(bound)
 
     def _report(self, relaxed: Any) -> None:
-        self.task.incumbent.bound = relaxed.bound
+        self.task.incumbent.bounds["master"] = relaxed.bound
 
     def _scale_and_target(self) -> tuple[float, float]:
         """The size of the cost at the best plan, and the gap that would be small enough."""

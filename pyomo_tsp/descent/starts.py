@@ -9,17 +9,15 @@ import numpy as np
 from pyomo_tsp.descent.curvature import probe_size
 from pyomo_tsp.descent.l_shaped import LShaped
 from pyomo_tsp.descent.newton import Descent
-from pyomo_tsp.equivalent.highs import loaded
 from pyomo_tsp.equivalent.matrices import Expansion
 from pyomo_tsp.equivalent.program import Program
 from pyomo_tsp.equivalent.units import units_of_data
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
-from pyomo_tsp.oracle.risk import at_best_level, decisions
-from pyomo_tsp.oracle.termination import Termination, Unbounded
+from pyomo_tsp.problem.termination import Termination, Unbounded
 from pyomo_tsp.region.feasibility import Uncompensated, nearest
 from pyomo_tsp.runtime.arrays import Array, largest, rms
-from pyomo_tsp.runtime.highs import End
+from pyomo_tsp.runtime.highs import End, Highs
 from pyomo_tsp.runtime.options import whole_number
 from pyomo_tsp.scenarios.draws import Purpose, generator
 from pyomo_tsp.scenarios.source import Table
@@ -38,22 +36,23 @@ def local_method(task: Task) -> type[Descent] | type[LShaped]:
     """Cutting planes also take a curved cost whose Hessian would be too wide to work with."""
     problem = task.problem
     wide = problem.n > WIDE_FOR_NEWTON and problem.first.linear.all() and not task.nonconvexity
-    flat = problem.polyhedral or (problem.piecewise_linear and not problem.lcp_names)
+    flat = problem.polyhedral or (problem.piecewise_linear and not problem.stage.names)
     return LShaped if flat or wide else Descent
 
 
 def start_count(task: Task, starts: int | None) -> int:
     if starts is not None:
         return whole_number("starts", starts)
-    if not (task.nonconvexity and decisions(task.problem).any()):
+    if not (task.nonconvexity and task.problem.decisions.any()):
         return 1
     return 24 if task.source.count * task.problem.m <= 32 else 8
 
 
-def first_start(task: Task) -> Start:
-    """The allowed plan nearest to the Vars' values, or failing that one where the cost exists."""
+def first_start(task: Task, x: Array | None = None) -> Start:
+    """The allowed plan nearest to x or the Vars' values, or else one where the cost exists."""
     problem = task.problem
-    x = _first_plan(task) if task.start is None else task.start
+    if x is None:
+        x = _first_plan(task) if task.start is None else task.start
     sizes = plan_sizes(task, x, _probe(task).whole())
     x = nearest(task.region, x, sizes)
     nudged = x + 0.01 * sizes * np.where(x < problem.first.upper, 1, -1)
@@ -121,7 +120,7 @@ def rescaled_start(task: Task, start: Start) -> Start:
     """Sizes taken far from the optimum make every tolerance loose, so such a start is moved in."""
     if task.start is not None or task.problem.polyhedral:
         return start
-    own, probe = decisions(task.problem), _probe(task)
+    own, probe = task.problem.decisions, _probe(task)
     evaluator = Evaluator(task.oracle, probe, task.clock)
     origin = np.zeros(len(own)).clip(task.problem.first.lower, task.problem.first.upper)
     least = plan_sizes(task, origin, probe.whole())
@@ -143,31 +142,27 @@ def rescaled_start(task: Task, start: Start) -> Start:
 def _first_plan(task: Task) -> Array:
     """The optimum of a few scenarios where that is a linear program, and else the Vars' values."""
     problem = task.problem
-    if not (problem.polyhedral and decisions(problem).any()):
+    if not (problem.polyhedral and problem.decisions.any()):
         return problem.default_start()
     count = int(np.clip(STARTING_PAIRS // problem.m, *STARTING_SCENARIOS))
     lp = Expansion(program := Program(task, task.source.subsample(count), units_of_data(task))).at()
-    solver, first = (
-        loaded(lp.without_far_bounds()._replace(integer=lp.integer & False)),
-        problem.first,
-    )
+    solver, first = Highs(lp.without_far_bounds().relaxed()), problem.first
     x = program.plan(solver.solution().x) if solver.solve() is End.OPTIMAL else np.zeros(problem.n)
     return x.clip(first.lower, first.upper)
 
 
 def _probe(task: Task) -> Table:
-    return task.source.subsample(probe_size(task)) if task.problem.risk else probe_of(task)
+    wide = task.problem.measure.levels
+    return task.source.subsample(probe_size(task)) if wide else probe_of(task)
 
 
 def _start_at(task: Task, x: Array) -> Start:
-    risk, probe = task.problem.risk, _probe(task).whole()
+    problem, probe = task.problem, _probe(task).whole()
     costed = task.oracle.evaluate(x, probe)
     sizes = plan_sizes(task, x, probe, costed)
-    if risk:
-        sizes[-1] = (
-            max(rms(costed.cost, probe.weights), rms(costed.gradient, probe.weights) @ sizes) or 1.0
-        )
-    return Start(at_best_level(risk, x, costed.cost, probe.weights), sizes)
+    spread = max(rms(costed.cost, probe.weights), rms(costed.gradient, probe.weights) @ sizes)
+    z = problem.measure.at_best_levels(x, costed.cost, probe.weights)
+    return Start(z, np.where(problem.decisions, sizes, spread or 1.0))
 
 
 def scattered(task: Task, x: Array, sizes: Array) -> Iterator[Array]:
@@ -175,7 +170,7 @@ def scattered(task: Task, x: Array, sizes: Array) -> Iterator[Array]:
     first, rng, own = (
         task.problem.first,
         generator(task.seed, Purpose.STARTS),
-        decisions(task.problem),
+        task.problem.decisions,
     )
     while True:
         marks = (

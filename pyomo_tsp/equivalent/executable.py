@@ -21,8 +21,8 @@ from pyomo_tsp.equivalent.ipopt_options import ORDERING
 from pyomo_tsp.equivalent.locate import environment
 from pyomo_tsp.equivalent.program import Bounds, End, Program, default_options
 from pyomo_tsp.errors import OptionError
-from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.problem.termination import Termination
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import check_alarm, check_clock, watched
 from pyomo_tsp.runtime.preemption import POLL

@@ -26,7 +26,6 @@ RACING_NONZEROS = 30_000
 HEAD_START = 2e8
 # The same product for choosing among the optimal plans.
 FACE_WORK = 1e8
-loaded = Highs
 
 
 def solve_linear(lp: LinearProgram, n: int, careful: bool, share: float = 1.0) -> Answer:
@@ -81,7 +80,7 @@ def _repeatable(lp: LinearProgram, n: int, v: Array, reduced: Array, duals: Arra
     return solver.solution().x if solver.solve() is End.OPTIMAL else v
 
 
-def solve_whole(
+def solve_integer(
     lp: LinearProgram, n: int, careful: bool, share: float, gap: float, start: Array,
     report: Callable[[Array | None, float, float], None],
 ) -> Answer:  # fmt: skip

@@ -71,15 +71,15 @@ class Expansion:
         folding = self._laid_out(sparse.eye_array(program.count * width, format="csr"), width)
         hessian = sparse.csr_array(folding.T @ self._laid_out(sparse.csr_array(second), width))
         roots = {}
-        if program.problem.risk:
-            # The last row of a block holds the scenario's cost, negated.
-            slope = ca.densify(ca.gradient(-program.block[-1], self._inputs[0]))
-            each, height = Jacobian(self._inputs, slope)(*at)[1], self._block.shape[0]
+        height = self._block.shape[0]
+        # The last rows of a block hold the scenario's cost, negated.
+        for k in range(height - program.problem.measure.levels, height):
+            slope = ca.densify(ca.gradient(-program.block[k], self._inputs[0]))
+            each = Jacobian(self._inputs, slope)(*at)[1]
             for s in range(program.count if each.nnz else 0):
                 root = _root(each[s * width : (s + 1) * width])
                 columns = np.where(root.col < n, root.col, root.col + s * (width - n))
-                shape = root.shape[0], hessian.shape[0]
-                row = len(self._first[0]) + (s + 1) * height - 1
+                shape, row = (root.shape[0], hessian.shape[0]), len(self._first[0]) + s * height + k
                 roots[row] = sparse.csr_array((root.data, (root.row, columns)), shape)
         return Curvature(hessian, roots)
 

@@ -3,7 +3,7 @@
     min Σ_s N p_s cost(z, u_s, ω_s)   with   rows(z) and block(z, u_s, ω_s) between their bounds
 
 z is the plan. u_s holds y, then the heights of lifted kinks or the slack w = P y - q of a form that
-is not convex, then the excess over the level under CVaR.
+is not convex, then the excess over each level of the measure.
 The factor N keeps each scenario's multipliers near one.
 """
 
@@ -37,7 +37,7 @@ IPOPT_OPTIONS = {
 
 def default_options(problem: Problem) -> dict[str, Any]:
     """A follower's bounds often meet, and with no interior the adaptive barrier stops early."""
-    optimises = problem.form.exact and problem.lcp.sparse
+    optimises = problem.form.exact and problem.stage.warm_starts
     return IPOPT_OPTIONS | ({"mu_strategy": "monotone"} if optimises else {})
 
 
@@ -61,15 +61,15 @@ class End(NamedTuple):
 def nonzeros(problem: Problem) -> int:
     """About as many as one scenario adds to the constraints."""
     P, links = (
-        sparse.csr_array(problem.lcp.P),
+        sparse.csr_array(problem.stage.lcp.P),
         ca.jacobian_sparsity(problem.shortfall, problem.symbols[0]),
     )
     # A convex form has one triangle of a KKT matrix.
     return max(
         1,
-        P.nnz // (2 if problem.form.exact and problem.lcp.sparse else 1)
+        P.nnz // (2 if problem.form.exact and problem.stage.warm_starts else 1)
         + links.nnz()
-        + bool(problem.risk) * problem.n,
+        + problem.measure.levels * problem.n,
     )
 
 
@@ -88,7 +88,7 @@ class Program:
             self._free, self._negated = _opposites(task, table, units.z)
             kept = ~np.isin(np.arange(problem.m), self._negated)
             self._variables, kept_rows = problem.form.variables & kept, problem.form.rows & kept
-        is_free = np.isin(np.arange(problem.m), self._free) | problem.lcp.free
+        is_free = np.isin(np.arange(problem.m), self._free) | problem.stage.free
         self._floors = np.where(is_free, -np.inf, 0)[self._variables]
 
         x, y, self.omega = problem.symbols
@@ -98,7 +98,7 @@ class Program:
         self.z, width = ca.SX.sym("z", problem.n), len(self._floors)
         self._floors = np.append(self._floors, -np.inf * heights)
         slacks = 0 if self.convex_form else problem.m
-        self.u = ca.SX.sym("u", len(self._floors) + slacks + bool(problem.risk))
+        self.u = ca.SX.sym("u", len(self._floors) + slacks + problem.measure.levels)
         embed = sparse.diags_array(units.y, format="csc")[:, self._variables]
         unscaled = [self.z * units.z, times(embed, self.u[:width, 0])]
         unscaled.append(self.u[width : len(self._floors), 0] * heights)
@@ -114,10 +114,11 @@ class Program:
         else:
             scaled_y, w = self.u[: problem.m], self.u[problem.m : 2 * problem.m]
             rows.append((slack - w, 0.0, 0.0))
-        if risk := task.problem.risk:
-            level, excess = self.z[-1] * units.z[-1] / units.cost, self.u[-1]
-            rows.append((excess + level - cost, 0.0, np.inf))
-            cost = (1 - risk.weight) * cost + risk.weight * level + risk.tail_weight * excess
+        levels = pick(self.z * units.z / units.cost, ~problem.decisions)
+        cost, tails = problem.measure.epigraph(
+            cost, levels, self.u[len(self._floors) + slacks :, 0]
+        )
+        rows.append((stack(tails), 0.0, np.inf))
         if not self.convex_form:
             rows.append((ca.dot(scaled_y * (1.0 * ~is_free), w), -np.inf, 0.0))
         self.cost, self.block = cost, stack([row for row, _, _ in rows])
@@ -131,13 +132,12 @@ class Program:
         oracle, problem = self.task.oracle, self.problem
         costed = oracle.evaluate(z, self.table.whole())
         y, q = costed.response.y, costed.response.q
-        lcp = oracle.engine(z, self.table.values)
+        lcp = oracle.solver.linearised(z, self.table.values)
         y[:, self._free] -= y[:, self._negated]
         parts = [(y / self.units.y)[:, self._variables]]
         if not self.convex_form:
             parts.append(((lcp.products(y) - q) / self.units.q).clip(0))
-        if problem.risk:
-            parts.append((costed.cost - z[-1]).clip(0)[:, None] / self.units.cost)
+        parts.append(problem.measure.excesses(z, costed.cost) / self.units.cost)
         return np.append(z / self.units.z, np.hstack(parts))
 
     def plan(self, point: Array) -> Array:
@@ -162,13 +162,13 @@ class Program:
         lower = np.zeros((self.count, self.u.numel()))
         upper = np.full_like(lower, np.inf)
         lower[:, : len(self._floors)] = self._floors
-        if self.convex_form and problem.form.penalty is not None and problem.lcp.kind.definite:
+        if self.convex_form and problem.form.penalty is not None and problem.form.definite:
             # The multipliers are 2y, so y >= 0 holds unasked, and asking would be degenerate.
             lower[:, :m] = -np.inf
         if pattern is not None:
             upper[:, : 2 * m] = np.where(np.hstack([pattern, ~pattern]), np.inf, 0)
         if not self.convex_form:
-            free = np.flatnonzero(problem.lcp.free)
+            free = np.flatnonzero(problem.stage.free)
             upper[:, free], upper[:, m + free] = np.inf, 0
         row_lower, row_upper = (np.tile(ends, (self.count, 1)) for ends in self._block_bounds)
         if not self.convex_form:
@@ -188,14 +188,14 @@ def _opposites(task: Task, table: Table, sizes: Array) -> Array:
     method no interior.
     """
     problem, n = task.problem, task.problem.n
-    if problem.lcp.variation:
+    if problem.stage.variation:
         return np.zeros((2, 0), int)
-    P, rows = sparse.csr_array(problem.lcp.P), problem.form.rows
+    P, rows = sparse.csr_array(problem.stage.lcp.P), problem.form.rows
     marks = zip(fingerprints(P).tolist(), fingerprints(P.T.tocsr()).tolist(), rows.tolist())
     unmatched: dict[tuple[float, float, bool], int] = {}
     found = []
     for j, (row, column, is_row) in enumerate(marks):
-        if problem.lcp.free[j]:
+        if problem.stage.free[j]:
             continue
         if (i := unmatched.pop((-row, -column, is_row), None)) is None:
             unmatched[row, column, is_row] = j
@@ -206,6 +206,6 @@ def _opposites(task: Task, table: Table, sizes: Array) -> Array:
     origin = np.zeros(n).clip(problem.first.lower, problem.first.upper)
     plans = origin + sizes * np.random.default_rng(0).random((table.count, n))
     for x in (origin, plans) if found else ():
-        (q,) = task.oracle.shortfall(x, table.values)
+        (q,) = task.oracle.solver.shortfall(x, table.values)
         pairs = pairs[:, (q[:, pairs[0]] == -q[:, pairs[1]]).all(axis=0)]
     return pairs

@@ -13,15 +13,21 @@ from pyomo_tsp.equivalent.units import units_at
 from pyomo_tsp.equivalent.vertices import vertex_bounds
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.tape import Tape, on_numbers
-from pyomo_tsp.region.big_m import FAR, without_far_bounds
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.linear_program import FAR_BOUND, without_far_bounds
 from pyomo_tsp.task.scaling import Start
 from pyomo_tsp.task.task import Task
-from pyomo_tsp.tolerances import NO_LIMIT, PROOF_GAP
+from pyomo_tsp.tolerances import (
+    NO_LIMIT,
+    PROOF_GAP,
+    SCIP_DEPTH,
+    SCIP_FEASIBILITY,
+    SCIP_NO_LIMIT,
+    SCIP_TRUSTED,
+)
 
 _PARAMETERS = {
-    # A pair that is missed by this lowers the bound. It is the least that SCIP's LP solver follows.
-    "numerics/feastol": 1e-7,
+    "numerics/feastol": SCIP_FEASIBILITY,
     "limits/gap": PROOF_GAP / 10,
     # This presolve can cut off the optimum of a KKT system.
     "constraints/SOS1/maxprerounds": 0,
@@ -39,13 +45,6 @@ MAGNIFIED = 16.0
 NODE_GROWTH = 1.3
 # A node takes as long as so many LP iterations, and each has the overhead of so many columns.
 NODE_ITERATIONS, OVERHEAD = 20, 300
-# A row's constant of this many units stands for no limit. SCIP would lose its other terms in it.
-DISTANT = 1e5
-# SCIP may cut off a node whose LP is unbounded, so the objective gets a floor: this many times its
-# unit or its value at the start, below that. A bound that is not well above the floor is none.
-DEPTH = 1e5
-# With a number beyond this in the scaled program, SCIP's plan is used and its bound is not.
-TRUSTED = 1e9
 # The work, of under a second, in which a second run may find a plan where the first found none.
 SECOND_OPINION = 1e7
 
@@ -152,21 +151,21 @@ class Equivalent:
             cost, *rows = self._block.interpret([values, values[own], omega], algebra)
             for k, row in enumerate(rows, -problem.side.numel()):
                 lower, upper = next(limits)
-                is_pair = paired and 0 <= k < problem.m and not problem.lcp.free[k]
-                if is_pair and self._constant(row) > DISTANT:
+                is_pair = paired and 0 <= k < problem.m and not problem.stage.free[k]
+                if is_pair and self._constant(row) > SCIP_NO_LIMIT:
                     # Where y is positive, the row's terms must be far below zero, if not as far.
-                    row, lower = self._with_constant(row, DISTANT), -np.inf
+                    row, lower = self._with_constant(row, SCIP_NO_LIMIT), -np.inf
                     self._eased[own.start + problem.m + k] = True
                 self._require(row, lower, upper)
             if paired:
                 next(limits)
                 pairs = self._columns[own]
-                for k in np.flatnonzero(~problem.lcp.free).tolist():
+                for k in np.flatnonzero(~problem.stage.free).tolist():
                     model.addConsSOS1([pairs[k], pairs[problem.m + k]])
             self._costs.append(self._variable(-np.inf, np.inf))
             self._require(self._costs[-1] / MAGNIFIED - cost, 0, np.inf, needed=True)
         usual = float(program.weights @ np.nan_to_num(self._values(start.z)[1], posinf=0, neginf=0))
-        depth = DEPTH * max(abs(usual), MAGNIFIED * program.count)
+        depth = SCIP_DEPTH * max(abs(usual), MAGNIFIED * program.count)
         self._total, self._least = self._variable(usual - depth, np.inf), usual - depth / 2
         total = scip.quicksum(map(operator.mul, program.weights.tolist(), self._costs))
         model.addCons(self._total >= total)
@@ -188,12 +187,12 @@ class Equivalent:
     def _require(self, row: Any, lower: float, upper: float, needed: bool = False) -> None:
         constant, row = self._constant(row), self._scip.Expr() + MAGNIFIED * row
         if lower < upper and not needed:
-            lower = -np.inf if constant - lower > FAR else lower
-            upper = np.inf if upper - constant > FAR else upper
+            lower = -np.inf if constant - lower > FAR_BOUND else lower
+            upper = np.inf if upper - constant > FAR_BOUND else upper
         numbers = [end - constant for end in (lower, upper) if np.isfinite(end)]
         if isinstance(row, self._scip.Expr):
             numbers += [factor / MAGNIFIED for term, factor in row.terms.items() if len(term)]
-        self._trusted &= bool((np.abs(numbers) <= TRUSTED).all())
+        self._trusted &= bool((np.abs(numbers) <= SCIP_TRUSTED).all())
         if not (MAGNIFIED * np.abs(numbers) < NO_LIMIT).all():
             # SCIP would refuse it. Without the row it may still suggest a plan.
             return
@@ -232,9 +231,9 @@ class Equivalent:
         point, shared, m = program.point(z), len(z), program.problem.m
         local = point[shared:].reshape(program.count, -1)
         if not program.convex_form:
-            local[:, m : 2 * m] *= (local[:, :m] == 0) & ~program.problem.lcp.free
+            local[:, m : 2 * m] *= (local[:, :m] == 0) & ~program.problem.stage.free
         costs = self._block(point[:shared], local, program.table.values)[0][:, 0]
-        point[self._eased] = point[self._eased].clip(max=2 * DISTANT)
+        point[self._eased] = point[self._eased].clip(max=2 * SCIP_NO_LIMIT)
         return point * self._factors, MAGNIFIED * costs
 
     def start_from(self, z: Array) -> None:

@@ -17,11 +17,12 @@ from pyomo_tsp.equivalent.program import Bounds, End, Program
 from pyomo_tsp.equivalent.units import units_at
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
-from pyomo_tsp.oracle.termination import Termination, Unbounded
+from pyomo_tsp.problem.termination import Termination, Unbounded
 from pyomo_tsp.region.feasibility import Uncompensated, compensating, nearest
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.task.history import History
 from pyomo_tsp.task.scaling import Start
-from pyomo_tsp.task.task import History, Task
+from pyomo_tsp.task.task import Task
 
 # Bounds on y·w, in units where both are near one.
 OVERLAPS = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9, 1e-11)
@@ -91,7 +92,7 @@ class Tightening:
     def enumerate_patterns(self, z: Array) -> None:
         program, point = self.program, self.program.point(z)
         shape = (program.count, self.task.problem.m)
-        choices = [(True,) if free else (False, True) for free in self.task.problem.lcp.free]
+        choices = [(True,) if free else (False, True) for free in self.task.problem.stage.free]
         for pattern in itertools.product(*choices * program.count):
             end = self._solve(point, program.bounds(pattern=np.reshape(pattern, shape)))
             if end.status in ("solved", "diverged"):
@@ -114,7 +115,7 @@ class Tightening:
             return Evidence(best.z, best.value, None, Passed.LOCAL, note, multipliers)
         if best:
             text = f"This is the best plan found, and it is not shown to be optimal; {said}."
-            return Evidence(best.z, best.value, note=text)
+            return Evidence(best.z, best.value, note=text, cut_short=last.status == "limit")
         if last.status == "infeasible":
             raise Uncompensated(
                 f"{self._blame(last)} That does not prove that no plan works; {said}."
@@ -172,7 +173,7 @@ class Tightening:
         problem, table = self.task.problem, self.program.table
         x = self.program.plan(end.point)
         try:
-            response = self.task.oracle.respond(x, table.whole())
+            response = self.task.oracle.solver.respond(x, table.whole())
         except DomainError as error:
             return str(error)
         except Termination as finding:
@@ -180,6 +181,6 @@ class Tightening:
         s = int(response.solved.argmin())
         text = f"At the nearest plan, scenario {table.label(s)} has no solution"
         if problem.side_names:
-            broken = self.task.oracle.selector.violations(x, response.y[s], table.values[s])[0]
+            broken = self.task.oracle.solver.broken_sides(x, response.y[s], table.values[s])[0]
             text += f" that meets {problem.side_names[broken.argmax()]}" * bool(broken.any())
         return text + "."

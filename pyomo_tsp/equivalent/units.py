@@ -45,17 +45,19 @@ def units_of_data(task: Task) -> Units:
     """For a linear or quadratic program. No second stage is solved for them."""
     problem, probe = task.problem, probe_of(task).whole()
     x = np.zeros(problem.n).clip(problem.first.lower, problem.first.upper)
-    sizes, (q,) = usual_sizes(task, x), task.oracle.shortfall(x, probe.values)
+    sizes, (q,) = usual_sizes(task, x), task.oracle.solver.shortfall(x, probe.values)
     # Rows that have no constant, such as  output <= capacity,  get theirs from a usual plan.
-    q = np.where(q.any(axis=0), q, -np.abs(task.oracle.shortfall(x + sizes, probe.values)[0]))
-    rows, columns = problem.lcp.usual_sizes(np.copysign(rms(q), q.max(axis=0)))
+    q = np.where(
+        q.any(axis=0), q, -np.abs(task.oracle.solver.shortfall(x + sizes, probe.values)[0])
+    )
+    rows, columns = problem.stage.usual_sizes(np.copysign(rms(q), q.max(axis=0)))
     own = columns * problem.form.variables
     z, y = np.where(problem.first.integer, 1, mild(sizes * ~problem.first.integer)), mild(own)
     both = ca.vertcat(*problem.symbols[:2])
     slopes = Tape(problem.symbols, [ca.densify(ca.gradient(problem.relaxed_cost, both))])
     prices = rms(slopes(x + sizes, own, probe.values)[0])
     cost = float(mild(np.array(typical(prices * np.append(z, y * problem.form.variables)))))
-    z[-1:] = cost if problem.risk else z[-1:]
+    z[~problem.decisions] = cost
     entries = sparse.csr_array(finite(task.region.linearise(x)[1])[: len(problem.first.linear)] * z)
     others = row_peaks(sparse.csr_array(entries * ~problem.first.integer))
     first = mild(np.where(others > 0, others, row_peaks(entries)))
@@ -69,14 +71,14 @@ def units_at(task: Task, table: Table, start: Start, convex: bool, proving: bool
     costed = task.oracle.evaluate(x, probe)
     slopes, q = task.hessian.slope_sizes(x, probe.values[:8]), costed.response.q
     own = rms(q, probe.weights)
-    rows, columns = problem.lcp.usual_sizes(np.copysign(own, q.max(axis=0)))
+    rows, columns = problem.stage.usual_sizes(np.copysign(own, q.max(axis=0)))
     q_sizes = np.maximum(own, 0.1 * slopes @ (sizes * ~problem.first.integer))
     q_sizes = np.where(q_sizes > 0, q_sizes, rows)
     if proving:
         # Divided by a far bound, a row's entries would be lost, and a proof needs them.
         q_sizes = q_sizes.clip(max=PROHIBITIVE * (rows + slopes @ np.abs(x)))
     # No y is much smaller than the size at which it matters to some row.
-    reach = abs(sparse.csr_array(problem.lcp.P)).multiply(1 / q_sizes[:, None])
+    reach = abs(sparse.csr_array(problem.stage.lcp.P)).multiply(1 / q_sizes[:, None])
     reach = reach.max(axis=0).toarray().ravel()
     felt = 1 / np.where(reach > 0, reach, np.inf)
     y_sizes = np.maximum(

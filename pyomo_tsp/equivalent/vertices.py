@@ -20,7 +20,7 @@ OPPOSITE = 1e-12
 
 def vertex_bounds(program: Program) -> Array:
     """For each scenario, upper bounds on the u of a convex form. Most may be infinite."""
-    problem, width, tail = program.problem, program.u.numel(), bool(program.problem.risk)
+    problem, width, tail = program.problem, program.u.numel(), program.problem.measure.levels
     upper, block = np.full((program.count, width), np.inf), program.block
     block = block[: block.numel() - tail, 0]
     if depends(block, program.z) or rows_using(problem.relaxed_cost, problem.symbols[1], 2).any():

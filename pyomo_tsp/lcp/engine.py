@@ -108,13 +108,6 @@ class Engine(ABC):
     # One row for all the rows of q, or one for each.
     theta: Array = np.zeros((1, 0))
 
-    @classmethod
-    @abstractmethod
-    def accepts(cls, P: Any) -> bool: ...
-
-    @abstractmethod
-    def __init__(self, P: Any, free: Array, variation: Variation | None = None) -> None: ...
-
     @abstractmethod
     def solve(self, q: Array, guess: Array | None = None) -> Solutions:
         """Any solution for each row of q, from the bases in `guess`, or from its only one.

@@ -5,20 +5,19 @@ import numpy as np
 
 from pyomo_tsp.claims.evidence import Evidence
 from pyomo_tsp.claims.gap import allowed_gap
-from pyomo_tsp.descent.minimise import minimise
 from pyomo_tsp.equivalent.clarabel import solve_quadratic
 from pyomo_tsp.equivalent.duality import dual_bound, is_feasible
-from pyomo_tsp.equivalent.highs import solve_linear, solve_whole
+from pyomo_tsp.equivalent.highs import solve_integer, solve_linear
 from pyomo_tsp.equivalent.matrices import Answer, Expansion
 from pyomo_tsp.equivalent.program import Program, nonzeros
 from pyomo_tsp.equivalent.units import units_of_data
 from pyomo_tsp.errors import ModelError
 from pyomo_tsp.methods.method import Method, objection_to_side_constraints
 from pyomo_tsp.oracle.shares import pass_work
-from pyomo_tsp.oracle.termination import Infeasible
 from pyomo_tsp.problem.epigraphs import degree, is_tight, lift
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import symbols_used
+from pyomo_tsp.problem.termination import Infeasible
 from pyomo_tsp.region.big_m import big_rows
 from pyomo_tsp.region.feasibility import Uncompensated, compensating, nearest
 from pyomo_tsp.runtime.arrays import Array
@@ -26,17 +25,15 @@ from pyomo_tsp.runtime.highs import End
 from pyomo_tsp.runtime.options import positive_number
 from pyomo_tsp.task.scaling import usual_sizes
 from pyomo_tsp.task.task import Task
-from pyomo_tsp.tolerances import PROOF_GAP, ROW_FEASIBILITY
+from pyomo_tsp.tolerances import PROOF_GAP, ROW_FEASIBILITY, TRUSTED_M
 
 # HiGHS needs about 500 bytes for each, and twice that in a race.
 MAX_NONZEROS = 10_000_000
-# Of the time that is left, the solver gets this share. With the rest its whole values are
+# Of the time that is left, the solver gets this share. With the rest its integers are
 # completed or, if it has no plan, decomposition finds one and a bound.
 SOLVER_SHARE = 0.85
 # Branch and bound stops at this share of the tolerance, which leaves room for rounding.
 GAP_SHARE = 0.9
-# Beyond a big M of this many times its row's other entries, branch and bound cannot be trusted.
-TRUSTED_M = 1e7
 # An interior point's cost is replaced by the exact one if a pass takes at most this effort.
 EXACT_PASS = 5e4
 # An interior point within this many units of a bound is put on it.
@@ -54,15 +51,17 @@ class Direct(Method):
             return "its second stage is not a convex program with the model's own objective"
         if (order := degree(problem)) > 2 or not problem.first.linear.all():
             return "it is not a linear or quadratic program, even with abs, max and min lifted out"
-        whole = order == 2 and problem.first.integer.any()
-        return 'HiGHS takes no quadratic cost with integers. Use method="reduced"' * bool(whole)
+        if order == 2 and problem.first.integer.any():
+            return 'HiGHS takes no quadratic cost with integers. Use method="reduced"'
+        return ""
 
     def excess(self, problem: Problem, count: int) -> str:
-        size = count * nonzeros(problem)
+        if (size := count * nonzeros(problem)) <= MAX_NONZEROS:
+            return ""
         return (
             f"{count:,} scenarios give {size:,} nonzeros, past the limit of {MAX_NONZEROS:,}. "
             f'Use method="reduced"'
-        ) * (size > MAX_NONZEROS)
+        )
 
     def default_count(self, problem: Problem) -> int:
         return int(np.clip(MAX_NONZEROS / 10 / nonzeros(problem), 1, self.default_scenarios))
@@ -88,17 +87,13 @@ class Direct(Method):
                 return found
             if attempts.end in (End.LATE, End.INFEASIBLE):
                 break
-        # Decomposition names the scenarios that are to blame, and follows slopes of any size.
-        if task.incumbent.best:
-            task.start = task.incumbent.best.z
-        elif attempts.end is End.LATE:
-            task.start = task.problem.default_start()
-        try:
-            return minimise(task, starts=starts)
-        except Uncompensated:
-            if attempts.end is not End.INFEASIBLE:
-                raise
-        raise Infeasible("The solver proved that no allowed plan is feasible in every scenario.")
+        if attempts.end is End.INFEASIBLE:
+            raise Infeasible(
+                "The solver proved that no allowed plan is feasible in every scenario."
+            )
+        # The usual start is the optimum of a few scenarios, which may take as long again.
+        start = task.problem.default_start() if attempts.end is End.LATE else None
+        return Evidence(note="The solver's answer proves nothing.", start=start)
 
 
 def _has_costless_program(problem: Problem) -> bool:
@@ -129,7 +124,7 @@ class _Attempts:
         task, program, answer = self._task, self._program, self._solve(careful)
         self.end, bound = answer.end, -np.inf
         if answer.bound is not None:
-            task.incumbent.bound = bound = self._cost(answer.bound)
+            task.incumbent.bounds["equivalent"] = bound = self._cost(answer.bound)
         if answer.v is None or answer.duals is None:
             return None
         curved = self._expansion.curved
@@ -139,7 +134,7 @@ class _Attempts:
             bound = program.value(
                 dual_bound(tangents, answer.v, answer.duals, traces if curved else None)
             )
-            task.incumbent.bound = bound
+            task.incumbent.bounds["equivalent"] = bound
         z, value = self._plan(answer.v), program.value(tangents.offset + tangents.costs @ answer.v)
         sizes = usual_sizes(task, z)
         affordable = curved and pass_work(task.problem, task.source.count) <= EXACT_PASS
@@ -187,10 +182,10 @@ class _Attempts:
         if not matrices.integer.any():
             return solve_linear(matrices, n, careful, SOLVER_SHARE)
         start = task.incumbent.best.z if task.incumbent.best else task.problem.first.start
-        return solve_whole(matrices, n, careful, SOLVER_SHARE, self._gap, start, self._report)
+        return solve_integer(matrices, n, careful, SOLVER_SHARE, self._gap, start, self._report)
 
     def _report(self, v: Array | None, objective: float, bound: float) -> None:
-        self._task.incumbent.bound = self._cost(bound)
+        self._task.incumbent.bounds["equivalent"] = self._cost(bound)
         if v is not None:
             self._task.incumbent.suggest(self._plan(v))
             self._task.history.record(

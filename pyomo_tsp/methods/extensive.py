@@ -4,10 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from pyomo_tsp.claims.evidence import Evidence
-from pyomo_tsp.descent.minimise import PASSES, settle
 from pyomo_tsp.descent.starts import (
     first_start,
-    local_method,
     multistart,
     other_starts,
     rescaled_start,
@@ -20,7 +18,6 @@ from pyomo_tsp.equivalent.tightening import OVERLAPS, OVERLAPS_NEARBY, Tightenin
 from pyomo_tsp.methods.method import Method, objection_to_integers
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.task.task import Task
-from pyomo_tsp.tolerances import PROOF_GAP
 
 MAX_UNKNOWNS, MAX_NONZEROS = 1_000_000, 30_000_000
 # Up to this many pairs in all, every complementary pattern is tried.
@@ -38,7 +35,9 @@ class Extensive(Method):
 
     def excess(self, problem: Problem, count: int) -> str:
         other = "search" if problem.jumps or problem.side_names else "reduced"
-        unknowns = "second-stage variables" + " and prices" * (not problem.paired)
+        unknowns = (
+            "second-stage variables" if problem.paired else "second-stage variables and prices"
+        )
         for size, limit, unit in (
             (count * problem.m, MAX_UNKNOWNS, unknowns),
             (count * nonzeros(problem), MAX_NONZEROS, "nonzeros"),
@@ -71,12 +70,7 @@ class Extensive(Method):
 
         if search.program.convex_form:
             search.solve_convex((local_optima or [first])[0].z)
-            found, stopped = search.evidence(), search.last and search.last.status == "limit"
-            if found.z is None or stopped or task.nonconvexity:
-                return found
-            # Ipopt's tolerances hold near its point only. Tangents from there give a true bound.
-            descent = local_method(task)(task, search.evaluator, found.z, search.sizes)
-            return settle(descent, PROOF_GAP / 10, PASSES, lambda _: None)
+            return search.evidence()
         # Descent in x alone is reliable only where y is a continuous, unconstrained response.
         reliable = bool(local_optima) and not (problem.jumps or problem.side_names)
         pairs = task.source.count * problem.m

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pyomo_tsp.claims.evidence import Evidence
-from pyomo_tsp.errors import listing
+from pyomo_tsp.errors import LimitError, ModelError, listing
 from pyomo_tsp.methods.catalogue import OPTIONS
 from pyomo_tsp.problem.problem import Problem
 
@@ -34,11 +34,19 @@ class Method(ABC):
         return ""
 
     def default_count(self, problem: Problem) -> int:
-        return problem.affordable(self.default_scenarios)
+        return problem.stage.affordable(self.default_scenarios)
 
     def keeps_incumbent(self, options: dict[str, Any]) -> bool:
         """Whether a better plan that was costed earlier should replace the one that it ends on."""
         return True
+
+    def require_valid(self, problem: Problem, count: int) -> None:
+        if reason := self.objection(problem):
+            raise ModelError(f'method="{self.name}" cannot solve this model: {reason}.')
+        if problem.jumps:
+            problem.stage.require_selectable()
+        if reason := self.excess(problem, count):
+            raise LimitError(f'method="{self.name}" cannot solve this model: {reason}.')
 
     @abstractmethod
     def treatment(self, problem: Problem) -> str:
@@ -46,11 +54,13 @@ class Method(ABC):
 
 
 def objection_to_integers(problem: Problem) -> str:
-    names = [name for name, whole in zip(problem.first.names, problem.first.integer) if whole]
+    names = [name for name, integer in zip(problem.first.names, problem.first.integer) if integer]
+    if not names:
+        return ""
     return (
         f'{listing(names)} must be whole, and only the methods "reduced" and "direct" (for a '
         f'program that is otherwise convex), "search" and "global" take integer variables'
-    ) * bool(names)
+    )
 
 
 def objection_to_side_constraints(problem: Problem) -> str:

@@ -1,4 +1,4 @@
-"""Let a short search find a plan, and SCIP prove it or find a better one."""
+"""Let SCIP prove the best plan so far, or find a better one."""
 
 from contextlib import suppress
 
@@ -11,30 +11,22 @@ from pyomo_tsp.descent.starts import first_start
 from pyomo_tsp.equivalent.scip import Ending, Equivalent, needs_no_pairs, takes_functions_of
 from pyomo_tsp.errors import DomainError, listing
 from pyomo_tsp.methods.method import Method
-from pyomo_tsp.methods.ration import rationed
-from pyomo_tsp.oracle.risk import decisions
-from pyomo_tsp.oracle.termination import Infeasible
-from pyomo_tsp.problem.cost_form import Selection
+from pyomo_tsp.oracle.shares import call_work
 from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.termination import Infeasible
 from pyomo_tsp.region.feasibility import Uncompensated
-from pyomo_tsp.runtime.options import whole_number
+from pyomo_tsp.runtime.budget import Spent, budget
 from pyomo_tsp.search.exploration import Exploration
-from pyomo_tsp.search.lattice import choices
-from pyomo_tsp.search.search import conclusion, search
+from pyomo_tsp.search.search import conclusion
 from pyomo_tsp.task.scaling import Start, usual_sizes
 from pyomo_tsp.task.task import Task
 
 MAX_PAIRS = 50_000
 # By default it draws scenarios with about this many pairs, within limits.
 DEFAULT_PAIRS, DEFAULT_SCENARIOS = 500, (2, 50)
-# The search for a start gets so many passes, enough for a proof by sweeps or a rough climb, and
-# this share of the time.
-SHORT_PASSES, SHORT_SHARE = 100, 0.25
-# Up to this many pairs in all, SCIP mostly ends within seconds.
-FEW_PAIRS = 400
 # Rounding can put SCIP's plan beyond a breakpoint. A climb gets so many passes to bring it back.
 MENDING_PASSES = 300
-# SCIP gets this share of the time that is left. The rest is for pricing its plan.
+# SCIP gets this share of the time that is left. The rest is for evaluating its plan.
 SCIP_SHARE = 0.95
 # On trial it gets less, since the search may have yet to run.
 TRIAL_SHARE = 0.5
@@ -56,56 +48,26 @@ class Global(Method):
         )
 
     def excess(self, problem: Problem, count: int) -> str:
+        if count * problem.m <= MAX_PAIRS:
+            return ""
         unknowns = "complementary pairs" if problem.paired else "variables and prices"
         return (
             f"{count:,} scenarios give {count * problem.m:,} {unknowns}, past the limit "
             f'of {MAX_PAIRS:,}. Use method="search"'
-        ) * (count * problem.m > MAX_PAIRS)
+        )
 
     def treatment(self, problem: Problem) -> str:
         most = f"applies to at most {MAX_PAIRS // problem.m:,} scenarios, and proves a few dozen"
-        return most + ", as one program" * needs_no_pairs(problem)
+        return f"{most}, as one program" if needs_no_pairs(problem) else most
 
     def run(self, task: Task, *, starts: int | None = None) -> Evidence:
-        starts = None if starts is None else whole_number("starts", starts)
-        passes, share = short_passes(task) * (starts or 1), SHORT_SHARE
-        if _needs_no_scip(task):
-            passes, share = np.inf, 1
-        with rationed(task, passes, share), suppress(Uncompensated):
-            if _is_proved(task, found := search(task, starts or 1)):
-                return found
-        found = by_scip(task, SCIP_SHARE, np.inf)
-        if _is_proved(task, found) or not task.clock.remaining:
-            return found
-        task.start = task.start if found.z is None else found.z
-        return search(task, starts)
+        return by_scip(task, SCIP_SHARE, np.inf)
 
 
-class Trial(Global):
-    """SCIP alone, within a budget of work."""
-
-    def run(self, task: Task, *, work: float) -> Evidence:  # type: ignore[override]
-        with suppress(DomainError):
-            return by_scip(task, TRIAL_SHARE, work)
-        return Evidence()
-
-
-def short_passes(task: Task) -> float:
-    """Where faces of solutions are searched, one sweep can outlast SCIP, and proves nothing."""
-    few = task.source.count * task.problem.m <= FEW_PAIRS
-    return 0 if few and task.problem.form.selection is Selection.FACES else SHORT_PASSES
-
-
-def _needs_no_scip(task: Task) -> bool:
-    """Whether the search can be expected to end with a proof."""
-    problem = task.problem
-    if not (task.nonconvexity or problem.jumps):
-        return True
-    if problem.form.selection is Selection.FACES:
-        return False
-    curves = (decisions(problem) & ~problem.first.integer).sum()
-    swept = not curves or (curves == 1 and task.tracer.exact)
-    return swept and not (problem.first.integer.any() and choices(task) is None)
+def scip_on_trial(task: Task, work: float) -> Evidence:
+    with suppress(DomainError):
+        return by_scip(task, TRIAL_SHARE, work)
+    return Evidence()
 
 
 def _is_proved(task: Task, found: Evidence) -> bool:
@@ -149,7 +111,10 @@ def _attempt(task: Task, paired: bool, share: float, work: float) -> tuple[Evide
         rows = task.problem.first.row_names
         allowed = f"plan that meets {listing(rows)}" if rows else "allowed plan"
         raise Infeasible(reason or f"SCIP proved that no {allowed} is feasible in every scenario.")
-    with rationed(task, MENDING_PASSES), suppress(Uncompensated):
+    with (
+        budget(MENDING_PASSES * call_work(task.problem, task.source.count)),
+        suppress(Spent, Uncompensated),
+    ):
         explored = Exploration(task, start)
         if (x := ending.plan) is not None and not _reaches(task, ending.value):
             point = explored.whole.evaluate(x)
@@ -157,7 +122,7 @@ def _attempt(task: Task, paired: bool, share: float, work: float) -> tuple[Evide
                 with task.region.holding(x):
                     explored.finish(point)
     if ending.bound is not None:
-        incumbent.bound = max(ending.bound, -np.inf if incumbent.bound is None else incumbent.bound)
+        incumbent.bounds["SCIP"] = max(ending.bound, incumbent.bounds.get("SCIP", -np.inf))
     if not ((best := incumbent.best) and meets(task, *best, ending.bound)):
         return Evidence(), ending
     task.history.record(best.value, scenarios=task.source.count)
@@ -168,10 +133,8 @@ def _attempt(task: Task, paired: bool, share: float, work: float) -> tuple[Evide
 
 def _start(task: Task) -> Start:
     """Where units are taken. The search's cuts may have left no plan that it can find."""
-    if best := task.incumbent.best:
-        task.start = best.z
     with suppress(Uncompensated):
-        return first_start(task)
+        return first_start(task, best.z if (best := task.incumbent.best) else None)
     return Start(x := task.problem.default_start(), usual_sizes(task, x))
 
 

@@ -18,7 +18,7 @@ class Search(Method):
         return affordable_count(problem)
 
     def treatment(self, problem: Problem) -> str:
-        if not problem.risk and is_separable(problem):
+        if not problem.measure.levels and is_separable(problem):
             return "applies: each block sees one linear form, so sweeps and a MILP prove the plan"
         if problem.first.integer.any():
             return "applies: it tries every choice of a few integers, and neighbours among many"

@@ -29,8 +29,8 @@ def copy_of(model: Any) -> tuple[Any, Any]:
     return copy, copy if stages.block is stages.model else copy.find_component(stages.block)
 
 
-def expand(model: Any, scenarios: Scenarios, seed: int, sampler: str, risk: Any) -> None:
-    """Replace the second stage by a block for each scenario. `risk` is a CVaR or None."""
+def expand(model: Any, scenarios: Scenarios, seed: int, sampler: str, measure: Any) -> None:
+    """Replace the second stage by a block for each scenario."""
     stages = Stages(model)
     objective, root = stages.objective, stages.model
     source = resolve(scenarios, stages.layout, DEFAULT_SCENARIOS, seed, sampler)
@@ -80,15 +80,14 @@ def expand(model: Any, scenarios: Scenarios, seed: int, sampler: str, risk: Any)
         if component.parent_block() is not None:
             component.parent_block().del_component(component)
     _add(root, "scenario", blocks)
-    expected = sum(block.probability * block.cost for block in blocks.values())
-    if risk is not None:
-        level, sign, beyond = _add(root, "level", Var()), int(objective.sense), 0
-        for block in blocks.values():
-            excess = _add(block, "excess", Var(bounds=(0, None)))
-            _add(block, "tail", Constraint(expr=excess >= sign * (block.cost - level)))
-            beyond += block.probability * excess
-        tail = risk.weight * level + sign * risk.tail_weight * beyond
-        expected = (1 - risk.weight) * expected + tail
+    sign, levels = int(objective.sense), [_add(root, "level", Var()) for _ in measure.tails]
+    expected = 0
+    for block in blocks.values():
+        excesses = [_add(block, "excess", Var(bounds=(0, None))) for _ in levels]
+        loss, rows = measure.epigraph(sign * block.cost, [sign * t for t in levels], excesses)
+        for row in rows:
+            _add(block, "tail", Constraint(expr=row >= 0))
+        expected += block.probability * (sign * loss)
     _add(root, "expected_cost", Objective(expr=expected, sense=objective.sense))
 
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from pyomo_tsp.oracle.grouping import Grouping
 from pyomo_tsp.oracle.oracle import Costed, Oracle
-from pyomo_tsp.oracle.shares import Bases, Share, Visit, branches, recut, tree_sum
+from pyomo_tsp.oracle.shares import Bases, Share, Visit, branches, call_work, recut, tree_sum
 from pyomo_tsp.oracle.sums import Sums, costs_of, mean_of, sum_up
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.budget import begin_work
 from pyomo_tsp.runtime.clock import Clock
 from pyomo_tsp.runtime.cluster import Workers
 from pyomo_tsp.runtime.progress import progress
@@ -19,7 +20,7 @@ from pyomo_tsp.runtime.uncompiled import give_up_python, is_small
 from pyomo_tsp.scenarios.repeats import find_repeats
 from pyomo_tsp.scenarios.source import Chunk, Source
 
-# Turns one chunk's prices into something that adds up.
+# Turns one chunk's costs into something that adds up.
 Job = Callable[[Oracle, Array, Chunk, Costed], Any]
 
 # Shares for each thread, so that all end at about the same time: here, and where each is a task.
@@ -67,10 +68,10 @@ class Evaluator:
 
     def run(self, job: Job, z: Array, slopes: bool = True) -> Any:
         problem = self.oracle.problem
-        if self._seed is None and problem.lcp.sparse and self._cut.chunk_count > 1:
+        if self._seed is None and problem.stage.warm_starts and self._cut.chunk_count > 1:
             # A first basis is dear, so one is found for all the chunks.
             first = next(self._cut.chunk(0).batches(1))
-            self._seed = self.oracle.respond(z, first).active
+            self._seed = self.oracle.solver.respond(z, first).active
         return self.visit(partial(_evaluating, job, z, slopes))
 
     def mean(self, x: Array) -> tuple[float, int]:
@@ -83,6 +84,7 @@ class Evaluator:
         return np.concatenate(self.run(costs_of, x, slopes=False))
 
     def visit(self, visit: Visit) -> Any:
+        begin_work(call_work(self.oracle.problem, self.source.count))
         if len(self._shares) == 1 and not self._workers:
             return self._shares[0].run(visit, self._seed, self.clock.check)
         with progress("second stage", self.source.count, "scenarios") as advance:
@@ -92,7 +94,7 @@ class Evaluator:
         seed, check, shares = self._seed, self.clock.check, self._shares
         if self._workers is None:
             results = in_threads(lambda share: share.run(visit, seed, check), shares)
-        elif not self.oracle.problem.lcp.sparse:
+        elif not self.oracle.problem.stage.warm_starts:
             results = self._workers.call(shares, "run", [(visit, seed)] * len(shares), check)
         else:
             # A degenerate program's slopes depend on the basis that it starts from.

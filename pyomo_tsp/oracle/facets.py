@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_tsp.lcp import SOLVED, VIOLATED
-from pyomo_tsp.oracle.oracle import Costed, Oracle, Response
+from pyomo_tsp.oracle.oracle import Costed, Oracle
 from pyomo_tsp.oracle.parametric import Tracer
 from pyomo_tsp.oracle.sums import sum_up
+from pyomo_tsp.recourse.solver import Response
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.source import Chunk
 
@@ -53,7 +54,7 @@ def facets_of(
         changes[part] = rates.changes.reshape(len(part), count, -1)
     moving = changes.any(axis=0) & np.isin(at.status, (SOLVED, VIOLATED))[:, None]
     normals, distances = changes[:, moving].T, rates.slacks[:count][moving]
-    equations = np.append(problem.lcp.free, problem.side_equalities)[moving.nonzero()[1]]
+    equations = np.append(problem.stage.free, problem.side_equalities)[moving.nonzero()[1]]
     normals = np.vstack([normals, -normals[equations]])
     distances, lengths = (
         np.append(distances, -distances[equations]),

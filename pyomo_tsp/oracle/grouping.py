@@ -27,19 +27,22 @@ NARROW = 4
 def block_links(problem: Problem) -> sparse.csr_array | None:
     """Which first-stage variables each block sees, if the cost is a sum over the blocks."""
     (x, y, _), form = problem.symbols, problem.form
-    if problem.risk or problem.planned or not form.exact or form.multiplier is None:
+    if problem.planned or not form.exact or form.multiplier is None:
         return None
     slope = ca.gradient(problem.cost, y)
     if depends(slope, x) or rows_using(slope, y, order=2).any():
         return None
     rows, columns = ca.jacobian_sparsity(problem.shortfall, x).get_triplet()
-    places, shape = (problem.lcp.blocks[rows], columns), (problem.lcp.blocks.max() + 1, problem.n)
+    places, shape = (
+        (problem.stage.blocks[rows], columns),
+        (problem.stage.blocks.max() + 1, problem.n),
+    )
     return sparse.csr_array((np.ones(len(rows), bool), places), shape)
 
 
 def block_width(problem: Problem) -> float:
     """The first-stage variables that one cut touches, on average."""
-    if (links := block_links(problem)) is None:
+    if problem.measure.levels or (links := block_links(problem)) is None:
         return problem.n
     widths = np.diff(links.indptr).astype(float)
     return float(widths @ widths / max(widths.sum(), 1))
@@ -48,8 +51,8 @@ def block_width(problem: Problem) -> float:
 class Grouping:
     """For a chunk, it gives each group's row: the values of its parts, and then their slopes.
 
-    With blocks, the first part is the first stage's own cost. It holds tapes alone, so that it can
-    be sent to a worker.
+    With blocks, the first part is the first stage's own cost, and what the measure adds to the mean
+    is a last part. It holds tapes alone, so that it can be sent to a worker.
     """
 
     def __init__(self, oracle: Oracle) -> None:
@@ -58,7 +61,8 @@ class Grouping:
         self.narrow = False
         self._pattern, n = sparse.csr_array(np.ones((1, problem.n))), problem.n
         links, self._most = block_links(problem), max(PARTS_A_VARIABLE * n, FEWEST_PARTS)
-        if links is None or not links.nnz or (links.shape[0] == 1 and n < SPARSE_CUTS):
+        splits = links is not None and links.nnz and problem.measure.mean_weight
+        if links is None or not splits or (links.shape[0] == 1 and n < SPARSE_CUTS):
             self._most = min(self._most, MOST_GROUPS)
             return
         # Blocks that see the same variables lie side by side, and are joined if they are too many.
@@ -69,15 +73,18 @@ class Grouping:
         self._most = int(np.clip(self._most // parts.max(), 1, MOST_GROUPS))
 
         (x, y, omega), adjoint = problem.symbols, oracle.adjoint_symbol
-        parts, shape = parts[problem.lcp.blocks], (parts.max() + 1, problem.m)
+        parts, shape = parts[problem.stage.blocks], (parts.max() + 1, problem.m)
         members = sparse.csr_array((np.ones(problem.m), (parts, np.arange(problem.m))), shape)
         own, first = ca.substitute([problem.cost, oracle.slope], [y], [ca.SX.zeros(problem.m)])
         values = times(members, y * (first + oracle.slope) / 2)
         values[0] += own
-        slopes = ca.mtimes(as_sparse(members), ca.mtimes(ca.diag(adjoint), oracle.jacobian))
+        slopes = ca.mtimes(as_sparse(members), ca.mtimes(ca.diag(adjoint), oracle.problem.jacobian))
         # Transposed, the nonzeros come part by part.
         slopes = ca.horzcat(ca.gradient(own, x), slopes[1:, :].T)
-        self._tape = Tape([x, y, omega, adjoint], [values, slopes])
+        share = problem.measure.mean_weight
+        self._tape = Tape([x, y, omega, adjoint], [share * values, share * slopes])
+        if problem.measure.levels:
+            slopes = ca.horzcat(slopes, ca.SX.ones(n))
         layout = np.ones(slopes.nnz()), slopes.sparsity().row(), slopes.sparsity().colind()
         self._pattern = sparse.csr_array(layout, slopes.shape[::-1])
         self.narrow = bool(np.diff(self._pattern.indptr[1:]).max() <= NARROW < n)
@@ -88,10 +95,16 @@ class Grouping:
 
     def rows(self, oracle: Oracle, z: Array, chunk: Chunk, costed: Costed) -> Array:
         """One for each scenario."""
+        measure = oracle.problem.measure
+        loss, gradient = measure.loss(z, costed.cost, costed.gradient)
         if self._tape is None:
-            return np.column_stack(oracle.with_risk(z, costed.cost, costed.gradient))
+            return np.column_stack([loss, gradient])
         adjoint = oracle.adjoint(z, chunk.values, costed.response)
-        rows = np.hstack(self._tape(z, costed.response.y, chunk.values, adjoint))
+        values, slopes = self._tape(z, costed.response.y, chunk.values, adjoint)
+        if measure.levels:
+            values = np.column_stack([values, loss - measure.mean_weight * costed.cost])
+            slopes = np.hstack([slopes, gradient - measure.mean_weight * costed.gradient])
+        rows = np.hstack([values, slopes])
         return np.where(np.isfinite(rows), rows, 0)
 
     def tangents(self, groups: Array) -> tuple[Array, sparse.csr_array]:

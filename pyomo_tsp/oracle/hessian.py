@@ -35,7 +35,7 @@ class Hessian:
         self._penalty = None if problem.planned else problem.form.penalty
         # As many scenarios as take a few milliseconds. Large stages average well over few.
         self.usual_size = int(np.clip(2e7 / (m**3 + m * m * n + m * n * n + 30_000), 24, 512))
-        self._piece = max(1, 2_000_000 // ((m + n) * (n + (1 if problem.lcp.sparse else m))))
+        self._piece = max(1, 2_000_000 // ((m + n) * (n + (1 if problem.stage.warm_starts else m))))
 
     @cached_property
     def _blocks(self) -> tuple[Tape, list[tuple[Array, ...]]]:
@@ -54,7 +54,7 @@ class Hessian:
 
     @cached_property
     def _jacobian(self) -> tuple[Tape, tuple[Array, ...]]:
-        problem, jacobian = self._oracle.problem, self._oracle.jacobian
+        problem, jacobian = self._oracle.problem, self._oracle.problem.jacobian
         if problem.planned:
             jacobian = ca.jacobian(problem.net_shortfall, problem.symbols[0])
         return Tape(problem.symbols, [jacobian]), _places(jacobian)
@@ -87,11 +87,7 @@ class Hessian:
         require_dense(n, "The curvature of the cost")
         x, response = z, costed.response
         weights = chunk.weights * response.solved
-        if risk := oracle.problem.risk:
-            # At the best level the tail has no more than its share, whatever lies above this one.
-            tail = weights * (costed.cost > z[-1])
-            tail *= min(risk.tail_weight, risk.weight / (tail.sum() or 1))
-            weights = (1 - risk.weight) * weights + tail
+        weights = oracle.problem.measure.curvature_weights(z, costed.cost, weights)
         adjoint = oracle.adjoint(x, chunk.values, response)
         total = np.zeros((n, n))
         relevant = np.flatnonzero(weights * n)
@@ -102,24 +98,10 @@ class Hessian:
                 total += self._sum(point, response.active[s], weights[s])
         return np.nan_to_num((total + total.T) / 2, posinf=0, neginf=0)
 
-    def of_tail(self, z: Array, chunk: Chunk, costed: Costed) -> Array:
-        """The curvature of E[(f - t)₊] due to scenarios crossing t, by a kernel estimate."""
-        risk = self._oracle.problem.risk
-        if risk is None:
-            return np.zeros((len(z), len(z)))
-        distance = np.abs(costed.cost - z[-1])
-        tail = min(risk.alpha, 1 - risk.alpha) * len(distance)
-        nearest = max(8, int(0.4 * tail))
-        # A tail of less than one scenario is a single kink, and no density.
-        if (
-            tail < 1
-            or len(distance) < 4 * nearest
-            or not (width := np.partition(distance, nearest)[nearest])
-        ):
-            return np.zeros((len(z), len(z)))
-        near = distance < width
-        slopes = np.hstack([costed.gradient[near, :-1], -np.ones((near.sum(), 1))])
-        return risk.tail_weight / (2 * width) * (slopes.T * chunk.weights[near]) @ slopes
+    def of_edges(self, z: Array, chunk: Chunk, costed: Costed) -> Array:
+        """The curvature that the measure has of its own."""
+        measure = self._oracle.problem.measure
+        return measure.edge_curvature(z, costed.cost, costed.gradient, chunk.weights)
 
     def _sum(self, point: tuple[Array, ...], active: Array, weights: Array) -> Array:
         problem = self._oracle.problem
@@ -134,7 +116,7 @@ class Hessian:
 
         x, y, omega = point[0], point[1][busy], point[2][busy]
         J = self.shortfall_jacobians(x, omega, y)
-        Y = self._oracle.engine(x, omega).sensitivities(active[busy], J)
+        Y = self._oracle.solver.linearised(x, omega).sensitivities(active[busy], J)
         if self._penalty is not None:
             partner = 2 * self._penalty[:, None] * J
         else:

@@ -12,11 +12,12 @@ import casadi as ca
 import numpy as np
 
 from pyomo_tsp.lcp import SOLVED, VIOLATED
-from pyomo_tsp.oracle.oracle import Oracle, Response
+from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.pieces import Pieces, resolution_at
 from pyomo_tsp.problem.line_form import line_form
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.recourse.solver import Response
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import check_alarm
 from pyomo_tsp.scenarios.source import Chunk
@@ -89,7 +90,7 @@ class Tracer:
         self.own = None if form.own.is_zero() else Tape([x, dx], [form.own, along(form.own)])
 
     def rates(self, oracle: Oracle, x: Array, d: Array, omega: Array, at: Response) -> Rates:
-        lcp, both = oracle.engine(x, omega), np.hstack([x, d])
+        lcp, both = oracle.solver.linearised(x, omega), np.hstack([x, d])
         (dq,) = self._shortfall(both, at.y, omega)
         dq = np.nan_to_num(dq, posinf=0, neginf=0) if not self.traceable else dq
         active = at.active & np.isin(at.status, (SOLVED, VIOLATED))[:, None]
@@ -170,7 +171,7 @@ class _Trace:
         s, ends, tracer = stretches.scenario, stretches.ends, self._tracer
         t = np.sinh(np.arcsinh(ends) @ [1 - PROBE, PROBE]).clip(*ends.T)
         x, chunk = self._at(s, t)
-        at = self._oracle.respond(x, chunk, stretches.guess)
+        at = self._oracle.solver.respond(x, chunk, stretches.guess)
         rates = tracer.rates(self._oracle, x, self._lines.direction[s], chunk.values, at)
         reach, blockers = self._ratio_test(rates, at)
         usable = at.solved & np.isfinite(rates.cost).all(axis=1)
@@ -210,7 +211,7 @@ class _Trace:
             (speeds < (TOGETHER - 1) * peaks[:, 1:]).sum(axis=1),
         ]
         # An equation that the basis does not hold to must hold by itself.
-        stuck = ((changes[:, : problem.m] != 0) & problem.lcp.free).any(axis=1)
+        stuck = ((changes[:, : problem.m] != 0) & problem.stage.free).any(axis=1)
         peaks[stuck] = np.inf
         with np.errstate(divide="ignore"):
             return 1 / (peaks + 0.0), counts.clip(max=SEVERAL)
@@ -219,14 +220,14 @@ class _Trace:
         self, x: Array, chunk: Chunk, at: Response, dq: Array, rows: Array
     ) -> tuple[Array, Array]:
         """How far a certificate shows that there is no solution, and whether there is one."""
-        q, lcp = at.q[rows], self._oracle.engine(x[rows], chunk.values[rows])
+        q, lcp = at.q[rows], self._oracle.solver.linearised(x[rows], chunk.values[rows])
         v = np.zeros_like(q) if at.certificates is None else at.certificates[rows]
         for _ in range(CERTIFICATES if at.certificates is None else 0):
             lacking = ~v.any(axis=1)
             s = lacking.argmax()
             if not lacking.any() or (found := lcp.take([s]).certificate(q[s])) is None:
                 break
-            if found[self._oracle.varying_rows[0]].any():
+            if found[self._oracle.problem.varying_rows[0]].any():
                 lacking = np.arange(len(q)) == s
             v[lacking & (q @ found > 0)] = found
         excess, rate = (v * q).sum(axis=1), (v * dq[rows]).sum(axis=1)

@@ -21,10 +21,8 @@ Visit = Callable[[Oracle, Chunk, Array | None], tuple[Any, Array | None]]
 # Packed, by chunk and batch.
 Bases = dict[tuple[int, int], Array]
 
-# A sparse scenario takes about its `work` / SQUARES_A_MICROSECOND microseconds.
-SQUARES_A_MICROSECOND = 20_000
-# Large sparse factors keep it below this.
-MICROSECONDS_A_PAIR = 0.3
+# The work of a call to the oracle, in the units of `Problem.effort`.
+CALL_EFFORT = 400
 # A chunk starts by factorising a basis, which this many scenarios at least should share.
 FEWEST_HEAVY = 4
 # A chunk of heavy scenarios takes about this many, which is several times a task's overhead.
@@ -40,25 +38,26 @@ BASIS_BYTES = 64_000_000
 
 def pass_work(problem: Problem, count: int) -> float:
     """About the microseconds of one pass over so many scenarios."""
-    return count * (problem.effort + _pivoting(problem))
+    return count * (problem.effort + problem.stage.pivoting)
 
 
-def _pivoting(problem: Problem) -> float:
-    return min(problem.lcp.work / SQUARES_A_MICROSECOND, MICROSECONDS_A_PAIR * problem.m)
+def call_work(problem: Problem, count: int) -> float:
+    """With the overhead of the call, which is most of a small pass."""
+    return CALL_EFFORT + pass_work(problem, count)
 
 
 def chunk_size(problem: Problem, count: int) -> int:
     """For `count` sparse scenarios. Equal chunks, a power of two of them, divide evenly."""
-    heavy = max(FEWEST_HEAVY, int(CHUNK_MICROSECONDS / _pivoting(problem)))
+    heavy = max(FEWEST_HEAVY, int(CHUNK_MICROSECONDS / problem.stage.pivoting))
     worth_sharing = min(FEWEST_CHUNKS, count * problem.m // LEAST_PAIRS)
-    chunks = max(-(-count // min(heavy, problem.lcp.batch_size)), worth_sharing, 1)
+    chunks = max(-(-count // min(heavy, problem.stage.batch_size)), worth_sharing, 1)
     return -(-count // (1 << (chunks - 1).bit_length()))
 
 
 def recut(source: Source, problem: Problem) -> Source:
     """The same scenarios, in chunks that keep many cores busy even if there are few."""
     small = isinstance(source, Table) or source.count * problem.layout.width <= RECUT_VALUES
-    if not problem.lcp.sparse or not small:
+    if not problem.stage.warm_starts or not small:
         return source
     return replace(source.subsample(source.count), chunk_size=chunk_size(problem, source.count))
 
@@ -129,14 +128,14 @@ class Share:
         check: Callable[[], None],
     ) -> Iterator[Any]:
         problem = self._oracle.problem
-        for k, batch in enumerate(chunk.batches(problem.lcp.batch_size)):
+        for k, batch in enumerate(chunk.batches(problem.stage.batch_size)):
             check()
             guess = neighbour
             if (packed := self._bases.get((number, k))) is not None:
                 bits = np.unpackbits(packed, count=len(batch.rows) * problem.m)
                 guess = bits.view(bool).reshape(len(batch.rows), -1)
             result, active = visit(self._oracle, batch, guess)
-            if active is not None and problem.lcp.sparse:
+            if active is not None and problem.stage.warm_starts:
                 neighbour = active[-1:]
             if active is not None and self._is_kept(number, self._bases_kept):
                 self._bases[number, k] = np.packbits(active)

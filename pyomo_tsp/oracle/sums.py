@@ -1,29 +1,17 @@
 """What a method needs to know of many scenarios at one plan, in a form that adds up."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.lcp import UNDECIDED
 from pyomo_tsp.oracle.grouping import Grouping
-from pyomo_tsp.oracle.oracle import Costed, Oracle, Response
-from pyomo_tsp.oracle.termination import SCENARIO, Unbounded
+from pyomo_tsp.oracle.oracle import Costed, Oracle
+from pyomo_tsp.recourse.solver import MOST_CUTS, Cut
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.source import Chunk
-
-# Feasibility cuts in one pass. More would mostly repeat each other.
-MOST_CUTS = 16
-
-
-class Cut(NamedTuple):
-    """v·q(x, ω) <= 0 holds for every plan that can compensate the scenario in `row`."""
-
-    v: Array
-    omega: Array
-    row: int
-    violation: float
 
 
 @dataclass
@@ -40,6 +28,8 @@ class Sums:
     cuts: list[Cut] = field(default_factory=list)
     # If asked for: the row of a `Grouping` for each group of scenarios.
     groups: Any = 0
+    # A row for each further output of the problem: its value, and then its gradient.
+    outputs: Any = 0
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(
@@ -52,6 +42,7 @@ class Sums:
             self.first_unsolved if self.unsolved else other.first_unsolved,
             _deepest(self.cuts + other.cuts),
             self.groups + other.groups,
+            self.outputs + other.outputs,
         )
 
 
@@ -71,11 +62,12 @@ def sum_up(
     grouping: Grouping | None = None,
     groups: int = 0,
 ) -> Sums:
-    loss, gradient = oracle.with_risk(z, costed.cost, costed.gradient)
+    loss, gradient = oracle.problem.measure.loss(z, costed.cost, costed.gradient)
     weights, response = chunk.weights, costed.response
     with np.errstate(over="ignore", invalid="ignore"):
         squares = weights @ np.square(gradient)
     sums = Sums(float(weights @ loss), float(weights @ np.abs(loss)), weights @ gradient, squares)
+    sums.outputs = np.tensordot(weights, oracle.outputs(z, chunk.values, response), 1)
     if grouping:
         starts = np.arange(len(weights) + 1)
         members = sparse.csc_array((weights, chunk.rows % groups, starts), (groups, len(weights)))
@@ -83,38 +75,8 @@ def sum_up(
     if len(rows := np.flatnonzero(~response.solved)):
         sums.unsolved, sums.first_unsolved = len(rows), int(chunk.rows[rows[0]])
         sums.undecided = int((response.status == UNDECIDED).sum())
-        sums.cuts = _cuts(oracle, z, chunk, response, rows)
+        sums.cuts = oracle.solver.cuts(z, chunk, response)
     return sums
-
-
-def _cuts(oracle: Oracle, x: Array, chunk: Chunk, response: Response, rows: Array) -> list[Cut]:
-    """A few certificates, each applied to the scenario that violates it most."""
-    if oracle.problem.lcp.kind.always_solvable:
-        return []
-    cuts = []
-    q, margin = response.q[rows], oracle.margin(x, chunk.values[rows])
-    varying, planned = oracle.varying_rows
-    for _ in range(MOST_CUTS // 2):
-        if not len(rows):
-            break
-        settled = np.arange(len(rows)) == 0
-        if response.certificates is None:
-            v = oracle.engine(x, chunk.values[rows[:1]]).certificate(q[0] - margin[0])
-        else:
-            v = response.certificates[rows[0]]
-        if v is not None and oracle.problem.classical and oracle.problem.is_ray(v):
-            text = f"{oracle.problem.cause(v)} in scenario {SCENARIO}."
-            raise Unbounded(text, int(chunk.rows[rows[0]]), x)
-        # Pᵀv <= 0 holds for other plans, or other scenarios, only if v avoids the rows that differ.
-        if v is not None and v.any() and not v[planned].any():
-            v = v / np.abs(v).sum()
-            violations = q @ v - margin @ np.abs(v)
-            violations[~settled & v[varying].any()] = -np.inf
-            s = rows[violations.argmax()]
-            cuts.append(Cut(v, chunk.values[s].copy(), int(chunk.rows[s]), violations.max()))
-            settled |= violations > 0
-        rows, q, margin = rows[~settled], q[~settled], margin[~settled]
-    return cuts
 
 
 def _deepest(cuts: list[Cut]) -> list[Cut]:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_tsp.oracle.oracle import Costed, Oracle, Response
-from pyomo_tsp.oracle.selection import rows_of
+from pyomo_tsp.oracle.oracle import Costed, Oracle
 from pyomo_tsp.oracle.shares import BASIS_BYTES, chunk_size
+from pyomo_tsp.recourse.solver import Response, rows_of
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.cluster import Workers
 from pyomo_tsp.runtime.threads import in_threads
@@ -20,14 +20,18 @@ class WarmOracle:
     def __init__(self, oracle: Oracle, table: Table | None, client: Any = None) -> None:
         self._oracle, width = oracle, -(-oracle.problem.m // 8)
         self._workers = None if client is None else Workers(client, oracle)
-        count = 0 if table is None or not oracle.problem.lcp.sparse else int(table.rows.max()) + 1
+        count = (
+            0
+            if table is None or not oracle.problem.stage.warm_starts
+            else int(table.rows.max()) + 1
+        )
         count *= count * width <= BASIS_BYTES
         self._bases = np.zeros((count, width), np.uint8)
         self._last: Array | None = None
 
     def __call__(self, x: Array, chunk: Chunk) -> Costed:
         problem, guess = self._oracle.problem, None
-        if not problem.lcp.sparse:
+        if not problem.stage.warm_starts:
             return self._oracle.evaluate(x, chunk)
         if len(self._bases):
             guess = np.unpackbits(self._bases[chunk.rows], axis=1, count=problem.m).view(bool)
@@ -40,7 +44,7 @@ class WarmOracle:
     def evaluate_from(self, x: Array, chunk: Chunk, guess: Array | None) -> Costed:
         """A row of zeros in `guess` asks for the neighbour's basis."""
         oracle, count = self._oracle, len(chunk.rows)
-        if not oracle.problem.lcp.sparse:
+        if not oracle.problem.stage.warm_starts:
             return oracle.evaluate(x, chunk)
         size, parts = chunk_size(oracle.problem, count), []
         for first, batch in zip(range(0, count, size), chunk.batches(size)):

@@ -74,7 +74,7 @@ def are_convex_in_recourse(problem: Problem, cost: ca.SX) -> bool:
     (_, y, omega), first = problem.symbols, problem.first
     inputs = [
         list(map(rules.fixed, first.lower.tolist(), first.upper.tolist())),
-        [rules.variable(-np.inf if free else 0, np.inf) for free in problem.lcp.free],
+        [rules.variable(-np.inf if free else 0, np.inf) for free in problem.stage.free],
         [rules.fixed(-np.inf, np.inf)] * omega.numel(),
     ]
     parts = stack([cost, -problem.side, pick(problem.side, problem.side_equalities)])
@@ -112,10 +112,10 @@ def _nonconvexity(problem: Problem, ranges: Array) -> str:
     if planned and not (smooth and _is_convex_quadratic(problem.cost, ca.vertcat(x, y))):
         return "the plan enters the objective of the second-stage program"
     proved = are_convex(pick(problem.shortfall, form.rows), problem, ranges)
-    equations = form.rows & problem.lcp.free
+    equations = form.rows & problem.stage.free
     proved[equations[form.rows]] &= are_convex(-pick(problem.shortfall, equations), problem, ranges)
     if not proved.all():
-        name = problem.lcp_names[np.flatnonzero(form.rows)[~proved][0]]
+        name = problem.stage.names[np.flatnonzero(form.rows)[~proved][0]]
         part = "the shortfall paired with" if problem.paired else "the limit that belongs to"
         return f"{part} {name} is not proved convex in the plan"
     if not are_convex(ca.substitute(problem.cost, y, ca.SX.zeros(y.numel())), problem, ranges)[0]:

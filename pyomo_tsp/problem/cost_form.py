@@ -65,6 +65,19 @@ class CostForm:
     watched: Array | None = None
     # Whether all solutions cost the same, so that only side constraints tell them apart.
     indifferent: bool = False
+    # Whether P is positive definite, and whether all solutions have the same y·q.
+    definite: bool = False
+    monotone: bool = True
+
+    @classmethod
+    def of_recourse(cls, primal: Array) -> "CostForm":
+        """Of programs that minimise the model's own cost."""
+        return cls(_VALUE, Selection.ANY, ~primal, primal, True, None, 1.0 * ~primal, None, True)
+
+    @property
+    def is_value(self) -> bool:
+        """Whether the cost is φ plus a weighted sum of the optimal values of programs."""
+        return self.multiplier is not None and self.penalty is None
 
     @property
     def prices(self) -> Array:
@@ -95,20 +108,24 @@ class Varying:
 
 def analyse(
     P: Any, q: ca.SX, cost: ca.SX, side: ca.SX, symbols: Symbols, determined: bool,
-    varying: Varying | None, primal: Array | None,
+    varying: Varying | None,
 ) -> Analysis:  # fmt: skip
-    """A sparse P is semidefinite. A dense one becomes sparse where that has the better engine.
-
-    `primal` marks the variables, if the LCP is known to be the KKT system of minimising the cost.
-    """
-    stage = _SecondStage(P, q, cost, symbols, determined, varying, primal)
+    """A sparse P is semidefinite. A dense one becomes sparse where that has the better engine."""
+    stage = _SecondStage(P, q, cost, symbols, determined, varying)
     found = _with_frozen_matrix(stage, symbols, varying) if varying else stage.analysis()
     y, kind = symbols[1], stage.kind
     constrained = symbols_used(side, y) & ~stage.pinned
     selection = Selection.FACES if constrained.any() else found.form.selection
     watched = (symbols_used(found.cost, y) & ~stage.pinned) | constrained
     indifferent = found.form.selection is Selection.ANY
-    found.form = replace(found.form, selection=selection, watched=watched, indifferent=indifferent)
+    found.form = replace(
+        found.form,
+        selection=selection,
+        watched=watched,
+        indifferent=indifferent,
+        definite=kind.definite,
+        monotone=kind.one_value,
+    )
     singular = kind.semidefinite and not kind.unique
     if singular and (selection is not Selection.ANY or not stage.P.diagonal().all()):
         found.P = sparse.csr_array(found.P)
@@ -117,7 +134,7 @@ def analyse(
 
 def _with_frozen_matrix(stage: "_SecondStage", symbols: Symbols, varying: Varying) -> Analysis:
     """An identity of smooth functions that holds at two random points holds at all of them."""
-    if varying.proof.skew and (found := stage.analysis()).form.text == _VALUE:
+    if varying.proof.skew and (found := stage.analysis()).form.is_value:
         return found
     outside = ca.vertcat(symbols[0], symbols[2])
     used = symbols_used(varying.theta, outside)
@@ -159,14 +176,12 @@ class _SecondStage:
 
     def __init__(
         self, P: Any, q: ca.SX, cost: ca.SX, symbols: Symbols, determined: bool,
-        varying: Varying | None, primal: Array | None,
+        varying: Varying | None,
     ) -> None:  # fmt: skip
         self.given, self.q, self.cost, self.varying = P, q, cost, varying
-        (self.x, self.y, _), self.primal = symbols, primal
+        self.x, self.y, _ = symbols
         self.everything, self.probe = np.ones(P.shape[0], bool), Probe(symbols)
-        self.in_y = Roughness.SMOOTH
-        if primal is None:
-            self.in_y = roughness(Tape(symbols, [cost]), (False, True, False))
+        self.in_y = roughness(Tape(symbols, [cost]), (False, True, False))
         self.fit_to(P, q, cost)
         if varying:
             self.kind, self.pinned = varying.proof.variation.kind, varying.proof.pinned
@@ -180,11 +195,7 @@ class _SecondStage:
         self.P, self.shortfalls = sparse.csr_array(P), cache(lambda: self.probe(q))
         self.kappa: Array | None = None
         self.slope = ca.densify(ca.gradient(cost, self.y))
-        self.hessian: sparse.csr_array | None = None
-        if self.primal is not None:
-            self.hessian = structure.symmetric_part(self.P) / 2
-        elif self.in_y == Roughness.SMOOTH:
-            self.hessian = constant_hessian(cost, self.y)
+        self.hessian = constant_hessian(cost, self.y) if self.in_y == Roughness.SMOOTH else None
 
     def general(self, selection: Selection, least: bool = False) -> Analysis:
         text = "linear and rising in y, with P an M-matrix" if least else "general, f(x, y, ω)"
@@ -201,7 +212,7 @@ class _SecondStage:
         kind, hessian, weights = self.kind, self.hessian, None
         if hessian is not None and (alpha := self._slope_per_shortfall()) is not None:
             weights = _penalty_weights(self.P, hessian, alpha)
-            is_penalty = kind.symmetric and weights is not None and self.primal is None
+            is_penalty = kind.symmetric and weights is not None
             if kind.semidefinite and not is_penalty and (found := self._as_value(hessian, alpha)):
                 return found
         selection = self._selection()
@@ -235,9 +246,6 @@ class _SecondStage:
 
     def _slope_per_shortfall(self) -> Array | None:
         """The α with ∂f/∂y = α q at y = 0, if there is one; NaN where q is always zero."""
-        if self.primal is not None:
-            nonzero = np.isin(np.arange(len(self.primal)), ca.sparsify(self.q).row())
-            return np.where(nonzero, -1.0 * self.primal, np.nan)
         q, slope = self.shortfalls(), self.probe(self.slope, at_zero=True)
         usable = np.isfinite(q) & np.isfinite(slope)
         if (usable.sum(axis=0) < FEWEST).any():

@@ -81,7 +81,7 @@ def lift(problem: Problem) -> Epigraphs | None:
     smooth = (
         roughness(Tape([moving, omega], [stack([cost, rows])]), (True, False)) == Roughness.SMOOTH
     )
-    one_sided = not depends(pick(found.slack, ~form.rows | problem.lcp.free), heights)
+    one_sided = not depends(pick(found.slack, ~form.rows | problem.stage.free), heights)
     linear = not (rows_using(rows, moving, 2).any() or depends(ca.gradient(cost, heights), moving))
     return found if smooth and one_sided and linear else None
 

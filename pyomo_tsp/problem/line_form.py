@@ -49,5 +49,5 @@ def line_form(problem: Problem) -> LineForm:
     anywhere = np.tile([[-np.inf], [np.inf]], omega.numel())
     curved_one_way = are_convex(own, problem, anywhere)[0] or are_convex(-own, problem, anywhere)[0]
     exact = traceable and quadratic and curved_one_way and is_affine(problem.side)
-    exact = exact and problem.lcp.kind.one_value and problem.form.selection is not Selection.FACES
+    exact = exact and problem.form.monotone and problem.form.selection is not Selection.FACES
     return LineForm(traceable, quadratic, bool(exact), own, shared)

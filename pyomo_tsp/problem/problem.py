@@ -7,17 +7,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_tsp.lcp import Engine
 from pyomo_tsp.problem.cost_form import CostForm, Selection
+from pyomo_tsp.problem.measures import Measure
 from pyomo_tsp.problem.roughness import Roughness, roughness
-from pyomo_tsp.problem.symbols import depends, rows_using, times, varying_supply
+from pyomo_tsp.problem.stage import SecondStage
+from pyomo_tsp.problem.symbols import depends, rows_using
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.layout import Layout
-
-# Up to this many pairs a sparse scenario takes microseconds. Beyond, time grows as their square.
-LIGHT = 100
-FEWEST_BY_DEFAULT = 1000
 
 
 @dataclass(frozen=True)
@@ -37,7 +34,8 @@ class FirstStage:
 
 @dataclass(frozen=True)
 class Problem:
-    """min E[cost(x, y, ω)]  with  0 <= y ⊥ P y - shortfall(x, ω) >= 0  and  side(x, y, ω) >= 0.
+    """min measure[cost(x, y, ω)]  where y solves the `stage` for the data q = shortfall(x, ω),
+    and  side(x, y, ω) >= 0.
 
     A maximisation is stored negated, with `sense` -1. Every expression is an output of `function`,
     which unlike a bare expression can be pickled.
@@ -48,12 +46,7 @@ class Problem:
     sense: int
     first: FirstStage
     layout: Layout
-    lcp: Engine
-    lcp_names: list[str]
-    # For each coordinate, what it means if a certificate of no solution rests on it.
-    faults: list[str]
-    # Where that fault is an unbounded program, and not an infeasible one.
-    unbounded: Array
+    stage: SecondStage
     followers: list[str]
     # Whether the second stage is chosen for the model's own objective.
     classical: bool
@@ -64,8 +57,8 @@ class Problem:
     # The text and the owner of each operation that has a limited domain.
     guard_names: list[tuple[str, str]]
     function: ca.Function
-    # A CVaR, whose level is then the last first-stage variable. No expression uses that one.
-    risk: Any = None
+    # Its levels are the last first-stage variables. No expression uses those.
+    measure: Measure = Measure()
     # Whether the analyst wrote complementarity conditions. Only then do messages speak of them.
     paired: bool = False
 
@@ -75,24 +68,37 @@ class Problem:
 
     @property
     def m(self) -> int:
-        return self.lcp.size
+        return self.stage.size
 
-    def with_level(self, risk: Any) -> "Problem":
-        """With a CVaR, whose level is one more first-stage variable."""
-        old, function = self.first, self.function
+    @property
+    def decisions(self) -> Array:
+        """Which first-stage variables are the model's own: all but the measure's levels."""
+        return np.arange(self.n) < self.n - self.measure.levels
+
+    def under(self, measure: Measure) -> "Problem":
+        """With this measure in place of the mean."""
+        if not (count := measure.levels):
+            return self
+        old = self.first
         first = replace(
             old,
-            names=[*old.names, "level"],
-            lower=np.append(old.lower, -np.inf),
-            upper=np.append(old.upper, np.inf),
-            start=np.append(old.start, np.nan),
-            integer=np.append(old.integer, False),
+            names=old.names + ["level"] * count,
+            lower=np.append(old.lower, [-np.inf] * count),
+            upper=np.append(old.upper, [np.inf] * count),
+            start=np.append(old.start, [np.nan] * count),
+            integer=np.append(old.integer, [False] * count),
         )
-        x, y, omega = self.symbols
-        inputs = [ca.vertcat(x, ca.SX.sym("level")), y, omega]
-        outputs = [self._expressions[name] for name in function.name_out()]
-        function = ca.Function("problem", inputs, outputs, function.name_in(), function.name_out())
-        return replace(self, first=first, function=function, risk=risk)
+        wider = self.restated(x=ca.vertcat(self.symbols[0], ca.SX.sym("level", count)))
+        return replace(wider, first=first, measure=measure)
+
+    def restated(self, **expressions: ca.SX) -> "Problem":
+        """With some of its symbols or expressions replaced, by name."""
+        known, names = (
+            self._expressions | expressions,
+            (self.function.name_in(), self.function.name_out()),
+        )
+        sides = ([ca.densify(known[name]) for name in side] for side in names)
+        return replace(self, function=ca.Function("problem", *sides, *names))
 
     @cached_property
     def _expressions(self) -> dict[str, ca.SX]:
@@ -113,6 +119,8 @@ class Problem:
     theta = _output("theta")
     cost = _output("cost")
     relaxed_cost = _output("relaxed_cost")
+    # Further quantities of a scenario, which a pass adds up beside the cost.
+    outputs = _output("outputs")
     recourse = _output("recourse")
     side = _output("side")
     guard_arguments = _output("guard_arguments")
@@ -127,22 +135,24 @@ class Problem:
     @cached_property
     def net_shortfall(self) -> ca.SX:
         """q, less the part of P y that varies. Its slope in x is what moves the second stage."""
-        if (variation := self.lcp.variation) is None:
-            return self.shortfall
-        return self.shortfall - varying_supply(variation.terms, self.theta, self.symbols[1])
+        return self.shortfall - self.stage.varying_supply(self.theta, self.symbols[1])
 
     @cached_property
     def slack(self) -> ca.SX:
         """P y - q"""
-        fixed = self.lcp.variation.base if self.lcp.variation else self.lcp.P
-        return times(fixed, self.symbols[1]) - self.net_shortfall
+        return self.stage.supply(self.symbols[1]) - self.net_shortfall
+
+    @cached_property
+    def jacobian(self) -> ca.SX:
+        """∂q/∂x"""
+        return ca.jacobian(self.shortfall, self.symbols[0])
 
     @cached_property
     def varying_rows(self) -> tuple[Array, Array]:
         """Which rows of P vary at all, and which with the plan."""
         varying, planned = np.zeros((2, self.m), bool)
-        if self.lcp.variation:
-            rows, _, factors, _ = self.lcp.variation.terms
+        if self.stage.variation:
+            rows, _, factors, _ = self.stage.variation.terms
             varying[rows] = planned[rows[rows_using(self.theta, self.symbols[0])[factors]]] = True
         return varying, planned
 
@@ -161,16 +171,16 @@ class Problem:
     def smooth(self) -> bool:
         """Whether each scenario's cost has a continuous gradient."""
         penalty = self.form.penalty is not None and self.form.multiplier is not None
-        return penalty and self.lcp.kind.definite and self.roughness == Roughness.SMOOTH
+        return penalty and self.form.definite and self.roughness == Roughness.SMOOTH
 
     @property
     def always_compensated(self) -> bool:
-        return self.lcp.kind.always_solvable and not self.side_names
+        return self.stage.always_solvable and not self.side_names
 
     @property
     def polyhedral(self) -> bool:
         """Whether the second stage is an LP, whose cost has no curvature worth learning."""
-        return not self.lcp.P.diagonal().any() and self.piecewise_linear
+        return not self.stage.curved and self.piecewise_linear
 
     @cached_property
     def piecewise_linear(self) -> bool:
@@ -182,42 +192,16 @@ class Problem:
         curved = rows_using(ca.vertcat(self.shortfall, self.cost), both, order=2).any()
         return not curved and form.penalty is None and self.roughness == Roughness.SMOOTH
 
-    @property
-    def failing(self) -> str:
-        """What a plan does in a scenario whose second stage has no solution."""
-        return (
-            "cannot be compensated" if self.paired else "leaves the second stage with no solution"
-        )
-
-    def cause(self, certificate: Array) -> str:
-        """Which followers a certificate of no solution shows to be infeasible or unbounded."""
-        return " and ".join(
-            sorted({self.faults[k] for k in np.flatnonzero(certificate)} - {""})[:3]
-        )
-
-    def is_ray(self, certificate: Array) -> bool:
-        """Whether it shows a program to be unbounded, and none to be infeasible."""
-        blamed = [k for k in np.flatnonzero(certificate) if self.faults[k]]
-        return bool(blamed and self.unbounded[blamed].all())
-
     @cached_property
     def effort(self) -> float:
         """About the microseconds that one scenario takes. Budgets count this, never the time."""
-        m, P = self.m, self.lcp.P
-        if not self.lcp.sparse:
-            return 5.0 + m**3 / 10 if self.jumps else 0.2 + m * (0.03 + m / 1000)
-        # Sparse factors of a P that is in fact dense take far longer.
-        effort = 0.5 + m * (0.2 if P.diagonal().any() else 0.04) + (P.nnz / m) ** 3 / 1000
-        effort *= 2 if self.lcp.variation and not self.planned else 1
-        return float(effort * (5 if self.form.selection is Selection.FACES else 1))
+        effort = self.stage.effort(self.jumps)
+        if self.stage.warm_starts:
+            effort *= 2 if self.stage.variation and not self.planned else 1
+            effort *= 5 if self.form.selection is Selection.FACES else 1
+        return effort
 
-    def affordable(self, count: int) -> int:
-        """A default number of scenarios, cut down where each is a large sparse program."""
-        if not self.lcp.sparse:
-            return count
-        return min(count, max(FEWEST_BY_DEFAULT, int(count * (LIGHT / self.m) ** 2)))
-
-    def is_whole(self, x: Array) -> bool:
+    def is_integral(self, x: Array) -> bool:
         return bool((x[: self.n][self.first.integer] % 1 == 0).all())
 
     def default_start(self) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_tsp.problem.symbols import stack, times, varying_supply
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.reading.coefficients import split
-from pyomo_tsp.reading.kkt import Optimiser, Range
+from pyomo_tsp.reading.optimisers import Optimiser, Range
 from pyomo_tsp.reading.standard_form import StandardForm
 from pyomo_tsp.reading.terms import Affine, Atom, Scalar, Sum, column
 from pyomo_tsp.reading.translate import Translator

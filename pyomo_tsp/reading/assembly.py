@@ -1,4 +1,4 @@
-"""Put a Problem together from its conditions, whether a model or arrays gave them."""
+"""Put a Problem together from its programs and conditions."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,16 +7,20 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_tsp.lcp import engine_for
 from pyomo_tsp.lcp.dense import packs
-from pyomo_tsp.problem.cost_form import Varying, analyse
+from pyomo_tsp.problem.cost_form import Analysis, CostForm, Varying, analyse
 from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.stage import Pairs, Programs
 from pyomo_tsp.problem.symbols import pick, stack
+from pyomo_tsp.reading.bounds import require_bounds
 from pyomo_tsp.reading.conditions import Conditions, Requirement
+from pyomo_tsp.reading.kkt import kkt_pairs
 from pyomo_tsp.reading.mixed_form import mixed_form
-from pyomo_tsp.reading.standard_form import MOST_DENSE, StandardForm, standardise
+from pyomo_tsp.reading.optimisers import Optimiser
+from pyomo_tsp.reading.programs import as_programs, stands_alone
+from pyomo_tsp.reading.standard_form import MOST_DENSE, StandardForm, plain_pairs, standardise
 from pyomo_tsp.reading.terms import Unknowns, symbolic
-from pyomo_tsp.reading.translate import Guard
+from pyomo_tsp.reading.translate import Guard, Translator
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import check_clock
 
@@ -24,37 +28,67 @@ from pyomo_tsp.runtime.clock import check_clock
 SPARSE = 0.05
 
 
-def second_stage(conditions: Conditions, used: list[int], unknowns: Unknowns) -> StandardForm:
-    """Sparse if it is monotone, unless block pivoting on a dense P would be faster."""
+def second_stage(
+    conditions: Conditions, programs: list[Optimiser], used: set[int], translator: Translator
+) -> tuple[StandardForm, list[int]]:
+    """Also the variables that it has. `used` are those of the cost and the side constraints."""
     check_clock()
+    own = {j for each in programs for j in (*each.bounds, *each.rows)}
+    alone = own and used <= own and not (conditions.pairs or conditions.equations)
+    if alone and all(map(stands_alone, programs)):
+        found = as_programs(programs, sorted(own), translator)
+        if found and not _is_plain_lcp(found.stage):
+            return found, sorted(own)
+    optimality = [pair for each in programs for pair in kkt_pairs(each, translator)]
+    conditions = replace(conditions, pairs=conditions.pairs + optimality)
+    for pair in conditions.pairs + conditions.equations:
+        used.update(pair.a.coefficients, pair.b.coefficients)
+    require_bounds(conditions, sorted(used - own - {p.variable for p in optimality}), translator)
+    return _as_pairs(conditions, sorted(used), translator), sorted(used)
+
+
+def _as_pairs(conditions: Conditions, used: list[int], unknowns: Unknowns) -> StandardForm:
+    """Sparse if it is monotone, unless block pivoting on a dense P would be faster."""
     if not used:
         for equation in conditions.equations:
             slack = symbolic(equation.a.rest)
             conditions.requirements.append(Requirement(equation.name, slack, equality=True))
         if not conditions.pairs:
             # With no second stage, one nameless pair whose solution is zero stands in for it.
-            return StandardForm(np.eye(1), ca.SX(0), ca.SX.sym("y"), ca.SX(0, 1), [], True)
+            stage = plain_pairs(np.eye(1), [])
+            return StandardForm(stage, ca.SX(0), ca.SX.sym("y"), ca.SX(0, 1), True)
     mixed = None if _suits_block_pivoting(conditions) else mixed_form(conditions, used, unknowns)
     return mixed or standardise(conditions, used, unknowns)
+
+
+def _may_be_dense(size: int, nonzeros: int) -> bool:
+    return size <= (packs.MAX_SIZE if nonzeros < SPARSE * size**2 else MOST_DENSE)
+
+
+def _is_plain_lcp(stage: Pairs | Programs) -> bool:
+    """A strictly curved QP with signs alone, which block pivoting solves faster as pairs."""
+    P = stage.matrix
+    return bool(P.diagonal().all()) and _may_be_dense(stage.size, P.nnz + stage.size)
 
 
 def _suits_block_pivoting(conditions: Conditions) -> bool:
     """No range, and a diagonal without zeros: each condition has its own variable on both sides."""
     pairs = conditions.pairs
     nonzeros = sum(len(pair.a.coefficients) + len(pair.b.coefficients) for pair in pairs)
-    if len(pairs) > (packs.MAX_SIZE if nonzeros < SPARSE * len(pairs) ** 2 else MOST_DENSE):
-        return False
-    return not conditions.equations and all(
-        (pair.width is None or pair.is_equality)
-        and pair.a.coefficients.keys() & pair.b.coefficients.keys()
-        for pair in pairs
+    return (
+        _may_be_dense(len(pairs), nonzeros)
+        and not conditions.equations
+        and all(
+            (pair.width is None or pair.is_equality)
+            and pair.a.coefficients.keys() & pair.b.coefficients.keys()
+            for pair in pairs
+        )
     )
 
 
 def assemble(
     standard: StandardForm, used: list[int], unknowns: Unknowns, kept: Array, rows: ca.SX,
-    cost: ca.SX, requirements: Sequence[Requirement] = (), guards: Sequence[Guard] = (),
-    **fields: Any,
+    cost: ca.SX, requirements: Sequence[Requirement], guards: Sequence[Guard], **fields: Any,
 ) -> Problem:  # fmt: skip
     """The plan is the `kept` part of x. `fields` are those of the Problem that are not derived."""
     check_clock()
@@ -72,22 +106,21 @@ def assemble(
         varying = Varying(
             standard.proof, theta, points, np.nan_to_num(factors.values(standard.factors))
         )
-    primal = standard.primal if fields["classical"] and not varying else None
-    found = analyse(
-        standard.P, standard.q, cost, side, symbols, standard.determined, varying, primal
-    )
+    stage = standard.stage
+    if fields["classical"] and isinstance(stage, Programs):
+        found = Analysis(CostForm.of_recourse(stage.primal), stage.matrix, standard.q, cost, cost)
+    else:
+        found = analyse(stage.matrix, standard.q, cost, side, symbols, standard.determined, varying)
+        stage = replace(stage, matrix=found.P) if isinstance(stage, Pairs) else stage
     check_clock()
     outputs = {
         "rows": rows, "shortfall": found.q, "cost": found.cost, "relaxed_cost": found.relaxed_cost,
         "recourse": recourse, "side": side, "guard_arguments": arguments, "guard_values": values,
-        "theta": theta,
+        "theta": theta, "outputs": ca.SX(0, 1),
     }  # fmt: skip
-    dense, m = list(map(ca.densify, outputs.values())), standard.y.numel()
+    dense = list(map(ca.densify, outputs.values()))
     return Problem(
-        lcp=engine_for(found.P, standard.free, standard.proof and standard.proof.variation),
-        lcp_names=standard.names,
-        faults=standard.faults or [""] * m,
-        unbounded=np.array(standard.unbounded or [False] * m),
+        stage=stage,
         form=replace(found.form, exact=found.form.exact and not requirements),
         recourse_names=[unknowns.names[j] for j in shown],
         side_names=[r.name for r in requirements],

@@ -5,21 +5,20 @@ and the other its function. A range gains a multiplier for its upper end. The va
 left are free, and the equations are theirs.
 """
 
-from dataclasses import dataclass, field
-
 import casadi as ca
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from pyomo_tsp.problem.symbols import stack, times, varying_supply
+from pyomo_tsp.problem.stage import Pairs
 from pyomo_tsp.problem.varying_class import prove_semidefinite
-from pyomo_tsp.reading.coefficients import renumbered, split, transformed
+from pyomo_tsp.reading.coefficients import renumbered, transformed
 from pyomo_tsp.reading.conditions import Conditions, Pair
+from pyomo_tsp.reading.coordinates import Coordinates, typical_matrix
 from pyomo_tsp.reading.monotonicity import match_equations, monotone_scaling
 from pyomo_tsp.reading.standard_form import StandardForm
 from pyomo_tsp.reading.substitution import Substitution
-from pyomo_tsp.reading.terms import Affine, Unknowns, column, multiply, symbolic
+from pyomo_tsp.reading.terms import Affine, Unknowns, multiply, symbolic
 from pyomo_tsp.runtime.clock import watched
 
 
@@ -38,51 +37,32 @@ def mixed_form(conditions: Conditions, used: list[int], unknowns: Unknowns) -> S
     return _attempt(system, used, unknowns) if len(system.definitions) > count else None
 
 
-@dataclass
-class _Coordinates:
-    """Functions are in the analyst's variables, plus `extra` terms in the coordinates."""
-
-    names: list[str] = field(default_factory=list)
-    functions: list[Affine] = field(default_factory=list)
-    free: list[bool] = field(default_factory=list)
-    faults: list[str] = field(default_factory=list)
-    unbounded: list[bool] = field(default_factory=list)
-    extra: list[tuple[int, int]] = field(default_factory=list)
-    # Each of the analyst's variables, in the coordinates.
-    variables: dict[int, Affine] = field(default_factory=dict)
-
-    def add(self, name: str, function: Affine, pair: Pair, free: bool, own: bool = True) -> int:
-        self.names.append(name)
-        self.functions.append(function)
-        self.free.append(free)
-        self.unbounded.append(ray := own and pair.stationarity)
-        self.faults.append(pair.owner and f"{pair.owner} is {'unbounded' if ray else 'infeasible'}")
-        return len(self.names) - 1
-
-    def add_pair(self, pair: Pair, j: int, name: str) -> None:
-        if pair.is_equality:
-            self.variables[j] = Affine({self.add(name, pair.a, pair, True): 1.0})
-            return
-        in_a = pair.a.lone == j
-        side, function = (pair.a, pair.b) if in_a else (pair.b, pair.a)
-        k, share = self.add(name, function, pair, False), 1 / side.coefficients[j]
-        self.variables[j] = Affine({k: share}, side.rest and multiply(-share, side.rest))
-        if pair.width is not None:
-            room = Affine({}, pair.width).minus(pair.a)
-            top = self.add(
-                f"{name} ({'upper bound' if in_a else 'negated'})", room, pair, False, own=False
-            )
-            if in_a:
-                self.extra.append((k, top))
-            else:
-                self.variables[j].coefficients[top] = -share
+def _add_pair(found: Coordinates, pair: Pair, j: int, name: str) -> list[tuple[int, int]]:
+    """The places at which the multiplier of its upper end adds one to P."""
+    if pair.is_equality:
+        k = found.add(name, pair.a, pair.owner, True, pair.stationarity)
+        found.variables[j] = Affine({k: 1.0})
+        return []
+    in_a = pair.a.lone == j
+    side, function = (pair.a, pair.b) if in_a else (pair.b, pair.a)
+    k = found.add(name, function, pair.owner, False, pair.stationarity)
+    share = 1 / side.coefficients[j]
+    found.variables[j] = Affine({k: share}, side.rest and multiply(-share, side.rest))
+    if pair.width is None:
+        return []
+    room = Affine({}, pair.width).minus(pair.a)
+    top = found.add(f"{name} ({'upper bound' if in_a else 'negated'})", room, pair.owner, False)
+    if in_a:
+        return [(k, top)]
+    found.variables[j].coefficients[top] = -share
+    return []
 
 
 def _attempt(system: Substitution, used: list[int], unknowns: Unknowns) -> StandardForm | None:
     pairs, names, factors = list(system.pairs.values()), unknowns.names, unknowns.factors
     if not pairs or (owned := _owners(pairs)) is None:
         return None
-    coordinates, loose = _Coordinates(), []
+    coordinates, loose, tops = Coordinates(), [], []
     spare = sorted(set(used) - set(owned.values()) - {j for j, _ in system.definitions})
     # Equations take the variables that they hint at, and the rest in order, until more is known.
     hinted = {k: j for k, pair in enumerate(pairs) if k not in owned for j in pair.b.coefficients}
@@ -91,18 +71,12 @@ def _attempt(system: Substitution, used: list[int], unknowns: Unknowns) -> Stand
     for k, j in watched(sorted((owned | hinted).items(), key=lambda item: item[1])):
         if k in hinted:
             loose.append(len(coordinates.names))
-        coordinates.add_pair(pairs[k], j, names[j])
+        tops += _add_pair(coordinates, pairs[k], j, names[j])
 
     m, free = len(coordinates.names), np.array(coordinates.free)
-    variables = [coordinates.variables.get(j) or Affine({}) for j in range(len(names))]
-    to_v = split([each.coefficients for each in variables], m)[0]
-    functions, in_v = split([each.coefficients for each in coordinates.functions], len(names))
-    extra = np.array(coordinates.extra, int).reshape(-1, 2).T
-    base = functions @ to_v + sparse.csr_array((np.ones(extra.shape[1]), extra), (m, m))
-    terms = transformed(in_v, sparse.eye_array(m), to_v)
-    M = sparse.csr_array(base + terms.matrix(np.array(factors.typical), m))
-    M.eliminate_zeros()
-    M.sort_indices()
+    base, terms, q, y, v = coordinates.linear(unknowns)
+    base += sparse.csr_array((np.ones(len(tops)), np.array(tops, int).reshape(-1, 2).T), (m, m))
+    M = typical_matrix(base, terms, unknowns)
     order, found = np.arange(m), monotone_scaling(M, free)
     if found is None and len(loose) > 1:
         order = match_equations(M, np.isin(np.arange(m), loose))
@@ -110,27 +84,19 @@ def _attempt(system: Substitution, used: list[int], unknowns: Unknowns) -> Stand
     if found is None:
         return None
 
-    y, offsets = ca.SX.sym("y", m), column([each.rest for each in variables])
-    rests = column([each.rest for each in coordinates.functions]) + times(functions, offsets)
     proof, which = None, np.zeros(0, int)
     if len(terms.rows):
-        rests += varying_supply(in_v, stack(factors.expressions), offsets, m)
         rows = sparse.csr_array((found[1], (np.arange(m), order)), (m, m))
         terms, which = renumbered(transformed(terms, rows, sparse.eye_array(m)))
         if not (proof := prove_semidefinite(rows @ base, terms, factors.ranges(which))):
             return None
-    v = times(to_v, y) + offsets
     for j, value in reversed(system.definitions):
         v[j] = sum(
             (symbolic(c) * v[i] for i, c in value.coefficients.items()), symbolic(value.rest)
         )
-    q = ca.densify(-rests[order.tolist(), 0] * found[1])
-    primal = np.array(coordinates.unbounded)
-    as_derived = all(coordinates.faults) and (found[1][primal] == 1).all()
-    return StandardForm(
-        found[0], q, y, v[used, 0], coordinates.names, False, free, coordinates.faults,
-        coordinates.unbounded, primal if as_derived else None, proof, which,
-    )  # fmt: skip
+    stage = Pairs(matrix=found[0], variation=proof and proof.variation, **coordinates.labels())
+    q = ca.densify(q[order.tolist(), 0] * found[1])
+    return StandardForm(stage, q, y, v[used, 0], False, proof, which)
 
 
 def _owners(pairs: list[Pair]) -> dict[int, int] | None:

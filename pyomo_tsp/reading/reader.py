@@ -1,7 +1,7 @@
 """Read a Pyomo model into a Problem, and write a plan back."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
@@ -17,12 +17,11 @@ from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import stack, symbols_used
 from pyomo_tsp.reading.as_written import AsWritten, as_written
 from pyomo_tsp.reading.assembly import assemble, second_stage
-from pyomo_tsp.reading.bounds import require_bounds
-from pyomo_tsp.reading.conditions import Conditions, read_conditions
+from pyomo_tsp.reading.conditions import read_conditions
 from pyomo_tsp.reading.definitions import find_definitions
 from pyomo_tsp.reading.first_stage import first_stage, first_stage_rows, require_continuous
-from pyomo_tsp.reading.kkt import read_level
 from pyomo_tsp.reading.notes import notes_on_randomness, notes_on_references
+from pyomo_tsp.reading.optimisers import read_level
 from pyomo_tsp.reading.own_recourse import own_recourse
 from pyomo_tsp.reading.special_sets import SpecialSet, add_binaries
 from pyomo_tsp.reading.terms import multiply, symbolic
@@ -61,7 +60,7 @@ class Reading:
         return np.concatenate([x, *(each.picked(values) for each in self.sets)])
 
     def plan(self, x: Array) -> pd.Series:
-        """Here and in `load`, x may end in what is no Var: those binaries, and a CVaR's level."""
+        """Here and in `load`, x may end in what is no Var: those binaries, and levels."""
         solved = dict(zip(self.problem.first.names[: len(self.variables)], x.tolist()))
         return pd.Series(self.values | solved, dtype=float, name="x")
 
@@ -127,12 +126,9 @@ def _read(stages: Stages, sets: list[SpecialSet], translator: Translator) -> Rea
         require_continuous(translator.second_vars_in_use())
     faults.raise_any()
 
-    optimality = [pair for each in optimisers for pair in each.pairs]
-    conditions = replace(conditions, pairs=conditions.pairs + optimality)
-    used = _second_stage_in_use(conditions, cost, translator)
-    optimising = {pair.variable for pair in optimality}
-    require_bounds(conditions, [j for j in used if j not in optimising], translator)
-    standard = second_stage(conditions, used, translator)
+    others = stack([cost, *(each.slack for each in conditions.requirements)])
+    mentioned = set(np.flatnonzero(symbols_used(others, translator.v)).tolist())
+    standard, used = second_stage(conditions, optimisers, mentioned, translator)
     guards, requirements = translator.guards, conditions.requirements
     parts = [cost, rows, standard.q, standard.v, translator.factors.column(standard.factors)]
     parts += [r.slack for r in requirements] + [g.value for g in guards]
@@ -171,13 +167,5 @@ def _log(problem: Problem, written: AsWritten | None) -> None:
     if problem.paired:
         sizes["complementary pairs"] = problem.m
     logger.info("Read %s: %s", problem.name, ", ".join(f"{k} {n:,}" for k, n in sizes.items()))
-    text = "The second stage is an LCP of order %d, %s, for %s. The cost is %s"
-    logger.debug(text, problem.m, problem.lcp.kind, type(problem.lcp).__name__, problem.form.text)
-
-
-def _second_stage_in_use(conditions: Conditions, cost: ca.SX, translator: Translator) -> list[int]:
-    others = stack([cost, *(r.slack for r in conditions.requirements)])
-    used = set(np.flatnonzero(symbols_used(others, translator.v)).tolist())
-    for pair in conditions.pairs + conditions.equations:
-        used.update(pair.a.coefficients, pair.b.coefficients)
-    return sorted(used)
+    text = "The second stage is %s, with %d coordinates. The cost is %s"
+    logger.debug(text, type(problem.stage).__name__.lower(), problem.m, problem.form.text)

@@ -18,6 +18,7 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from pyomo_tsp.errors import LimitError, ModelError, listing
 from pyomo_tsp.lcp import classify
+from pyomo_tsp.problem.stage import Pairs, Programs
 from pyomo_tsp.problem.symbols import stack, times, varying_supply
 from pyomo_tsp.problem.varying_class import Proof, prove_otherwise, prove_semidefinite
 from pyomo_tsp.reading.coefficients import is_fixed, renumbered, split, transformed
@@ -32,20 +33,13 @@ MOST_DENSE = 3000
 
 @dataclass
 class StandardForm:
-    P: Any
+    stage: Pairs | Programs
     q: ca.SX
     y: ca.SX
     # The analyst's variables, in terms of x, y and ω.
     v: ca.SX
-    names: list[str]
     # Whether v is unique although y, with its extra parts and multipliers, may not be.
     determined: bool
-    free: Array | None = None
-    # As in Problem, where the conditions are KKT systems.
-    faults: list[str] = field(default_factory=list)
-    unbounded: list[bool] = field(default_factory=list)
-    # The variables of those systems, if their rows are as they were derived.
-    primal: Array | None = None
     # If P is only typical: what is proved of it, and which of all the factors it has.
     proof: Proof | None = None
     factors: Array = field(default_factory=lambda: np.zeros(0, int))
@@ -109,10 +103,15 @@ def standardise(conditions: Conditions, used: list[int], unknowns: Unknowns) -> 
         fixed = signs[:, None] * _product(base.toarray(), to_v)
         terms, which = renumbered(transformed(terms, np.diag(signs), to_v))
         form, parts = _with_extra_rows(coordinates, fixed, r, to_v, v0), _parts(coordinates)
-        matrix = sparse.csr_array(form.P), transformed(terms, parts.T, parts), factors.ranges(which)
+        matrix = (
+            sparse.csr_array(form.stage.matrix),
+            transformed(terms, parts.T, parts),
+            factors.ranges(which),
+        )
         proof = prove_semidefinite(*matrix) or prove_otherwise(*matrix)
         P = proof.variation.matrix(np.array(factors.typical)[which]).toarray()
-        return replace(form, P=P, determined=False, proof=proof, factors=which)
+        stage = replace(form.stage, matrix=P, variation=proof.variation)
+        return replace(form, stage=stage, determined=False, proof=proof, factors=which)
     solvable = free.any() and _rank(M[np.ix_(free, free)]) == free.sum()
     if solvable and free.all():
         M, r = np.eye(len(M)), times(_inverse(M), r)
@@ -125,6 +124,11 @@ def standardise(conditions: Conditions, used: list[int], unknowns: Unknowns) -> 
         to_v, M = _product(to_v, follows), _product(M[~free], follows)
         coordinates = [c for c in coordinates if not c.is_equation]
     return _with_extra_rows(coordinates, M, r, to_v, v0)
+
+
+def plain_pairs(P: Array, names: list[str]) -> Pairs:
+    none = np.zeros(len(P), bool)
+    return Pairs(matrix=P, names=names, free=none, owners=[""] * len(P), primal=none)
 
 
 def _parts(coordinates: list[_Coordinate]) -> Array:
@@ -150,7 +154,7 @@ def _with_extra_rows(
         names.append(f"{names[k]} ({'upper bound' if coordinates[k].kind == 'box' else 'negated'})")
     y = ca.SX.sym("y", len(P))
     v = ca.densify(times(to_v @ parts, y) + v0)
-    return StandardForm(P + 0.0, q, y, v, names, bool(extra) and classify(M).unique)
+    return StandardForm(plain_pairs(P + 0.0, names), q, y, v, bool(extra) and classify(M).unique)
 
 
 def _defining_equations(conditions: Conditions, rows_of: Any, unknowns: Unknowns) -> list[Pair]:

@@ -5,12 +5,10 @@ from scipy import sparse
 
 from pyomo_tsp.runtime.arrays import Array, row_peaks
 from pyomo_tsp.runtime.highs import Highs
-from pyomo_tsp.runtime.linear_program import FAR_BOUND, LinearProgram
-from pyomo_tsp.runtime.linear_program import without_far_bounds as without_far_bounds
+from pyomo_tsp.runtime.linear_program import LinearProgram
 
 # A coefficient of an integer variable is big at this many times its row's others, once scaled.
 BIG = 1e4
-FAR = FAR_BOUND
 
 
 def big_rows(rows: sparse.csr_array, integer: Array, big: float = BIG) -> Array:

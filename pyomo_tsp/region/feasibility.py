@@ -15,9 +15,9 @@ from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.grouping import Grouping
 from pyomo_tsp.oracle.hessian import require_dense
 from pyomo_tsp.oracle.sums import Sums
-from pyomo_tsp.oracle.termination import Infeasible, Termination
 from pyomo_tsp.problem.convexity import rows_out_of_reach
 from pyomo_tsp.problem.symbols import stack
+from pyomo_tsp.problem.termination import Infeasible, Termination
 from pyomo_tsp.region import big_m
 from pyomo_tsp.region.farkas import least_violation, proves_empty
 from pyomo_tsp.region.region import Region
@@ -73,7 +73,7 @@ def nearest(region: Region, z: Array, sizes: Array) -> Array:
     return found
 
 
-def nearest_whole(region: Region, z: Array, sizes: Array) -> Array:
+def nearest_integral(region: Region, z: Array, sizes: Array) -> Array:
     """As `nearest`, with integer values for the integer variables."""
     z = nearest(region, z, sizes)
     rounded = np.where(region.integer, z.round(), z)
@@ -189,7 +189,7 @@ def _no_plan(region: Region, blamed: list[int], which: str = "") -> str:
     together = (
         f"scenario {scenarios}" if len(labels) == 1 else f"the scenarios {scenarios} together"
     )
-    causes = sorted({region.problem.cause(cut.v) for cut in cuts} - {""})
+    causes = sorted({region.problem.stage.cause(cut.v) for cut in cuts} - {""})
     cause = f": there {listing(causes, 2)}" if causes else ""
     columns, drawn = region.problem.layout.columns, ""
     if len(labels) == 1 and 0 < len(columns) <= MOST_VALUES_SHOWN:

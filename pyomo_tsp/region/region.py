@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.oracle.jacobian import Jacobian
-from pyomo_tsp.oracle.sums import Cut
 from pyomo_tsp.problem.convexity import region_nonconvexity
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.roughness import Roughness, roughness
 from pyomo_tsp.problem.symbols import rows_using
+from pyomo_tsp.recourse.solver import Cut
 from pyomo_tsp.runtime.arrays import Array, finite
 from pyomo_tsp.scenarios.source import Source
 from pyomo_tsp.tolerances import ROW_ROUNDING
@@ -57,6 +57,11 @@ class Region:
     def can_move(self, z: Array) -> Array:
         """The slope of a variable that cannot, such as a big M, would only drown the others."""
         return ~((self.lower == z) & (self.upper == z))
+
+    def reach(self, z: Array) -> Array:
+        """How far each of the model's variables lies out on a side where it has no bound."""
+        open_ended = np.isinf(np.where(z > 0, self.upper, self.lower))
+        return np.abs(z) * open_ended * self.problem.decisions
 
     def add(self, cuts: list[Cut]) -> None:
         if not cuts:

@@ -14,7 +14,7 @@ BISECTIONS = 50
 
 def is_allowed(region: Region, x: Array, sizes: Array) -> bool:
     inside = region.contains(x, sizes, ROW_FEASIBILITY / 10)
-    return inside and region.problem.is_whole(x)
+    return inside and region.problem.is_integral(x)
 
 
 def linear_limits(region: Region, x: Array, d: Array) -> tuple[Array, Array]:

@@ -27,6 +27,11 @@ STATUS_IN_WORDS = {
 Facts = list[tuple[str, str]]
 
 
+def failing(paired: bool) -> str:
+    """What a plan does in a scenario whose second stage has no solution."""
+    return "cannot be compensated" if paired else "leaves the second stage with no solution"
+
+
 def objective_facts(value: float, interval: Any, maximise: bool, risk: Any) -> Facts:
     measure = "expectation"
     if risk:
@@ -42,6 +47,8 @@ def objective_facts(value: float, interval: Any, maximise: bool, risk: Any) -> F
 
 def result_facts(result: Any) -> Facts:
     facts = [("status", str(result.status)), ("method", f"{result.method}, {result.seconds:.2f} s")]
+    if result.steps and result.steps != [result.method]:
+        facts.append(("steps", ", then ".join(result.steps)))
     facts.append(("scenarios", f"{result.scenarios:,}"))
     if not math.isnan(result.objective):
         facts += objective_facts(result.objective, result.interval, result.maximise, result.risk)

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import linalg
 
 from pyomo_tsp.oracle.facets import facets_of
-from pyomo_tsp.oracle.risk import at_best_level
 from pyomo_tsp.region.segments import moves_along
 from pyomo_tsp.region.step import positive_part, quadratic_program
 from pyomo_tsp.runtime.arrays import Array, finite, largest
@@ -33,9 +32,9 @@ class Cell:
         task, n = landscape.task, len(x)
         self.sizes = sizes = landscape.sizes_at(x)
         self._movable = movable
-        if risk := task.problem.risk:
+        if task.problem.measure.levels:
             costs = np.nan_to_num(landscape.evaluator.costs(x), posinf=0)
-            x = at_best_level(risk, x, costs, landscape.source.probabilities)
+            x = task.problem.measure.at_best_levels(x, costs, landscape.source.probabilities)
         facets = landscape.evaluator.run(partial(facets_of, landscape.tracer, sizes * movable), x)
         probe = landscape.source.subsample(task.hessian.usual_size).whole()
         curvature = task.hessian(x, probe, task.oracle.evaluate(x, probe))

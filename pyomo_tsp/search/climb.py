@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_tsp.descent.divergence import FAR
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.oracle.termination import Termination, Unbounded
+from pyomo_tsp.problem.termination import Termination, Unbounded
 from pyomo_tsp.region.feasibility import compensating, nearest
 from pyomo_tsp.region.segments import is_allowed
 from pyomo_tsp.runtime.arrays import Array, largest

@@ -8,9 +8,8 @@ import numpy as np
 
 from pyomo_tsp.descent.starts import scattered
 from pyomo_tsp.oracle.hessian import require_dense
-from pyomo_tsp.oracle.risk import decisions
 from pyomo_tsp.oracle.shares import pass_work
-from pyomo_tsp.oracle.termination import Unbounded
+from pyomo_tsp.problem.termination import Unbounded
 from pyomo_tsp.region.feasibility import nearest
 from pyomo_tsp.region.segments import segment
 from pyomo_tsp.runtime.arrays import Array, largest
@@ -73,7 +72,7 @@ class Exploration:
         self.sizes = np.where((width > 0) & (width < LOOSE * natural), width, natural)
         self.rng = generator(task.seed, Purpose.STARTS, 1)
         self.whole = Landscape(task, self.tracer, task.source, self.sizes)
-        self.movable = ~problem.first.integer & decisions(problem)
+        self.movable = ~problem.first.integer & problem.decisions
         self._is_wide = self.movable.sum() > MOST_COUNTED
 
     def start_from_incumbent(self) -> None:

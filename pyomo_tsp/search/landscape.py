@@ -9,12 +9,13 @@ from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.parametric import Lines, Tracer
 from pyomo_tsp.oracle.pieces import Pieces
-from pyomo_tsp.oracle.risk import at_best_level, measure
+from pyomo_tsp.oracle.shares import CALL_EFFORT, call_work
 from pyomo_tsp.problem.cost_form import Selection
 from pyomo_tsp.region.segments import is_allowed, linear_limits, segment
 from pyomo_tsp.runtime.arrays import Array, largest
+from pyomo_tsp.runtime.budget import begin_work
 from pyomo_tsp.scenarios.source import Chunk, Source
-from pyomo_tsp.search.profile import FOCUS, Minimum, chords, least_risk, mean_profile
+from pyomo_tsp.search.profile import FOCUS, Minimum, chords, least_on_line, mean_profile
 from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import FLAT_SLOPE
 
@@ -30,7 +31,7 @@ NUDGES = (1e-9, -1e-9, 1e-7, -1e-7)
 BORNE_OUT = 100
 # Without pieces, a line is costed at so many points, and then ever nearer to the best of them.
 GRID, ZOOM, ZOOMS = 33, 4, 12
-# Under CVaR, nodes of branch and bound on one line: to improve a plan, and to prove one.
+# Nodes of branch and bound on one line, for a measure with levels: to improve a plan, and to prove.
 FEW_NODES, MANY_NODES = 12, 600
 # For a proof, the chords of a curved term are refined around the best point at most so often.
 REFINEMENTS = 12
@@ -43,9 +44,8 @@ FEWEST_SCREENED = 12
 SOLVES_A_PIECE = 3
 # A pass over a subsample goes to the cluster from this effort on.
 REMOTE_PASS = 30_000
-# The work of a call to the oracle, in the units of `Problem.effort`.
-CALL_EFFORT = 400
-# And for each instruction of the model, which a call runs for few scenarios as slowly as for many.
+# The effort of each instruction of the model, which a call runs for few scenarios as slowly as for
+# many.
 INSTRUCTION_EFFORT = 0.01
 
 
@@ -116,6 +116,7 @@ class Landscape:
         for first in range(0, len(plans), together):
             self.task.clock.check()
             part = plans[first : first + together]
+            begin_work(call_work(self.problem, len(part) * count))
             self.spend(len(part))
             tiled = self._tiled(len(part))
             try:
@@ -132,8 +133,9 @@ class Landscape:
     def values(self, plans: Array, bases: Array | None) -> tuple[Array, Array | None]:
         """Of plans that meet the linear rows, all from the same bases. Also the first's bases."""
         self.task.clock.check()
+        begin_work(call_work(self.problem, len(plans) * self.source.count))
         self.spend(len(plans))
-        count, region, risk = self.source.count, self.task.region, self.problem.risk
+        count, region = self.source.count, self.task.region
         guess = None if bases is None else np.tile(bases, (len(plans), 1))
         try:
             costed = self.task.oracle.evaluate(
@@ -146,7 +148,7 @@ class Landscape:
         if not region.linear.all():
             usable &= [is_allowed(region, x, self.sizes) for x in plans]
         values, costs = np.full(len(plans), np.inf), costs[usable]
-        values[usable] = [measure(risk, c, weights) for c in costs] if risk else costs @ weights
+        values[usable] = self.problem.measure.values(costs, weights)
         return values, costed.response.active[:count]
 
     @cached_property
@@ -158,13 +160,13 @@ class Landscape:
 
     def _point(self, x: Array, costs: Array) -> Point:
         weights = self.source.probabilities
-        value = measure(self.task.problem.risk, costs, weights)
+        value = self.task.problem.measure.value(costs, weights)
         self._undecided |= bool(np.isnan(value))
         if not np.isfinite(value):
             self.task.incumbent.refute(x)
             return Point(np.inf, 0, x)
         if self.source is self.task.source:
-            self.task.incumbent.offer(at_best_level(self.problem.risk, x, costs, weights), value)
+            self.task.incumbent.offer(self.problem.measure.at_best_levels(x, costs, weights), value)
         return Point(value, float(weights @ np.abs(costs)), x)
 
     def promising(self, start: Point, directions: list[Array], reach: float) -> list[Array]:
@@ -228,7 +230,11 @@ class Landscape:
             if np.isclose(foci, found.t, rtol=0, atol=FOCUS[-1]).any():
                 break
             foci.append(found.t)
-        if self.valleys is not None and not self.task.problem.risk and np.isfinite(found.value):
+        if (
+            self.valleys is not None
+            and not self.task.problem.measure.levels
+            and np.isfinite(found.value)
+        ):
             prospect, t = mean_profile(pieces, self.source.probabilities).valley()
             self.valleys.append(Valley(prospect, self._moved(x, t * d)))
         best = start
@@ -257,8 +263,7 @@ class Landscape:
             return True
         if not endless.all() or len(endless) != self.source.count:
             return False
-        weights, risk = self.source.probabilities, self.task.problem.risk
-        weights = risk.envelope(last(end), weights) if risk else weights
+        weights = self.problem.measure.envelope(last(end), self.source.probabilities)
         slopes = side * (last.slope + last.curvature * (end - last.at))
         return all(
             weights @ each >= -FLAT_SLOPE * weights @ np.abs(each)
@@ -266,11 +271,9 @@ class Landscape:
         )
 
     def _least(self, pieces: Pieces, gap: float, nodes: int) -> Minimum:
-        risk, weights = self.task.problem.risk, self.source.probabilities
-        self.spend(0, nodes if risk else 1)
-        if risk:
-            return least_risk(pieces, weights, risk, gap, nodes)
-        return mean_profile(pieces, weights).least()
+        measure = self.problem.measure
+        self.spend(0, nodes if measure.levels else 1)
+        return least_on_line(pieces, self.source.probabilities, measure, gap, nodes)
 
     def _pieces(self, x: Array, d: Array, low: float, high: float, proving: bool) -> Pieces:
         lines = Lines(x[None], d[None], np.array([low]), np.array([high]))

@@ -11,15 +11,16 @@ import numpy as np
 
 from pyomo_tsp.descent.starts import scattered
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.oracle.risk import decisions
-from pyomo_tsp.oracle.termination import Infeasible
-from pyomo_tsp.region.feasibility import Uncompensated, nearest_whole
+from pyomo_tsp.oracle.shares import CALL_EFFORT
+from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.termination import Infeasible
+from pyomo_tsp.region.feasibility import Uncompensated, nearest_integral
 from pyomo_tsp.region.segments import is_allowed
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.search.axis import sweep_axis
 from pyomo_tsp.search.climb import Climb
 from pyomo_tsp.search.exploration import CARRIED, CLIMBING, Exploration
-from pyomo_tsp.search.landscape import CALL_EFFORT, Landscape, Point
+from pyomo_tsp.search.landscape import Landscape, Point
 from pyomo_tsp.task.task import Task
 
 # A set is enumerated if it has at most so many members, or pricing them takes at most this effort.
@@ -36,11 +37,19 @@ MOST_STARTS, FRUITLESS_STARTS = 40, 10
 SHORTLIST = 24
 
 
+def has_few_choices(problem: Problem) -> bool:
+    """Whether the values of the integers within their bounds can be listed."""
+    first = problem.first
+    return bool(
+        np.log2((first.upper - first.lower + 1)[first.integer]).sum() <= np.log2(MOST_LISTED)
+    )
+
+
 def choices(task: Task) -> Array | None:
     """Every allowed choice of whole values, one a row, if they are few enough to try them all."""
     problem, region, first = task.problem, task.region, task.problem.first
     low, high = first.lower[first.integer], first.upper[first.integer]
-    if not np.log2(high - low + 1).sum() <= np.log2(MOST_LISTED):
+    if not has_few_choices(problem):
         return None
     grid = low + np.indices((high - low + 1).astype(int), np.int32).reshape(len(low), -1).T
     values, slopes = region.linearise(np.zeros(problem.n))
@@ -49,7 +58,7 @@ def choices(task: Task) -> Array | None:
         near = np.isclose(row, region.row_lower[k]) | np.isclose(row, region.row_upper[k])
         grid = grid[near | ((row >= region.row_lower[k]) & (row <= region.row_upper[k]))]
     each = (task.source.count * problem.effort + CALL_EFFORT) * (
-        COMPLETING * (decisions(problem) & ~first.integer).sum() or 1
+        COMPLETING * (problem.decisions & ~first.integer).sum() or 1
     )
     return grid if len(grid) <= max(FEW_CHOICES, ENUMERATING / each) else None
 
@@ -115,7 +124,7 @@ class Lattice:
         plans = itertools.chain([search.start], scattered(self.task, search.start, search.sizes))
         ends: dict[bytes, Point] = {}
         for x in itertools.islice(plans, starts or MOST_STARTS):
-            z = nearest_whole(self.region, x, search.sizes)
+            z = nearest_integral(self.region, x, search.sizes)
             end = self._descend(landscape, self._completed(landscape, z), limit)[0]
             fruitless = 0 if all(map(end.beats, ends.values())) else fruitless + 1
             ends[end.x[self.integer].tobytes()] = end

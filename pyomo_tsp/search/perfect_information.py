@@ -83,4 +83,6 @@ def each_by_sweeps(task: Task) -> Array:
         return np.where(np.isfinite(least), least, np.nan)
 
     whole = task.source.subsample(task.source.count).whole()
-    return np.concatenate(list(in_threads(solve, list(whole.batches(task.problem.lcp.batch_size)))))
+    return np.concatenate(
+        list(in_threads(solve, list(whole.batches(task.problem.stage.batch_size))))
+    )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_tsp.oracle.pieces import Pieces, resolution_at
-from pyomo_tsp.oracle.risk import CVaR
+from pyomo_tsp.problem.measures import Measure
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import check_alarm
@@ -98,18 +98,20 @@ def mean_profile(pieces: Pieces, probabilities: Array) -> Profile:
     )
 
 
-def least_risk(pieces: Pieces, probabilities: Array, risk: CVaR, gap: float, most: int) -> Minimum:
-    """By branch and bound. CVaR is at least the mean under any plan's worst-case probabilities."""
+def least_on_line(
+    pieces: Pieces, probabilities: Array, measure: Measure, gap: float, most: int
+) -> Minimum:
+    """By branch and bound. A measure is at least the mean under any plan's envelope."""
 
     def measured(part: Pieces, t: float) -> tuple[float, Array]:
         costs, own = part.costs_at(t, len(probabilities)), part.take(part.scenario == OWN)
         if not np.isfinite(costs).all():
             return np.inf, probabilities
-        weights, own = risk.envelope(costs, probabilities), own.within(t, t)
+        weights, own = measure.envelope(costs, probabilities), own.within(t, t)
         return weights @ costs + (own(t).min() if len(own.low) else 0), weights
 
     start = mean_profile(pieces, probabilities).least()
-    if np.isinf(start.value):
+    if np.isinf(start.value) or not measure.levels:
         return start
     best = measured(pieces, start.t)[0], start.t
     nodes = [(start.bound, pieces.low.min(), pieces.high.max(), start.t)]

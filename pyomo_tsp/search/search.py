@@ -7,16 +7,14 @@ import numpy as np
 from pyomo_tsp.claims.evidence import Evidence, Passed
 from pyomo_tsp.claims.gap import meets
 from pyomo_tsp.claims.relaxation import why_no_plan
-from pyomo_tsp.descent.minimise import minimise
 from pyomo_tsp.descent.newton import Descent
 from pyomo_tsp.descent.starts import first_start, rescaled_start
 from pyomo_tsp.equivalent.tightening import offer_relaxed_optimum
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.oracle.risk import decisions
-from pyomo_tsp.oracle.termination import Infeasible
 from pyomo_tsp.problem.cost_form import Selection
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.roughness import Roughness
+from pyomo_tsp.problem.termination import Infeasible
 from pyomo_tsp.region.feasibility import Uncompensated, compensating
 from pyomo_tsp.search.axis import sweep_axis
 from pyomo_tsp.search.exploration import Exploration
@@ -42,9 +40,7 @@ def affordable_count(problem: Problem) -> int:
 
 
 def search(task: Task, starts: int | None) -> Evidence:
-    problem, count = task.problem, decisions(task.problem).sum()
-    if not (task.nonconvexity or problem.jumps):
-        return minimise(task)
+    problem, count = task.problem, task.problem.decisions.sum()
     if found := separate(task):
         return found
     start = first_start(task)
@@ -101,7 +97,7 @@ def conclusion(search: Exploration, point: Point, settled: bool, bound: float | 
     proved = meets(task, z, value, bound)
     if continuous and search.movable.any() and (problem.first.row_names or not proved):
         with suppress(DomainError, Uncompensated), task.region.holding(z):
-            sizes = np.where(decisions(problem), sizes, point.size or 1)
+            sizes = np.where(problem.decisions, sizes, point.size or 1)
             descent = Descent(task, search.whole.evaluator, z, sizes)
             if descent.run(DESCENT_GAP, DESCENT_PASSES):
                 settled, multipliers = True, descent.multipliers

@@ -1,4 +1,4 @@
-"""The best plan so far, which every method reports to and no answer may be worse than."""
+"""The best plan and the bounds so far. They outlast the step that found them, however it ends."""
 
 from typing import NamedTuple
 
@@ -16,8 +16,8 @@ class Incumbent:
         self.best: CostedPlan | None = None
         # A method's favourite among those that have not.
         self.suggestion: Array | None = None
-        # The highest proved bound on their optimum.
-        self.bound: float | None = None
+        # The latest bound on their optimum, by what proved it.
+        self.bounds: dict[str, float] = {}
         self._rank: tuple[float, float] | None = None
         # Whether the suggestion is known to leave some scenario without a compensation.
         self.is_refuted = False

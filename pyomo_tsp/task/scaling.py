@@ -64,11 +64,9 @@ def plan_sizes(task: Task, x: Array, probe: Chunk, costed: Costed | None = None)
 
 
 def current_sizes(task: Task, first: Array, z: Array, magnitude: float) -> Array:
-    """Sizes grow with the plan. That of a CVaR's level follows the cost, which may fall far."""
-    sizes = np.maximum(first, np.abs(z))
-    if task.problem.risk:
-        sizes[-1] = max(magnitude, abs(z[-1]), 1e-4 * first[-1])
-    return sizes
+    """Sizes grow with the plan. That of a level follows the cost, which may fall far."""
+    least = np.where(task.problem.decisions, first, np.maximum(magnitude, 1e-4 * first))
+    return np.maximum(least, np.abs(z))
 
 
 def plan_spreads(task: Task, x: Array, probe: Chunk) -> Array:
@@ -93,14 +91,14 @@ def _shortfall_and_slopes(
     count = min(256, np.count_nonzero(probe.weights) or 1)
     likely = np.argsort(-probe.weights, kind="stable")[:count]
     omega, weights = probe.values[likely], probe.weights[likely]
-    q = np.nan_to_num(task.oracle.shortfall(x, omega)[0], posinf=0, neginf=0)
+    q = np.nan_to_num(task.oracle.solver.shortfall(x, omega)[0], posinf=0, neginf=0)
     return q, weights / (weights.sum() or 1), task.hessian.slope_sizes(x, omega[:8])
 
 
 def _felt_by_shortfall(task: Task, x: Array, probe: Chunk) -> Array:
     q, weights, slopes = _shortfall_and_slopes(task, x, probe)
     sizes = rms(q, weights)
-    usual = task.problem.lcp.usual_sizes(np.copysign(sizes, q.max(axis=0)))[0]
+    usual = task.problem.stage.usual_sizes(np.copysign(sizes, q.max(axis=0)))[0]
     # A row such as  output <= capacity  has no size of its own.
     return _per_slope(np.where(sizes > 0, sizes, usual) + slopes @ np.abs(x), slopes)
 
@@ -124,7 +122,7 @@ def _felt_by_cost(
     n, slopes = len(x), rms(costed.gradient, probe.weights)
     magnitude = max(probe.weights @ np.abs(costed.cost), slopes @ known)
     # Below every cost, a level leaves no scenario out.
-    z = np.append(x[:-1], -np.inf) if task.problem.risk else x
+    z = np.where(task.problem.decisions, x, -np.inf)
     curved = n <= WIDE and not task.problem.piecewise_linear
     rates = slopes + (
         curved and np.sqrt(magnitude * np.abs(task.hessian(z, probe, costed).diagonal()))

@@ -12,7 +12,7 @@ import pyomo_tsp as tsp
 from benchmarks import ordinary, wide
 from benchmarks.plain import by_solver, flattened
 from pyomo_tsp.equivalent import highs
-from pyomo_tsp.methods import auto
+from pyomo_tsp.strategy import steps
 
 FAMILIES = {
     "farm": lambda seed: ordinary.farm(9, 7, seed=seed),
@@ -165,7 +165,8 @@ def test_auto_goes_by_the_scenarios_for_each_variable_of_a_cut():
 def test_auto_hands_over_when_decomposition_stalls(monkeypatch):
     model, scenarios = ordinary.expansion(8, 40)
     optimum = by_solver(flattened(model, scenarios))[1]
-    monkeypatch.setattr(auto, "_work_of_direct", lambda *_: 1e4)
+    monkeypatch.setattr(steps, "LEAST_WORK", 1e4)
+    monkeypatch.setattr(steps, "WORK_A_NONZERO", 0)
     result = tsp.solve(model, scenarios=scenarios)
     assert_optimal(result, optimum)
     assert (tsp.describe(model, scenarios).auto, result.method) == ("reduced", "direct")

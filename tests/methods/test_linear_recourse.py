@@ -97,7 +97,7 @@ def test_a_surplus_that_sells_at_a_profit_is_unbounded(method):
 def test_every_spelling_of_a_day_of_storage(spelling):
     case = storage(24, 20)
     model = case.model(spelling)
-    assert isinstance(read(model).problem.lcp, SimplexEngine)
+    assert isinstance(read(model).problem.stage.lcp, SimplexEngine)
     result = tsp.solve(model, scenarios=case.table())
     assert result.status == "optimal" and result.objective == pytest.approx(117_332.1486, rel=1e-8)
 

@@ -258,7 +258,9 @@ LONG = {
 
 def assert_feasible_plan_at_limit(result, words):
     assert result.status == "limit" and words in result.message
-    assert result.x.sum() <= 15_500 + 1e-6 and np.isfinite(result.objective)
+    assert len(result.x) and result.x.sum() <= 15_500 + 1e-6
+    # No limit leaves the time for a billion scenarios, and an estimate is no objective.
+    assert np.isfinite(result.objective) == (result.scenarios < 10**9)
 
 
 @pytest.mark.parametrize("method", METHODS)

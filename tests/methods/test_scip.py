@@ -10,7 +10,7 @@ from scipy import sparse
 import pyomo_tsp as tsp
 from benchmarks.small_bilevel import coupled, interdiction, regression
 from pyomo_tsp.equivalent.vertices import at_vertices, vertex_bounds
-from pyomo_tsp.methods import auto
+from pyomo_tsp.strategy import steps
 
 
 @pytest.mark.parametrize("build", [coupled, regression, interdiction])
@@ -26,14 +26,14 @@ def test_the_dual_program_agrees_with_trying_every_plan(risk):
     model, table = interdiction(0, side=3, cuts=2, count=4)
     listed = tsp.solve(model, "search", table, risk=risk, load_solutions=False)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(auto, "short_passes", lambda task: 0)
+        patch.setattr(steps, "SHORT_PASSES", 0)
         result = tsp.solve(model, scenarios=table, risk=risk)
     assert (listed.status, result.status, result.method) == ("optimal", "optimal", "global")
     assert result.objective == pytest.approx(listed.objective)
 
 
 def test_out_of_work_the_method_goes_on_and_keeps_the_bound(monkeypatch):
-    monkeypatch.setattr(auto, "SCIP_WORK", 1)
+    monkeypatch.setattr(steps, "SCIP_WORK", 1)
     model, table = interdiction(0, side=4, cuts=3, count=2)
     monkeypatch.setattr("pyomo_tsp.equivalent.scip.vertex_bounds", _loose)
     result = tsp.solve(model, scenarios=table, starts=1)

@@ -19,10 +19,6 @@ from pyomo_tsp.runtime.clock import alarm, check_alarm
 
 
 class DenseEngine(Engine):
-    @classmethod
-    def accepts(cls, P: Array) -> bool:
-        return isinstance(P, np.ndarray)
-
     def __init__(
         self, P: Array, free: Array | None = None, variation: Variation | None = None
     ) -> None:

@@ -12,15 +12,14 @@ from pyomo_tsp.lcp.sparse.factors import Factors, Packed, allocate
 from pyomo_tsp.lcp.sparse.kernel_data import Batch, Scaled
 from pyomo_tsp.lcp.sparse.semidefinite import PivotingEngine
 from pyomo_tsp.lcp.sparse.structure import symmetric_part
-from pyomo_tsp.lcp.variation import Variation
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import alarm
 from pyomo_tsp.runtime.uncompiled import by_size
 
 
 class MonotoneEngine(PivotingEngine):
-    def __init__(self, P: Any, free: Array, variation: Variation | None = None) -> None:
-        super().__init__(P, free, variation)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         # Of P, and of its transpose.
         matrices = [_with_slacks(self.matrix), _with_slacks(self.matrix.T)]
         self._columns = list(map(Packed.of, matrices))

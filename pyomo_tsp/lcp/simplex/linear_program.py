@@ -1,4 +1,4 @@
-"""Read a skew-symmetric LCP as the linear program whose KKT system it is.
+"""Lay out a linear program for the simplex kernel, from the matrix of its KKT system.
 
 One side of the LCP's coordinates are the LP's variables. Each of the others is the multiplier of a
 row  factor * x_j >= q_k,  where x_j is one of those variables if the row has a single entry, and
@@ -16,7 +16,7 @@ from pyomo_tsp.lcp.variation import NO_PATCH, Patch, Variation, places_in
 from pyomo_tsp.runtime.arrays import Array
 
 
-class LinearProgram(NamedTuple):
+class PackedProgram(NamedTuple):
     # Of [A, -I].
     columns: Packed
     rows: Packed
@@ -34,7 +34,7 @@ class LinearProgram(NamedTuple):
 
 def as_linear_program(
     P: sparse.csr_array, free: Array, sides: Sides, variation: Variation | None, units: Array
-) -> tuple[LinearProgram, tuple[Patch, ...]]:
+) -> tuple[PackedProgram, tuple[Patch, ...]]:
     """Also the patches of its columns and of its rows. P has been scaled by `units`."""
     marks, lengths = fingerprints(P), np.diff(P.indptr)
     if variation:
@@ -74,7 +74,7 @@ def as_linear_program(
             variation.patch(places_in(each, *places), (units, units), kept)
             for each in (columns, matrix)
         ]
-    return LinearProgram(
+    return PackedProgram(
         Packed.of(columns), Packed.of(matrix), variables.astype(np.uint32),
         np.where(free[variables], -np.inf, 0.0), multipliers.astype(np.uint32),
         bounded.astype(np.uint32), 1 / factors, free[multipliers], bounds[bounded] > 1,

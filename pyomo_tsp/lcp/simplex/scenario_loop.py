@@ -6,7 +6,7 @@
 import numpy as np
 
 from pyomo_tsp.lcp.engine import NO_SOLUTION, SOLVED, UNDECIDED
-from pyomo_tsp.lcp.simplex.linear_program import LinearProgram
+from pyomo_tsp.lcp.simplex.linear_program import PackedProgram
 from pyomo_tsp.lcp.simplex.pivots import (
     AT_HIGH,
     AT_LOW,
@@ -50,7 +50,7 @@ PATIENCE = 20
 
 @borrowing
 def solve_batch(
-    lp: LinearProgram, patches: tuple[Patch, Patch], scaled: Scaled, batch: Batch, state: State,
+    lp: PackedProgram, patches: tuple[Patch, Patch], scaled: Scaled, batch: Batch, state: State,
     factors: Factors, owners: Array, scratch: Array, alarm: Array,
 ) -> None:  # fmt: skip
     q, y, w = scratch[0], scratch[1], scratch[2]
@@ -110,7 +110,7 @@ def solve_batch(
 
 @routine
 def _solve_basis_systems(
-    lp: LinearProgram, patches: tuple[Patch, Patch], units: Array, batch: Batch, state: State,
+    lp: PackedProgram, patches: tuple[Patch, Patch], units: Array, batch: Batch, state: State,
     factors: Factors, owners: Array,
 ) -> None:  # fmt: skip
     """Each is one solve with the LP's basis and one with its transpose."""
@@ -138,7 +138,7 @@ def _solve_basis_systems(
 
 
 @routine
-def _load_costs(lp: LinearProgram, q: Array, state: State) -> bool:
+def _load_costs(lp: PackedProgram, q: Array, state: State) -> bool:
     """Whether they differ from the last scenario's."""
     changed = False
     for j in range(len(lp.variables)):
@@ -148,7 +148,7 @@ def _load_costs(lp: LinearProgram, q: Array, state: State) -> bool:
 
 
 @routine
-def _load_bounds(lp: LinearProgram, q: Array, state: State, owners: Array) -> int:
+def _load_bounds(lp: PackedProgram, q: Array, state: State, owners: Array) -> int:
     """A variable whose bounds contradict each other, if there is one."""
     low, high = state.low, state.high
     for j in range(len(low)):
@@ -170,7 +170,7 @@ def _load_bounds(lp: LinearProgram, q: Array, state: State, owners: Array) -> in
 
 
 @routine
-def _keep_owners(lp: LinearProgram, q: Array, active: Array, state: State, owners: Array) -> None:
+def _keep_owners(lp: PackedProgram, q: Array, active: Array, state: State, owners: Array) -> None:
     """Where several multipliers set the same bound, it stays with the one in the given basis."""
     for k in range(len(lp.multipliers)):
         if active[lp.multipliers[k]]:
@@ -184,7 +184,7 @@ def _keep_owners(lp: LinearProgram, q: Array, active: Array, state: State, owner
 
 @routine
 def _load_basis(
-    lp: LinearProgram, active: Array, new: bool, state: State, factors: Factors, wanted: Array
+    lp: PackedProgram, active: Array, new: bool, state: State, factors: Factors, wanted: Array
 ) -> bool:
     """Take up a complementary basis, unless it is none. Whether the basic variables changed.
 
@@ -231,7 +231,7 @@ def _load_basis(
 
 @routine
 def _write_solution(
-    lp: LinearProgram, state: State, owners: Array, y: Array, active: Array
+    lp: PackedProgram, state: State, owners: Array, y: Array, active: Array
 ) -> None:
     dust, dual_dust = DUST * state.tolerances[PRIMAL], DUST * state.tolerances[DUAL]
     for j in range(len(lp.variables)):
@@ -250,7 +250,7 @@ def _write_solution(
 
 @routine
 def _write_certificate(
-    lp: LinearProgram, state: State, owners: Array, end: int, crossed: int, v: Array
+    lp: PackedProgram, state: State, owners: Array, end: int, crossed: int, v: Array
 ) -> None:
     clear(v)
     if end == ENDLESS:
@@ -267,7 +267,7 @@ def _write_certificate(
 
 @routine
 def _is_tied(
-    lp: LinearProgram, watch: Array, crowded: bool, q: Array, state: State, factors: Factors
+    lp: PackedProgram, watch: Array, crowded: bool, q: Array, state: State, factors: Factors
 ) -> bool:
     """Whether watch·y may differ between solutions: whether it could move any tie, as a cost."""
     place, head, spare, ties = state.place, state.head, state.spare, state.candidates

@@ -7,17 +7,16 @@ from scipy import sparse
 
 from pyomo_tsp.lcp.engine import forcing_size
 from pyomo_tsp.lcp.simplex import scenario_loop
-from pyomo_tsp.lcp.simplex.linear_program import LinearProgram, as_linear_program
+from pyomo_tsp.lcp.simplex.linear_program import PackedProgram, as_linear_program
 from pyomo_tsp.lcp.simplex.pivots import DUAL, State, new_state
 from pyomo_tsp.lcp.sparse.factors import LONG, Factors, allocate
 from pyomo_tsp.lcp.sparse.kernel_data import Batch, Scaled
 from pyomo_tsp.lcp.sparse.semidefinite import PivotingEngine
-from pyomo_tsp.lcp.sparse.structure import find_sides
-from pyomo_tsp.lcp.variation import Patch, Variation
-from pyomo_tsp.runtime import linear_program
+from pyomo_tsp.lcp.variation import Patch
 from pyomo_tsp.runtime.arrays import Array, typical
 from pyomo_tsp.runtime.clock import alarm
 from pyomo_tsp.runtime.highs import Highs
+from pyomo_tsp.runtime.linear_program import LinearProgram
 from pyomo_tsp.runtime.uncompiled import by_size
 
 # From this many rows on, HiGHS finds a first basis sooner than the kernel does from its slacks.
@@ -25,15 +24,10 @@ LARGE = 2000
 
 
 class SimplexEngine(PivotingEngine):
-    @classmethod
-    def accepts(cls, P: Any) -> bool:
-        flat = sparse.issparse(P) and not P.diagonal().any()
-        return bool(flat and find_sides(P).is_linear.all())
-
-    def __init__(self, P: Any, free: Array, variation: Variation | None = None) -> None:
-        super().__init__(P, free, variation)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self._lp, self._patches = as_linear_program(
-            self.matrix, free, self.sides, variation, self.units
+            self.matrix, self.free, self.sides, self.variation, self.units
         )
         self.scaled.groups[self._lp.variables] = DUAL
         self._count, self._rows = len(self._lp.columns.starts) - 1, len(self._lp.rows.starts) - 1
@@ -53,7 +47,7 @@ class SimplexEngine(PivotingEngine):
         if transposed:
             np.negative(batch.y, out=batch.y)
 
-    def _own_lp(self) -> tuple[LinearProgram, tuple[Patch, ...]]:
+    def _own_lp(self) -> tuple[PackedProgram, tuple[Patch, ...]]:
         columns, rows = self._lp.columns.with_own_values(), self._lp.rows.with_own_values()
         return self._lp._replace(columns=columns, rows=rows), self._patches
 
@@ -68,7 +62,7 @@ class SimplexEngine(PivotingEngine):
         needs, costs = needs / forcing_size(needs, lp.equations), costs / typical(costs)
         rows = sparse.csr_array(self.equilibrated_of(0))[lp.multipliers][:, lp.variables]
         tops, most = np.full(len(costs), np.inf), np.where(lp.equations, needs, np.inf)
-        solver = Highs(linear_program.LinearProgram(costs, lp.floors, tops, rows, needs, most))
+        solver = Highs(LinearProgram(costs, lp.floors, tops, rows, needs, most))
         solver.solve()
         if solver.basis() is None:
             solver.set_options(presolve="off")

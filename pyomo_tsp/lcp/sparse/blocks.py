@@ -9,7 +9,7 @@ from scipy import sparse
 from pyomo_tsp.lcp.engine import NO_SOLUTION, SOLVED, UNBOUNDED, UNDECIDED, Preference, Solutions
 from pyomo_tsp.lcp.sparse.kernel_data import Batch
 from pyomo_tsp.lcp.sparse.semidefinite import LEAST_BATCH, PivotingEngine, SparseEngine
-from pyomo_tsp.lcp.sparse.structure import find_sides, rows_of
+from pyomo_tsp.lcp.sparse.structure import Sides, rows_of
 from pyomo_tsp.lcp.sparse.ties import break_linear_ties, watch_for
 from pyomo_tsp.lcp.variation import Variation
 from pyomo_tsp.runtime.arrays import Array
@@ -22,9 +22,10 @@ MOST_LUMPS = 32
 SEVERITY = np.argsort([SOLVED, UNBOUNDED, UNDECIDED, NO_SOLUTION])
 
 
-def find_parts(P: sparse.csr_array, free: Array, variation: Variation | None) -> list[Array]:
+def find_parts(
+    P: sparse.csr_array, free: Array, variation: Variation | None, sides: Sides
+) -> list[Array]:
     """The coordinates of each engine, with a row for each copy of its matrix."""
-    sides = find_sides(P)
     blocks, sizes = sides.parts, np.bincount(sides.parts)
     order, starts = np.argsort(blocks, kind="stable"), np.cumsum(sizes) - sizes
     local = np.argsort(order) - starts[blocks]
@@ -75,12 +76,13 @@ class Part(NamedTuple):
 class BlockEngine(SparseEngine):
     def __init__(
         self, P: Any, free: Array, variation: Variation | None, parts: list[Array],
-        unsplit: Callable[..., PivotingEngine],
+        unsplit: Callable[..., PivotingEngine], primal: Array | None = None,
     ) -> None:  # fmt: skip
         self._parts, units = [], np.empty(len(free))
         for places in parts:
             own, varying = places[0], variation and variation.within(places[0])
-            self._parts.append(Part(unsplit(P[own][:, own], free[own], varying), places))
+            known = None if primal is None else primal[own]
+            self._parts.append(Part(unsplit(P[own][:, own], free[own], varying, known), places))
             units[places] = self._parts[-1].engine.units
         # A first basis is found once for all the copies.
         super().__init__(P, free, variation, units, -(-LEAST_BATCH // min(map(len, parts))))

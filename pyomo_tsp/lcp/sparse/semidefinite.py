@@ -18,7 +18,13 @@ from pyomo_tsp.lcp.engine import (
 from pyomo_tsp.lcp.sparse.factors import Packed
 from pyomo_tsp.lcp.sparse.kernel_data import Batch, Scaled
 from pyomo_tsp.lcp.sparse.residuals import ROUNDING, SMALL_PIVOT
-from pyomo_tsp.lcp.sparse.structure import classify_semidefinite, find_sides, find_units, rows_of
+from pyomo_tsp.lcp.sparse.structure import (
+    Sides,
+    classify_semidefinite,
+    find_sides,
+    find_units,
+    rows_of,
+)
 from pyomo_tsp.lcp.sparse.ties import break_ties, watch_for
 from pyomo_tsp.lcp.variation import NO_PATCH, Patch, Variation, places_in
 from pyomo_tsp.runtime.arrays import Array
@@ -43,10 +49,6 @@ class SparseEngine(Engine):
 
     sparse = True
 
-    @classmethod
-    def accepts(cls, P: Any) -> bool:
-        return bool(sparse.issparse(P))
-
     def __init__(
         self, P: Any, free: Array, variation: Variation | None, units: Array, least_batch: int
     ) -> None:
@@ -68,8 +70,10 @@ class SparseEngine(Engine):
 class PivotingEngine(SparseEngine):
     """One kernel takes the whole matrix."""
 
-    def __init__(self, P: Any, free: Array, variation: Variation | None = None) -> None:
-        self.sides = find_sides(P)
+    def __init__(
+        self, P: Any, free: Array, variation: Variation | None = None, sides: Sides | None = None
+    ) -> None:
+        self.sides = sides or find_sides(P)
         super().__init__(P, free, variation, find_units(P, self.sides), LEAST_BATCH)
         groups, columns = np.zeros(self.size, np.uint8), self.matrix.tocsc()
         self.scaled = Scaled(Packed.of(columns), self.units, free, groups, self._patch(columns))

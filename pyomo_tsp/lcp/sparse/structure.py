@@ -90,20 +90,25 @@ def classify_semidefinite(P: sparse.csr_array) -> MatrixClass:
     return MatrixClass(symmetric, definite, True, definite, False)
 
 
-def find_sides(P: sparse.csr_array) -> Sides:
-    """Variables meet each other symmetrically, and their multipliers skew-symmetrically."""
+def find_sides(P: sparse.csr_array, primal: Array | None = None) -> Sides:
+    """Variables meet each other symmetrically, and their multipliers skew-symmetrically.
+
+    Programs that were kept as written know their `primal` coordinates.
+    """
+    (count, parts), curved = connected_components(P, directed=False), P.diagonal() != 0
+
+    def anywhere(coordinates: Array) -> Array:
+        return np.bincount(parts[coordinates], minlength=count) > 0
+
+    if primal is not None:
+        return Sides(count, parts, primal, np.ones(count, bool), ~anywhere(curved))
     m, rows, mirror = P.shape[0], rows_of(P), mirrored(P)
-    count, parts = connected_components(P, directed=False)
     # Each coordinate appears twice, as a variable and as a multiplier, joined to what that implies.
     opposite = m * (P.data * mirror < 0)
     ends = np.append(rows, rows + m), np.append(P.indices + opposite, P.indices + m - opposite)
     graph = sparse.csr_array((np.ones(2 * P.nnz), ends), (2 * m, 2 * m))
     as_variable, as_multiplier = connected_components(graph, directed=False)[1].reshape(2, m)
-    primal, curved = as_variable < as_multiplier, P.diagonal() != 0
-
-    def anywhere(coordinates: Array) -> Array:
-        return np.bincount(parts[coordinates], minlength=count) > 0
-
+    primal = as_variable < as_multiplier
     primal ^= anywhere(curved & ~primal)[parts]
     uneven = np.abs(np.abs(P.data) - np.abs(mirror)) > SAME * np.abs(P.data)
     faulty = anywhere(rows[uneven]) | anywhere((as_variable == as_multiplier) | (curved & ~primal))

@@ -1,4 +1,4 @@
-"""Draw batches of scenarios, and price a plan on them."""
+"""Draw batches of scenarios, and evaluate a plan on them."""
 
 from collections import deque
 from typing import NamedTuple
@@ -7,9 +7,9 @@ import numpy as np
 
 from pyomo_tsp.descent.curvature import probe_size
 from pyomo_tsp.errors import DomainError
+from pyomo_tsp.methods.sqg import levels
 from pyomo_tsp.methods.sqg.directions import Exact
 from pyomo_tsp.oracle.oracle import Costed
-from pyomo_tsp.oracle.risk import quantiles
 from pyomo_tsp.oracle.sums import sum_up
 from pyomo_tsp.region.feasibility import CUT_ROUNDS, Uncompensated, nearest
 from pyomo_tsp.runtime.arrays import Array
@@ -25,8 +25,8 @@ class Local(NamedTuple):
     probe: Chunk
     curvature: Array
     directions: Array
-    # A better level for CVaR, where the plan's is far from the quantile.
-    level: float | None
+    # The plan at better levels, where its own are far off.
+    moved: Array | None
 
 
 class Batches:
@@ -48,28 +48,22 @@ class Batches:
 
         A z that cannot compensate a scenario, or lies outside a domain, is moved first.
         """
-        risk, xi, values = self.task.problem.risk, np.zeros(len(z)), np.zeros(2)
+        measure, xi, values = self.task.problem.measure, np.zeros(len(z)), np.zeros(2)
         for chunk in self._stream.batch(size):
             self.task.clock.check()
             z, costed = self._evaluate(z, chunk)
-            # A small table, seen whole, shows its quantile; steps would zigzag across its atoms.
+            # A small table, seen whole, shows its quantiles; steps would zigzag across its atoms.
             whole = len(chunk.rows) == self.task.source.count < size
-            settles = risk is not None and whole and size * (1 - risk.alpha) >= 4
-            if risk and settles:
-                z = np.append(z[:-1], risk.level(costed.cost, chunk.weights))
-            loss = risk.loss(costed.cost, z[-1]) if risk else costed.cost
+            if settles := whole and levels.shows_levels(measure, size):
+                z = measure.at_best_levels(z, costed.cost, chunk.weights)
+            loss = measure.loss(z, costed.cost, costed.gradient)[0]
             xi += chunk.weights @ self.direction(z, chunk, costed)
             if settles:
-                edge = chunk.weights * (costed.cost == z[-1])
-                xi = np.append((xi + xi[-1] * edge @ costed.gradient / edge.sum())[:-1], 0)
+                xi = levels.at_quantiles(measure, z, xi, chunk, costed)
             values += chunk.weights @ loss, chunk.weights @ np.abs(loss)
             self._remember(chunk)
         self.drawn += size
-        if risk:
-            # With the level far too low, every scenario counts 1 / (1 - alpha) times over.
-            usual = 2 * risk.weight + 6 * risk.tail_weight / size
-            xi *= usual / max(usual, -xi[-1])
-        return z, xi, values
+        return z, levels.damped(measure, xi, size), values
 
     def warm_up(self, size: int) -> None:
         """Draw the scenarios that the first step rule is set by."""
@@ -81,17 +75,12 @@ class Batches:
         values, weights, rows = (np.concatenate(p)[-self._probe_size :] for p in zip(*self._recent))
         probe = Chunk(values, weights / (weights.sum() or 1), rows)
         z, costed = self._evaluate(z, probe)
-        hessian, risk, level = self.task.hessian, self.task.problem.risk, None
-        if risk and len(np.unique(rows)) * (1 - risk.alpha) >= 4:
-            tails = np.array([0.25, 4]) * (1 - risk.alpha)
-            high, low = quantiles(costed.cost, probe.weights, (1 - tails).clip(0))
-            if not low <= z[-1] <= high:
-                level = risk.level(costed.cost, probe.weights)
-                z = np.append(z[:-1], level)
-        curvature = hessian(z, probe, costed) + hessian.of_tail(z, probe, costed)
-        return Local(
-            probe, curvature, self.task.oracle.with_risk(z, costed.cost, costed.gradient)[1], level
-        )
+        hessian, measure, moved = self.task.hessian, self.task.problem.measure, None
+        seen = levels.shows_levels(measure, len(np.unique(rows)))
+        if seen and levels.are_far_off(measure, z, costed.cost, probe.weights):
+            z = moved = measure.at_best_levels(z, costed.cost, probe.weights)
+        curvature = hessian(z, probe, costed) + hessian.of_edges(z, probe, costed)
+        return Local(probe, curvature, measure.loss(z, costed.cost, costed.gradient)[1], moved)
 
     def _remember(self, chunk: Chunk) -> None:
         self._recent.append(chunk)

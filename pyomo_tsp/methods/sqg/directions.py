@@ -7,7 +7,6 @@ from scipy import sparse
 
 from pyomo_tsp.errors import DomainError, ModelError
 from pyomo_tsp.oracle.oracle import Costed
-from pyomo_tsp.oracle.risk import decisions
 from pyomo_tsp.oracle.warm_oracle import WarmOracle
 from pyomo_tsp.problem.roughness import Roughness
 from pyomo_tsp.runtime.arrays import Array
@@ -27,7 +26,7 @@ class Exact:
         self.warm = WarmOracle(task.oracle, table, task.client)
 
     def __call__(self, z: Array, chunk: Chunk, costed: Costed) -> Array:
-        return self.oracle.with_risk(z, costed.cost, costed.gradient)[1]
+        return self.oracle.problem.measure.loss(z, costed.cost, costed.gradient)[1]
 
     def prepare(self, z: Array, sizes: Array, probe: Chunk, drawn: int) -> None:
         """Called before each epoch."""
@@ -49,17 +48,20 @@ class Paper(Exact):
                 f'direction="paper" is for the cost φ + y·q, and {problem.objective_name} has '
                 f"another form. Use the default direction."
             )
-        if problem.lcp.variation:
+        if problem.stage.variation:
             raise ModelError(
                 f'direction="paper" is for a fixed P, and that of {problem.name} varies. Use the '
                 f"default direction."
             )
-        if np.linalg.matrix_rank(_dense(problem.lcp.equilibrated[0])) < problem.m:
+        if np.linalg.matrix_rank(_dense(problem.stage.lcp.equilibrated[0])) < problem.m:
             raise ModelError(
                 f'direction="paper" needs the inverse of P, and the P of {problem.name} is '
                 f"singular. Use the default direction."
             )
-        self._weights, self._inverse = problem.form.penalty, np.linalg.inv(_dense(problem.lcp.P))
+        self._weights, self._inverse = (
+            problem.form.penalty,
+            np.linalg.inv(_dense(problem.stage.lcp.P)),
+        )
         self._inexact = self._seen = 0
 
     def __call__(self, z: Array, chunk: Chunk, costed: Costed) -> Array:
@@ -70,7 +72,7 @@ class Paper(Exact):
         exact = self.oracle.adjoint(x, chunk.values, response)
         wrong = np.abs(adjoint - exact).max(axis=1) > 1e-8 * np.abs(adjoint).max(axis=1)
         self._inexact, self._seen = self._inexact + int(wrong.sum()), self._seen + len(wrong)
-        return self.oracle.with_risk(z, costed.cost, gradient)[1]
+        return self.oracle.problem.measure.loss(z, costed.cost, gradient)[1]
 
     def warnings(self) -> list[str]:
         text = (
@@ -100,9 +102,9 @@ class Smoothed(Exact):
 
     def __call__(self, z: Array, chunk: Chunk, costed: Costed) -> Array:
         problem, directions = self.task.problem, super().__call__(z, chunk, costed).copy()
-        n, first = int(decisions(problem).sum()), problem.first
+        n, first = int(problem.decisions.sum()), problem.first
         s, j = np.arange(len(chunk.rows)), self._rng.integers(n, size=len(chunk.rows))
-        ends, guess = [], costed.response.active if problem.lcp.sparse else None
+        ends, guess = [], costed.response.active if problem.stage.warm_starts else None
         for sign in (-1, 1):
             x = np.tile(z, (len(s), 1))
             x[s, j] = (z[j] + sign * self._widths[j]).clip(first.lower[j], first.upper[j])
@@ -110,7 +112,7 @@ class Smoothed(Exact):
                 there = self.warm.evaluate_from(x, chunk, guess)
             except DomainError:
                 return directions
-            loss, gradient = self.oracle.with_risk(z, there.cost, there.gradient)
+            loss, gradient = self.oracle.problem.measure.loss(z, there.cost, there.gradient)
             ends.append((x[s, j], loss, gradient[s, j], there.response.solved))
         (a, low, slope_a, solved_a), (b, high, slope_b, solved_b) = ends
         usable = solved_a & solved_b & (b > a)

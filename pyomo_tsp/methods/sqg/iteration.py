@@ -41,7 +41,7 @@ class Iteration:
         self.z = self.plan = start.z
         self.sizes = self._first_sizes = start.sizes
         self.batches = Batches(task, direction, *start)
-        self.schedule = Schedule(budget, batch_size, task.problem.risk)
+        self.schedule = Schedule(budget, batch_size, task.problem.measure.rarity)
         self.batches.warm_up(self.schedule.warm_up)
         self._safeguards = Safeguards(task, start.sizes)
         self.multipliers: Array | None = None
@@ -73,8 +73,8 @@ class Iteration:
         """Apply the stopping test to the plan, and adapt the next epoch to what it finds."""
         last, sizes = self._epochs[-1], self.sizes
         self._local = self.batches.local(self.plan)
-        if self._local.level is not None:
-            self.z = np.append(self.plan[:-1], self._local.level)
+        if self._local.moved is not None:
+            self.z = np.where(self.task.problem.decisions, self.plan, self._local.moved)
         curvature = positive_part(self._local.curvature, sizes)
         slopes = np.maximum(rms(self._local.directions), rms(last.directions))
         target = max(tolerance, LEAST_TOLERANCE) * cost_size(

@@ -18,9 +18,8 @@ from pyomo_tsp.methods.sqg.directions import choose_direction
 from pyomo_tsp.methods.sqg.iteration import Iteration
 from pyomo_tsp.methods.sqg.step_rules import Adaptive, choose_rule
 from pyomo_tsp.oracle.hessian import require_dense
-from pyomo_tsp.oracle.risk import decisions
-from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.termination import Termination
 from pyomo_tsp.region.feasibility import compensating
 from pyomo_tsp.runtime.options import positive_number, whole_number
 from pyomo_tsp.scenarios.source import Table
@@ -79,7 +78,7 @@ class Sqg(Method):
 
         require_dense(task.problem.n, "The metric of SQG's steps")
         start = rescaled_start(task, first_start(task))
-        if not decisions(task.problem).any():
+        if not task.problem.decisions.any():
             return Evidence(
                 start.z, passed=Passed.STATISTICAL, note="There is no free first-stage variable."
             )

@@ -5,8 +5,7 @@ from contextlib import suppress
 from pyomo_tsp.descent.starts import local_method
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
-from pyomo_tsp.oracle.risk import decisions
-from pyomo_tsp.oracle.termination import Termination
+from pyomo_tsp.problem.termination import Termination
 from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.task.task import Task
 
@@ -26,7 +25,7 @@ class Safeguards:
 
     def check_bounded(self, plan: Array) -> None:
         """If the iterates have run far, the descent tells whether there is no end."""
-        if (reach := largest((plan / self._sizes)[decisions(self._task.problem)])) > self._far:
+        if (reach := largest((plan / self._sizes)[self._task.problem.decisions])) > self._far:
             self._far = GROWTH * reach
             self._descend(plan)
 

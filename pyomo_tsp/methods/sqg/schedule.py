@@ -1,11 +1,10 @@
 """How many draws each epoch of SQG takes, and how they are cut into steps."""
 
 from pyomo_tsp.methods.sqg.epoch import LEGS
-from pyomo_tsp.oracle.risk import CVaR
 
 # The draws that set the first step rule: this many, but no more than an eighth of the budget.
 WARM_UP, WARM_UP_SHARE = 32, 8
-# Two draws are the fewest that show noise. Under CVaR a first leg should see the tail, if the
+# Two draws are the fewest that show noise. A first leg should see a rare tail, if the
 # budget has room for this many such legs.
 FIRST_LEG, LEGS_IN_BUDGET = 2, 5000
 # With fewer draws left than this many epochs of the present size, the next epoch takes them all:
@@ -18,12 +17,11 @@ TRAVELLING_EPOCHS = 4
 class Schedule:
     """Batches double from epoch to epoch. With a `batch_size`, the steps double instead."""
 
-    def __init__(self, budget: int, batch_size: int | None, risk: CVaR | None) -> None:
+    def __init__(self, budget: int, batch_size: int | None, rarity: float) -> None:
         self._budget, self._batch_size = budget, batch_size
         self.warm_up = min(WARM_UP, -(-budget // WARM_UP_SHARE))
         self.spent = self.warm_up >= budget
-        for_tail = int(1 / (1 - risk.alpha)) if risk else 0
-        self._leg_draws = batch_size or max(FIRST_LEG, min(for_tail, budget // LEGS_IN_BUDGET))
+        self._leg_draws = batch_size or max(FIRST_LEG, min(int(rarity), budget // LEGS_IN_BUDGET))
 
     def next_epoch(self, drawn: int) -> tuple[int, int, int]:
         """Legs, steps in a leg, and draws in a step."""

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_tsp.oracle.risk import decisions
 from pyomo_tsp.problem.line_form import line_form
 from pyomo_tsp.problem.probe import FEWEST, Probe
 from pyomo_tsp.problem.problem import Problem
@@ -35,7 +34,7 @@ def is_separable(problem: Problem) -> bool:
 
 def find_forms(problem: Problem) -> Forms | None:
     (x, y, _), linear = problem.symbols, problem.first.linear.all()
-    if decisions(problem).sum() < 2 or problem.side_names or problem.planned or not linear:
+    if problem.decisions.sum() < 2 or problem.side_names or problem.planned or not linear:
         return None
     slope, probe = ca.densify(ca.gradient(problem.cost, y)), Probe(problem.symbols)
     blocks = joined_blocks(problem, slope)
@@ -53,7 +52,7 @@ def find_forms(problem: Problem) -> Forms | None:
 
 def joined_blocks(problem: Problem, slope: ca.SX) -> Array:
     """The blocks of P, with those made one whose variables the cost multiplies."""
-    blocks, count = problem.lcp.blocks, problem.lcp.blocks.max() + 1
+    blocks, count = problem.stage.blocks, problem.stage.blocks.max() + 1
     pairs = blocks[np.array(ca.jacobian_sparsity(slope, problem.symbols[1]).get_triplet(), int)]
     graph = sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (count, count))
     return np.asarray(connected_components(graph, directed=False)[1][blocks])

@@ -13,9 +13,8 @@ from pyomo_tsp.descent.newton import Descent
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.pieces import Pieces, resolution_at
-from pyomo_tsp.oracle.risk import at_best_level, measure
-from pyomo_tsp.oracle.termination import Termination
 from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.problem.termination import Termination
 from pyomo_tsp.region.feasibility import nearest
 from pyomo_tsp.region.segments import is_allowed
 from pyomo_tsp.runtime.arrays import Array
@@ -104,9 +103,8 @@ def _solve(task: Task, forms: Forms) -> Evidence | None:
     sure, cut_short = all(each.sure.all() for each in traced), ranges != ends
     for _ in choice.rounds():
         if sure and _ends_are_idle(choice, curves, pieces, cut_short):
-            # The mean is at most the CVaR, so this bounds that too.
-            bound = min(choice.bound, choice.value)
-            incumbent.bound = bound if incumbent.bound is None else max(bound, incumbent.bound)
+            # The mean is at most the measure, so this bounds that too.
+            incumbent.bounds["envelopes"] = bound = min(choice.bound, choice.value)
         if np.isfinite(choice.value):
             incumbent.suggest(choice.x)
             task.history.record(choice.value, gap=max(choice.value - choice.bound, 0.0))
@@ -122,7 +120,7 @@ def _solve(task: Task, forms: Forms) -> Evidence | None:
     if meets(task, best.z, best.value, bound):
         multipliers = _multipliers(task, best.z, plans.sizes)
         return Evidence(best.z, best.value, bound, Passed.LOCAL, multipliers=multipliers)
-    if bound is None or problem.risk or meets(task, best.z, choice.value, bound):
+    if bound is None or problem.measure.levels or meets(task, best.z, choice.value, bound):
         return None
     text = "The best plan so far. Time or the budget of work ran out before the bound met it."
     return Evidence(best.z, best.value, bound, note=text, cut_short=True)
@@ -170,15 +168,15 @@ def _ends_are_idle(
 
 def _offer(task: Task, choice: Choice) -> None:
     evaluator, weights, plans = task.evaluator(), task.source.probabilities, choice.plans
-    risk, region, start = task.problem.risk, task.region, choice.x
+    measure, region, start = task.problem.measure, task.region, choice.x
     if not is_allowed(region, start, plans.sizes):
         with region.holding(start):
             start = nearest(region, start, plans.sizes)
     for nudge in (0, *NUDGES):
         x = plans.inside(start, choice.arcs, nudge) if nudge else start
         if is_allowed(region, x, plans.sizes) and np.isfinite(costs := evaluator.costs(x)).all():
-            z, mean = at_best_level(risk, x, costs, weights), float(weights @ costs)
-            task.incumbent.offer(z, measure(risk, costs, weights))
+            z, mean = measure.at_best_levels(x, costs, weights), float(weights @ costs)
+            task.incumbent.offer(z, measure.value(costs, weights))
             if mean <= choice.value or meets(task, z, mean, min(choice.value, choice.bound)):
                 return
 

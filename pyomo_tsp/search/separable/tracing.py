@@ -6,15 +6,15 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 
-from pyomo_tsp.lcp import Engine, engine_for
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.parametric import Lines, Tracer
 from pyomo_tsp.oracle.pieces import Pieces
 from pyomo_tsp.problem.cost_form import CostForm
+from pyomo_tsp.problem.measures import Measure
 from pyomo_tsp.problem.problem import FirstStage, Problem
+from pyomo_tsp.problem.stage import SecondStage
 from pyomo_tsp.problem.symbols import pick, stack, symbols_used
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.layout import Layout, RandomGroup
@@ -40,7 +40,7 @@ def trace_groups(task: Task, forms: Forms, sizes: Array, ends: Array) -> list[Pi
         task.clock.check()
         part, columns = splitter.part(group)
         assert part.form.watched is not None
-        key = id(part.lcp), part.function.serialize(), part.form.watched.tobytes()
+        key = id(part.stage), part.function.serialize(), part.form.watched.tobytes()
         _, members, values = alike.setdefault(key, (part, [], []))
         members.append(group)
         values.append(whole.values[:, columns])
@@ -71,7 +71,7 @@ class _Splitter:
         slope = ca.densify(ca.gradient(problem.cost, y))
         # The cost is quadratic, so the mean of its slopes at 0 and at y gives its rise.
         self._costs = y * (slope + ca.substitute(slope, y, ca.SX.zeros(problem.m))) / 2
-        self._engines: dict[Any, Engine] = {}
+        self._stages: dict[Any, SecondStage] = {}
 
     def part(self, group: int) -> tuple[Problem, Array]:
         """Its problem, and the columns of a scenario that this has."""
@@ -95,20 +95,8 @@ class _Splitter:
         masks = form.rows[places], form.variables[places]
         return replace(
             problem, first=_ONE_FORM, layout=Layout([RandomGroup("omega", "omega", subscripts)]),
-            lcp=self._engine(places), lcp_names=[""] * len(places),
-            faults=[problem.faults[k] for k in places], unbounded=problem.unbounded[places],
+            stage=problem.stage.within(places, self._stages),
             form=CostForm(form.text, form.selection, *masks, watched=watched[places]),
-            recourse_names=[], guard_names=[], risk=None,
+            recourse_names=[], guard_names=[], measure=Measure(),
             function=ca.Function("problem", symbols, outputs, *names),
         ), columns  # fmt: skip
-
-    def _engine(self, places: Array) -> Engine:
-        lcp = self._problem.lcp
-        P, free = lcp.P[places][:, places], lcp.free[places]
-        if lcp.variation and (variation := lcp.variation.within(places)):
-            return engine_for(P, free, variation)
-        packed = sparse.csr_array(P).sorted_indices()
-        key = tuple(each.tobytes() for each in (packed.indptr, packed.indices, packed.data, free))
-        if key not in self._engines:
-            self._engines[key] = engine_for(P, free)
-        return self._engines[key]

@@ -1,8 +1,5 @@
 """Among the solutions of each scenario's LCP, find the one that is best for the objective."""
 
-from enum import Enum
-from typing import Any
-
 import casadi as ca
 import numpy as np
 
@@ -11,24 +8,12 @@ from pyomo_tsp.problem.convexity import are_convex_in_recourse
 from pyomo_tsp.problem.cost_form import Selection
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.recourse.solver import Ties, rows_of
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.tolerances import SIDE_FEASIBILITY
 
 # A solution's entries are exact to about this share of the largest, in equilibrated units.
 DUST = 1e-12
-
-
-def rows_of(x: Array, rows: Any) -> Array:
-    """The plans for some scenarios, whether they share one or have one each."""
-    return x[rows] if x.ndim == 2 else x
-
-
-class Ties(Enum):
-    """Which of several solutions is taken, as the objective sees them."""
-
-    BEST, WORST = 1, -1
-    # For feasibility alone. Classical recourse then has no cost either, and so no endless ray.
-    ANY = 0
 
 
 class Selector:
@@ -46,7 +31,7 @@ class Selector:
         everything = ca.vertcat(x, y, omega)
         terms = ca.mtimes(ca.fabs(ca.jacobian(problem.side, everything)), ca.fabs(everything))
         self.values = Tape(symbols, [cost, problem.side, ca.densify(terms)])
-        units = problem.lcp.equilibrated[2]
+        units = problem.stage.lcp.equilibrated[2]
         usual = ca.mtimes(ca.fabs(ca.jacobian(problem.side, y)), units) * ca.norm_inf(y / units)
         self._usual = Tape(symbols, [ca.densify(usual)])
         slopes = ca.jacobian(ca.vertcat(cost, problem.side), y)

@@ -6,12 +6,12 @@ from contextlib import contextmanager
 import numpy as np
 
 from pyomo_tsp.errors import DomainError, listing
-from pyomo_tsp.oracle.termination import SCENARIO
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import symbols_used
 from pyomo_tsp.problem.tape import Tape
+from pyomo_tsp.problem.termination import SCENARIO
 from pyomo_tsp.runtime.arrays import Array
-from pyomo_tsp.scenarios.source import Source
+from pyomo_tsp.scenarios.source import Chunk, Source
 
 # A factor of P may miss its limits by this share of itself.
 ROUNDING = 1e-12
@@ -38,7 +38,14 @@ def naming_scenarios(source: Source) -> Iterator[None]:
         raise DomainError(error.labelled(source.label(error.args[1]))) from None
 
 
-def undefined(problem: Problem, x: Array, y: Array, omega: Array, row: int) -> Undefined:
+def require_finite(problem: Problem, values: Array, x: Array, y: Array, chunk: Chunk) -> None:
+    if not np.isfinite(values).all():
+        s = int(np.isfinite(values).all(axis=1).argmin())
+        plan = x[s] if x.ndim == 2 else x
+        raise _undefined(problem, plan, y[s].copy(), chunk.values[s], int(chunk.rows[s]))
+
+
+def _undefined(problem: Problem, x: Array, y: Array, omega: Array, row: int) -> Undefined:
     arguments, values = Tape(problem.symbols, [problem.guard_arguments, problem.guard_values])(
         x, y, omega
     )
@@ -50,7 +57,7 @@ def undefined(problem: Problem, x: Array, y: Array, omega: Array, row: int) -> U
         return Undefined(text + " Bound the variables, or change the units.", row)
     k = int(failing[0])
     text, owner = problem.guard_names[k]
-    names = (problem.first.names, problem.lcp_names, problem.layout.columns)
+    names = (problem.first.names, problem.stage.names, problem.layout.columns)
     involved = [
         f"{name} = {value:.6g}"
         for symbols, labels, point in zip(problem.symbols, names, (x, y, omega))
@@ -70,15 +77,15 @@ def undefined(problem: Problem, x: Array, y: Array, omega: Array, row: int) -> U
 
 def require_within(problem: Problem, theta: Array, rows: Array) -> None:
     """The class of a P that varies was proved for factors within limits."""
-    assert problem.lcp.variation
-    (low, high), terms = problem.lcp.variation.limits, problem.lcp.variation.terms
+    assert problem.stage.variation
+    (low, high), terms = problem.stage.variation.limits, problem.stage.variation.terms
     slack = ROUNDING * np.abs(theta)
     if (outside := (theta < low - slack) | (theta > high + slack)).any():
         s, k = np.argwhere(outside)[0]
-        names = listing({problem.lcp_names[j] for j in terms.columns[terms.factors == k]}, 3)
+        names = listing({problem.stage.names[j] for j in terms.columns[terms.factors == k]}, 3)
         raise Undefined(
             f"In scenario {SCENARIO}, a coefficient of {names} lies outside the range for which P "
-            f"was proved {problem.lcp.kind}. Keep the plan within its bounds, and bound the "
-            f"distribution or pass the scenarios as a table.",
+            f"was proved {problem.stage.variation.kind}. Keep the plan within its bounds, and "
+            f"bound the distribution or pass the scenarios as a table.",
             int(rows[s]),
         )

@@ -1,4 +1,4 @@
-"""Findings that end a solve early. Each becomes a status, and its message says why."""
+"""Findings that end a solve early. The verdict checks each, and its message says why."""
 
 from typing import Any
 
@@ -10,8 +10,6 @@ SCENARIO = "\0scenario\0"
 
 
 class Termination(Exception):
-    status = "failed"
-
     def __init__(self, text: str, row: int | None = None) -> None:
         super().__init__(text, row)
 
@@ -21,13 +19,11 @@ class Termination(Exception):
 
 
 class Infeasible(Termination):
-    status = "infeasible"
+    """A certificate, or a sweep of all the plans, shows that none can be used."""
 
 
 class Unbounded(Termination):
     """A sign of it, seen at the plan `x`: in the scenario `row`, or else in the plan's growth."""
-
-    status = "unbounded"
 
     def __init__(self, text: str, row: int | None, x: Array) -> None:
         super().__init__(text, row)
