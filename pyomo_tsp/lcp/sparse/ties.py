@@ -5,20 +5,17 @@ Mangasarian and Meyer, "Nonlinear perturbation of linear programs", SIAM J. Cont
 (1979). A basis that solves both that LCP and the true one proves that ε was small enough.
 """
 
-from typing import TYPE_CHECKING
+from typing import Any, Protocol, Self
 
 import numpy as np
 from scipy import linalg, sparse
 
 from pyomo_tsp.lcp.engine import NO_SOLUTION, SOLVED, UNBOUNDED, Preference
 from pyomo_tsp.lcp.polyhedron import minimise_along
-from pyomo_tsp.lcp.sparse.kernel_data import Batch
+from pyomo_tsp.lcp.sparse.kernel_data import Batch, Scaled
 from pyomo_tsp.lcp.sparse.residuals import MARGIN, RELATIVE, SMALL_PIVOT
 from pyomo_tsp.lcp.sparse.structure import FLAT, symmetric_part
 from pyomo_tsp.runtime.arrays import Array
-
-if TYPE_CHECKING:
-    from pyomo_tsp.lcp.sparse.semidefinite import PivotingEngine
 
 # The largest entry of εg, in tolerances. The first sees the most of g, and the last is the surest.
 PERTURBATIONS = (1e7, 1e5, 1e3, 30)
@@ -30,16 +27,29 @@ HIDDEN, MILDER = 1e3, 30
 MOST_CORNERS = 8
 
 
+class Pivoting(Protocol):
+    """What breaking ties needs of an engine."""
+
+    free: Array
+    units: Array
+    scaled: Scaled
+
+    def take(self, rows: Any) -> Self: ...
+    def run(self, q: Array, guess: Array, *, guessed: bool) -> Batch: ...
+    def solve_bases(self, active: Array, right: Array) -> Array: ...
+    def equilibrated_of(self, s: int) -> Any: ...
+
+
 def watch_for(preference: Preference) -> Array:
     return np.random.default_rng(0).uniform(1, 2, len(preference.watched)) * preference.watched
 
 
-def break_linear_ties(engine: "PivotingEngine", batch: Batch, rows: Array, slopes: Array) -> None:
+def break_linear_ties(engine: Pivoting, batch: Batch, rows: Array, slopes: Array) -> None:
     batch.y[rows], batch.active[rows], endless = _least(engine, batch, rows, slopes)
     batch.status[rows[endless]] = UNBOUNDED
 
 
-def break_ties(engine: "PivotingEngine", batch: Batch, preference: Preference) -> None:
+def break_ties(engine: Pivoting, batch: Batch, preference: Preference) -> None:
     """Replace the tied solutions of the batch by the best ones."""
     rows = np.flatnonzero(batch.tied)
     if preference.linear:
@@ -48,7 +58,7 @@ def break_ties(engine: "PivotingEngine", batch: Batch, preference: Preference) -
     across, watched = batch.watch / engine.units, np.flatnonzero(batch.watch)
     aims = [across, -across]
     if not preference.convex and len(watched) <= MOST_CORNERS:
-        aims += [-across * (np.arange(engine.size) == j) for j in watched]
+        aims += [-across * (np.arange(len(across)) == j) for j in watched]
     corners = [(batch.y[rows], batch.active[rows])]
     corners += [_least(engine, batch, rows, np.tile(aim, (len(rows), 1)))[:2] for aim in aims]
     for k, s in enumerate(rows.tolist()):
@@ -62,7 +72,7 @@ def break_ties(engine: "PivotingEngine", batch: Batch, preference: Preference) -
 
 
 def _least(
-    engine: "PivotingEngine", batch: Batch, rows: Array, slopes: Array
+    engine: Pivoting, batch: Batch, rows: Array, slopes: Array
 ) -> tuple[Array, Array, Array]:
     """The solutions with the least slopes·y, their bases, and whether there are ever lesser."""
     q, y, active = batch.q[rows], batch.y[rows], batch.active[rows]
@@ -92,7 +102,7 @@ def _peaks(sizes: Array, groups: Array) -> Array:
 
 
 def _perturbed(
-    engine: "PivotingEngine", q: Array, y: Array, active: Array, nudges: Array, slopes: Array
+    engine: Pivoting, q: Array, y: Array, active: Array, nudges: Array, slopes: Array
 ) -> tuple[Array, Array, Array]:
     """As `_least`, by nudges of at most one tolerance."""
     pending, endless = np.arange(len(q)), np.zeros(len(q), bool)
@@ -117,9 +127,8 @@ def _perturbed(
 
 
 def _least_nearby(
-    engine: "PivotingEngine", batch: Batch, s: int, y: Array, active: Array,
-    preference: Preference,
-) -> tuple[Array, bool]:  # fmt: skip
+    engine: Pivoting, batch: Batch, s: int, y: Array, active: Array, preference: Preference
+) -> tuple[Array, bool]:
     """Any cost, over the polyhedron as seen from one vertex. Whether the cost has a least."""
     engine = engine.take([s])
     P, units, free = sparse.csr_array(engine.equilibrated_of(0)), engine.units, engine.free
