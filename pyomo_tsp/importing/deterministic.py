@@ -83,9 +83,11 @@ def _members(given: Any, option: str, kind: Any, plain: Any, twins: Any) -> Iter
         return
     ctype = getattr(given, "ctype", None)
     if ctype is not kind and not (kind is Var and ctype in _BLOCKS):
-        hint = " An entry of a Param is a bare number unless it has mutable=True." * (kind is Param)
         shown = getattr(given, "name", None) or repr(given)
-        raise ModelError(f"{option} takes {kind.__name__}s, and {shown} is not one.{hint}")
+        message = f"{option} takes {kind.__name__}s, and {shown} is not one."
+        if kind is Param:
+            message += " An entry of a Param is a bare number unless it has mutable=True."
+        raise ModelError(message)
     if given.is_reference():
         yield from _members(given.values(), option, kind, plain, twins)
         return
@@ -116,7 +118,8 @@ def _make_random(plan: Any, entries: list[Any]) -> None:
         block, name = old.parent_block(), old.local_name
         members = dict(old.items()) if old.is_indexed() else {None: old}
         taken = {index: each for index, each in members.items() if id(each) in chosen}
-        new = RandomParam(*[list(taken)] * old.is_indexed(), units=old.get_units(), doc=old.doc)
+        index_sets = [list(taken)] if old.is_indexed() else []
+        new = RandomParam(*index_sets, units=old.get_units(), doc=old.doc)
         block.del_component(old)
         block.add_component(name, new)
         if len(taken) < len(members):
@@ -177,8 +180,9 @@ def _make_continuous(variables: list[Any], special_sets: list[Any], relax: bool)
     integers = [var for var in variables if not var.is_continuous()]
     sets = [each for each in special_sets if later.intersection(map(id, each.variables))]
     if (integers or sets) and not relax:
-        found = [f"the integer Vars {listing(var.name for var in integers)}"] * bool(integers)
-        found += [f"the Vars of the SOSConstraint {listing(s.name for s in sets)}"] * bool(sets)
+        found = [f"the integer Vars {listing(var.name for var in integers)}"] if integers else []
+        if sets:
+            found.append(f"the Vars of the SOSConstraint {listing(s.name for s in sets)}")
         raise ModelError(
             f"The second stage must be continuous, and has {' and '.join(found)}. relax=True makes "
             f"them so, which gives a bound on the optimum. first_stage= can promote them, so that "

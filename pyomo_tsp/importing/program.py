@@ -133,8 +133,7 @@ def integer_recourse(where: str, names: Sequence[str], can_promote: bool) -> Mod
     return ModelError(
         f"{where} has integer Vars: {listing(names)}. Only first-stage Vars may be integer or "
         f"binary.\nrelax=True makes them continuous, which gives a bound on the optimum."
-        + promote
-        * can_promote
+        + (promote if can_promote else "")
     )
 
 

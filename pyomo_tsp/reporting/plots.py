@@ -90,7 +90,7 @@ def _ticks(axis: Any) -> None:
         size, suffix = next(
             (p for p in ((1e9, "bn"), (1e6, "M"), (1e3, "k")) if top >= 10 * p[0]), (1, "")
         )
-        return number(round(value / top, 12) * top / size, 9) + suffix * bool(value)
+        return number(round(value / top, 12) * top / size, 9) + (suffix if value else "")
 
     axis.set_major_formatter(FuncFormatter(tick))
 
@@ -144,7 +144,7 @@ def _schedules(x: pd.Series) -> dict[str, pd.DataFrame]:
     rows: dict[str, list[tuple[float, str, float]]] = {}
     for name, value in x.items():
         if match := _TIMED.fullmatch(str(name)):
-            label = match[1][:-1] + "]" * match[1].endswith(",")
+            label = match[1][:-1] + ("]" if match[1].endswith(",") else "")
             rows.setdefault(label, []).append((float(match[2]), name, value))
     found = {}
     for label, entries in rows.items():
@@ -195,7 +195,7 @@ def _sections(sections: dict[str, pd.DataFrame], costed: Any) -> Figure:
         axes.plot(costed.x[name], costed.mean, "o", color=ACCENT, clip_on=False)
         axes.spines[["top", "right"]].set_visible(False)
         axes.set_xlabel(label, parse_math=False, usetex=False)
-        axes.set_ylabel("objective" * (k % columns == 0))
+        axes.set_ylabel("objective" if k % columns == 0 else "")
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(5, integer=axis is axes.xaxis and style == "o"))
             _ticks(axis)
@@ -221,15 +221,14 @@ def _costs(costed: Any) -> Figure:
         axes.axvline(edge, color=MUTED, linestyle="--", label=f"{level:.0%} quantile")
     label = f"{_short([costed.objective_name])[0]} in one scenario"
     axes.set_xlabel(label, parse_math=False, usetex=False)
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
+    axes.set_ylabel("probability")
     # A long thin tail is what the reader came for, and a linear scale would hide it.
     if (
         heights.max() > 300 * heights[heights > 0].min()
         and (edges[-1] - edges[0]) > 12 * costs.std()
     ):
-        axes.set_yscale("log")
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
-    axes.set_ylabel("probability" + " (log scale)" * (axes.get_yscale() == "log"))
+        axes.set(yscale="log", ylabel="probability (log scale)")
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
     axes.legend(edgecolor="none", framealpha=0.9)
     _ticks(axes.xaxis)
     return figure

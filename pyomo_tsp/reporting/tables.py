@@ -72,7 +72,8 @@ def values(frame: pd.DataFrame, most: int, digits: Sequence[int] = (7, 9)) -> Ta
         count, nonzero = len(frame), int(np.count_nonzero(sizes))
         frame = frame.iloc[np.sort(np.argsort(-sizes, kind="stable")[: min(most, nonzero)])]
         note = f"{nonzero:,} of {count:,} are not zero."
-        note += f" These are the largest {most}." * (nonzero > most)
+        if nonzero > most:
+            note += f" These are the largest {most}."
     cells = {name: [number(v, n) for v in frame[name]] for name, n in zip(frame, digits)}
     return Table(pd.DataFrame(cells, frame.index), note)
 
@@ -111,7 +112,9 @@ def binding_table(constraints: pd.DataFrame, most: int) -> Table:
         "binds": found["binds"].head(most).map(percent),
         "mean price then": (found["mean"] / found["binds"]).head(most).map(_short),
     }
-    return Table(pd.DataFrame(cells), note + f" {most} are shown." * (len(found) > most))
+    if len(found) > most:
+        note += f" {most} are shown."
+    return Table(pd.DataFrame(cells), note)
 
 
 def priced(constraints: pd.DataFrame, most: int) -> pd.DataFrame:
@@ -126,11 +129,11 @@ def price_table(constraints: pd.DataFrame, most: int) -> Table:
         return Table(pd.DataFrame())
     found, count = priced(constraints, most), sum(constraints[["min", "max"]].any(axis=1))
     cells = found[["mean", "min", "5%", "50%", "95%", "max"]].map(_short)
+    cells = cells.rename(columns={"mean": "mean price"})
     note = f"{count:,} of {len(constraints):,} constraints have a price in some scenario."
-    note += f" {most} are shown." * (count > most)
-    return Table(
-        cells.rename(columns={"mean": "mean price"}), note * (len(found) < len(constraints))
-    )
+    if count > most:
+        note += f" {most} are shown."
+    return Table(cells, note if len(found) < len(constraints) else "")
 
 
 def variable_table(variables: pd.DataFrame, most: int) -> Table:
@@ -143,7 +146,7 @@ def variable_table(variables: pd.DataFrame, most: int) -> Table:
     cells = found[["mean", "min", "max"]].map(_short)
     for name in shares.columns[shares.notna().any()]:
         cells[f"{name.replace('_', ' ')} bound"] = found[name].map(percent)
-    return Table(cells, f"{most} of {len(variables):,} are shown." * (len(variables) > most))
+    return Table(cells, f"{most} of {len(variables):,} are shown." if len(variables) > most else "")
 
 
 def in_use(compensations: pd.DataFrame, most: int) -> pd.DataFrame:
@@ -160,7 +163,7 @@ def compensation_table(compensations: pd.DataFrame, most: int) -> Table:
         "mean": found["mean"].map(_short),
         "mean when active": found["mean_when_active"].map(_short),
     }
-    return Table(pd.DataFrame(cells), f"{most} of {count:,} are shown." * (count > most))
+    return Table(pd.DataFrame(cells), f"{most} of {count:,} are shown." if count > most else "")
 
 
 def _leading(

@@ -120,7 +120,9 @@ class Names:
                 raise DataError(
                     f"{where}: {name[:-2]} is given twice, the second time as {name!r}."
                 )
-        return [f"{where}: ignored the extra {noun}s {listing(map(repr, extra))}."] * bool(extra)
+        if not extra:
+            return []
+        return [f"{where}: ignored the extra {noun}s {listing(map(repr, extra))}."]
 
     def _require_all(self, found: dict[str, int], extra: list[str], where: str, noun: str) -> None:
         missing = [column for column in self.columns if column not in found]

@@ -41,7 +41,7 @@ class DenseEngine(Engine):
                 guess_in_packs(self._matrix, q, active)
             pivot_in_packs(self._matrix, True, q, active, found.y, found.status)
         methods = [DenseEngine._by_lemke, DenseEngine._by_search]
-        for method in methods[: 1 + (self.size <= branch_and_bound.MAX_SIZE)]:
+        for method in methods if self.size <= branch_and_bound.MAX_SIZE else methods[:1]:
             rows = np.flatnonzero(found.status == UNDECIDED)
             if len(rows):
                 found.put(rows, method(self.take(rows), q[rows], active[rows]))

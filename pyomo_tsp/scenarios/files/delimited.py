@@ -74,7 +74,8 @@ def find_header(rows: Sequence[Sequence[Any]], names: Names) -> tuple[tuple[int,
 
 def note_on_title(rows: Iterable[Sequence[Any]], origin: str) -> list[str]:
     count = sum(not all(map(is_blank, row)) for row in rows)
-    return [f"{origin}: skipped {count} row{'s' * (count > 1)} above the header."] * bool(count)
+    noun = "rows" if count > 1 else "row"
+    return [f"{origin}: skipped {count} {noun} above the header."] if count else []
 
 
 def body(rows: Iterable[tuple[int, Sequence[Any]]], header: list[Any], origin: str) -> pd.DataFrame:
