@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 # What elimination leaves of an entry is rounding, below this share of its diagonal entries.
-ROUNDING = 1e-12
+ELIMINATION_ROUNDING = 1e-12
 
 # By (column, other) with column <= other: a number, or an array with one for each scenario.
 Products = dict[tuple[int, int], Any]
@@ -52,7 +52,7 @@ def _eliminate(products: Products, sense: float) -> list[Square] | None:
             diagonal[j] = sense * value
         else:
             right[j][k] = sense * value / 2
-    noise = {j: np.sqrt(ROUNDING * np.abs(value)) for j, value in diagonal.items()}
+    noise = {j: np.sqrt(ELIMINATION_ROUNDING * np.abs(value)) for j, value in diagonal.items()}
     squares = []
     for j in sorted(diagonal):
         pivot, row = diagonal[j], right[j]

@@ -14,7 +14,7 @@ from pyomo_tsp.reporting import storage, tables, text
 from pyomo_tsp.version import __version__
 
 # A table on the page scrolls. Nobody reads further than this, and the DataFrames have the rest.
-MOST_ROWS = 300
+MOST_PAGE_ROWS = 300
 
 
 def report(shown: Any, facts: text.Facts, costed: Any) -> str:
@@ -23,7 +23,7 @@ def report(shown: Any, facts: text.Facts, costed: Any) -> str:
     images = {name: _as_image(draw()) for name, draw in drawings(shown, costed, page=True).items()}
     return str(
         _template().render(
-            _context(shown, facts, MOST_ROWS),
+            _context(shown, facts, MOST_PAGE_ROWS),
             **_of_scenarios(costed),
             whole_page=True,
             images=images,
@@ -61,15 +61,15 @@ def _of_scenarios(costed: Any) -> dict[str, Any]:
         return {}
     found = {
         "costed": costed,
-        "binding": tables.binding_table(costed.constraints, MOST_ROWS),
-        "prices": tables.price_table(costed.constraints, MOST_ROWS),
-        "variables": tables.variable_table(costed.variables, MOST_ROWS),
-        "compensations": tables.compensation_table(costed._paired, MOST_ROWS),
+        "binding": tables.binding_table(costed.constraints, MOST_PAGE_ROWS),
+        "prices": tables.price_table(costed.constraints, MOST_PAGE_ROWS),
+        "variables": tables.variable_table(costed.variables, MOST_PAGE_ROWS),
+        "compensations": tables.compensation_table(costed._paired, MOST_PAGE_ROWS),
         "subsample": costed._activity.note,
     }
     if costed.scenarios <= text.MOST_SORTED:
         levels = costed.quantiles.rename("{:.0%}".format).to_frame("value")
-        found["quantiles"] = tables.values(levels, MOST_ROWS)
+        found["quantiles"] = tables.values(levels, MOST_PAGE_ROWS)
     return found
 
 

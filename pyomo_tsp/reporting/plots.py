@@ -19,12 +19,12 @@ INK, ACCENT, MUTED = "#2a6f97", "#c44e1b", "#5b6670"
 # More bars than this outgrow the table beside them, and fewer say no more than it does.
 MOST_BARS, FEWEST_BARS = 16, 3
 # Among more values than this the largest few look alike, so all are drawn as one sorted curve.
-MANY = 100
+MOST_TO_PICK_FROM = 100
 # Fewer evenly spaced indices than this are more likely products or sites than times.
 FEWEST_TIMES, MOST_SCHEDULES = 8, 6
 _TIMED = re.compile(r"(.*[\[,])(-?\d+(?:\.\d+)?)\]")
 # A gap below this share of the objective is rounding error, and is drawn at that level.
-LEAST_GAP = 1e-12
+LEAST_DRAWN_GAP = 1e-12
 
 
 class Plot(Figure):
@@ -68,7 +68,7 @@ def drawings(shown: Any, costed: Any, page: bool = False) -> dict[str, Callable[
 
 def _distinct(constraints: pd.DataFrame) -> pd.DataFrame:
     """Those whose prices vary. Of several that would look the same, one or those in use."""
-    drawn = constraints[["5%", "25%", "mean", "75%", "95%"]].map(number, digits=tables.DIGITS)
+    drawn = constraints[["5%", "25%", "mean", "75%", "95%"]].map(number, digits=tables.SHORT_DIGITS)
     repeated = drawn.duplicated() & ~constraints["in_model"]
     return constraints[(drawn["5%"] != drawn["95%"]) & ~repeated]
 
@@ -83,7 +83,7 @@ def _axes(height: float, rows: int = 1) -> tuple[Figure, Any]:
 
 
 def _ticks(axis: Any) -> None:
-    """Whole numbers in place of matplotlib's offsets and powers, which readers overlook."""
+    """Numbers in full, in place of matplotlib's offsets and powers, which readers overlook."""
 
     def tick(value: float, _: Any) -> str:
         top = np.abs(axis.get_view_interval()).max()
@@ -96,7 +96,7 @@ def _ticks(axis: Any) -> None:
 
 
 def _bars(values: pd.Series, unit: str) -> Figure:
-    if len(values) > MANY:
+    if len(values) > MOST_TO_PICK_FROM:
         figure, axes = _axes(3.0)
         ranked = np.sort(values.fillna(0))[::-1]
         axes.stairs(ranked, fill=True, color=INK, orientation="horizontal")
@@ -237,7 +237,7 @@ def _costs(costed: Any) -> Figure:
 def _convergence(history: pd.DataFrame) -> Figure:
     gaps = None
     if "gap" in history:
-        gaps = history["gap"].clip(LEAST_GAP * history["objective"].abs().max())
+        gaps = history["gap"].clip(LEAST_DRAWN_GAP * history["objective"].abs().max())
         gaps = gaps.where((gaps > 0) & np.isfinite(gaps))
     with_gaps = gaps is not None and gaps.notna().any()
     figure, axes = _axes(3.6 if with_gaps else 2.6, 1 + with_gaps)

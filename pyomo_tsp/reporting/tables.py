@@ -16,7 +16,7 @@ MOST_NAMED = 4
 # With more components than this, as where SMPS names have no index, a summary by them is no help.
 MOST_COMPONENTS = 20
 # Statistics over scenarios are read for their size, and not for their last digits.
-DIGITS = 5
+SHORT_DIGITS = 5
 _INDEX = re.compile(r"\[.*?\](?=\.|\)|$)")
 
 
@@ -179,4 +179,4 @@ def _leading(
 
 
 def _short(value: float) -> str:
-    return "-" if math.isnan(value) else number(value, DIGITS)
+    return "-" if math.isnan(value) else number(value, SHORT_DIGITS)

@@ -17,7 +17,7 @@ import llvmlite
 import numpy as np
 
 # Hexadecimal digits of a digest: no two versions collide, and paths stay short enough for Windows.
-DIGITS = 16
+DIGEST_DIGITS = 16
 # The modules whose functions become machine code. The decorators add to it.
 compiled_modules = {"pyomo_tsp.runtime.lanes", "pyomo_tsp.runtime.linking"}
 
@@ -50,7 +50,7 @@ def _digest(module: str) -> str:
                 digest.update(f"{name}={shown!r}".encode())
             elif (origin := _origin(value)) and origin not in sources:
                 sources.append(origin)
-    return digest.hexdigest()[:DIGITS]
+    return digest.hexdigest()[:DIGEST_DIGITS]
 
 
 def _is_constant(value: Any) -> bool:

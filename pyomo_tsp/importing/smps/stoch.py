@@ -14,7 +14,7 @@ from pyomo_tsp.importing.smps.factors import Factor, Outcomes
 from pyomo_tsp.importing.smps.records import Names, Record, Section, is_number, parse
 
 # Six probabilities rounded to 0.17 pass, and a lost one of twenty does not.
-SUM_TOLERANCE = 0.025
+STOCH_SUM_TOLERANCE = 0.025
 # Probabilities written to six places miss 1 by less, which deserves no warning.
 QUIET_SUM_TOLERANCE = 1e-3
 
@@ -191,7 +191,7 @@ class Stoch:
     def _finish(self, key: Any, listing: _Listing) -> Factor:
         total = math.fsum(listing.probabilities)
         said = f"the probabilities that start here sum to {total:.6g}"
-        if abs(total - 1) > SUM_TOLERANCE:
+        if abs(total - 1) > STOCH_SUM_TOLERANCE:
             raise listing.record.error(f"{said}. They must sum to 1.")
         if abs(total - 1) > QUIET_SUM_TOLERANCE:
             self.notes.append(f"{listing.record.place}: {said}, and were scaled to sum to 1.")

@@ -12,7 +12,7 @@ from pyomo_tsp.runtime.kernels import kernel, routine
 ZERO_PIVOT = 1e-11
 FEASIBILITY = 1e-10
 # A row may also be missed by this share of its own terms, whatever those of other rows are.
-CANCELLED = 1e-12
+ROW_TERMS_SHARE = 1e-12
 
 
 @kernel
@@ -89,7 +89,7 @@ def check(P: Array, q: Array, y: Array, wrong: Array) -> bool:
         for j in range(m):
             w += P[i, j] * y[j]
             terms += abs(P[i, j] * y[j])
-        tolerance = FEASIBILITY * q_size + CANCELLED * terms
+        tolerance = FEASIBILITY * q_size + ROW_TERMS_SHARE * terms
         # The factor allows for the entries of y that were cleared above.
         wrong[i] |= w < -4 * tolerance
         if wrong[i] or not (min(w, y[i]) <= 4 * tolerance and np.isfinite(w)):

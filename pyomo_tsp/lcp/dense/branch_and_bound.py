@@ -25,7 +25,7 @@ from pyomo_tsp.lcp.variation import Patch, apply_patch, is_new
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.kernels import kernel, routine
 
-MAX_SIZE = 64
+MAX_PAIRS = 64
 MAX_NODES = 2_000_000
 MAX_LISTED = 4096
 

@@ -16,7 +16,7 @@ from pyomo_tsp.runtime.kernels import inlined
 from pyomo_tsp.runtime.lanes import Lanes, if_greater, load, splat, store
 
 # A pivot this much smaller than its diagonal entry is rounding error left of a zero.
-SMALL_PIVOT = 1e-11
+LEAST_PIVOT_SHARE = 1e-11
 
 
 class Pattern(NamedTuple):
@@ -66,7 +66,7 @@ def find_pattern(P: Array, symmetric: bool, budget: float) -> Pattern:
 @inlined
 def reciprocal(pivot: Lanes, diagonal: Lanes) -> Lanes:
     """NaN where the pivot is too small."""
-    return if_greater(pivot, diagonal * splat(SMALL_PIVOT), splat(1.0) / pivot, splat(np.nan))
+    return if_greater(pivot, diagonal * splat(LEAST_PIVOT_SHARE), splat(1.0) / pivot, splat(np.nan))
 
 
 @inlined

@@ -33,9 +33,9 @@ from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.kernels import borrowing, inlined, routine
 from pyomo_tsp.runtime.lanes import WIDTH, if_greater, load, magnitude, splat, store
 
-ROUNDS = 12
+BLOCK_ROUNDS = 12
 # Relative to |q_i| + P_ii |y_i|.
-TOLERANCE = 1e-12
+RESIDUAL_SHARE = 1e-12
 
 
 def guess_in_packs(matrix: Matrix, q: Array, active: Array) -> None:
@@ -74,7 +74,7 @@ class _Rows(NamedTuple):
 @borrowing
 def _by_elimination(matrix: Matrix, pivoting: bool, rows: _Rows, work: Work) -> None:
     left = len(rows.q)
-    for _ in range(ROUNDS if pivoting else 1):
+    for _ in range(BLOCK_ROUNDS if pivoting else 1):
         count, left = left, 0
         for first in range(0, count, WIDTH):
             _load(rows, rows.pending, first, count, work)
@@ -87,7 +87,7 @@ def _by_gathering(
     matrix: Matrix, pivoting: bool, rows: _Rows, work: Work, scratch: Array, ends: Array
 ) -> None:
     left, queue = len(rows.q), scratch[0]
-    for _ in range(ROUNDS if pivoting else 2):
+    for _ in range(BLOCK_ROUNDS if pivoting else 2):
         count, left = left, 0
         turn = _sort(rows, count, matrix.most_direct, queue, scratch[1], ends)
         for side in range(2):
@@ -192,7 +192,7 @@ def _check(matrix: Matrix, work: Work, faults: Array) -> None:
     for i in range(padded.shape[1] - 1):
         value, member, short = load(Y, i), load(basis, i), load(Q, i) - load(supply, i)
         size = magnitude(load(Q, i)) + splat(padded[0, i, i]) * magnitude(value)
-        slack = size * splat(TOLERANCE)
+        slack = size * splat(RESIDUAL_SHARE)
         stays = if_greater(zero, value, zero, one)
         belongs = if_greater(member, zero, stays, if_greater(short, slack, one, zero))
         store(basis, i, belongs)

@@ -41,7 +41,7 @@ class DenseEngine(Engine):
                 guess_in_packs(self._matrix, q, active)
             pivot_in_packs(self._matrix, True, q, active, found.y, found.status)
         methods = [DenseEngine._by_lemke, DenseEngine._by_search]
-        for method in methods if self.size <= branch_and_bound.MAX_SIZE else methods[:1]:
+        for method in methods if self.size <= branch_and_bound.MAX_PAIRS else methods[:1]:
             rows = np.flatnonzero(found.status == UNDECIDED)
             if len(rows):
                 found.put(rows, method(self.take(rows), q[rows], active[rows]))
@@ -101,11 +101,11 @@ class DenseEngine(Engine):
             return np.linalg.pinv(bases) @ right * columns[:, None]
 
     def require_selectable(self) -> None:
-        if self.size > branch_and_bound.MAX_SIZE:
+        if self.size > branch_and_bound.MAX_PAIRS:
             raise LimitError(
                 f"P has {self.size} rows and its class is '{self.kind}', so its LCPs may have "
                 f"several solutions. The exact search for the cheapest is limited to "
-                f"{branch_and_bound.MAX_SIZE} rows. Any size works if P is positive semidefinite "
+                f"{branch_and_bound.MAX_PAIRS} rows. Any size works if P is positive semidefinite "
                 f"or diagonally dominant; solve_lcp(P, q, cheapest=False) finds some solution."
             )
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.lcp.classes import ROUNDING, MatrixClass
-from pyomo_tsp.lcp.dense.branch_and_bound import MAX_SIZE
+from pyomo_tsp.lcp.dense.branch_and_bound import MAX_PAIRS
 from pyomo_tsp.lcp.dense.solver import DenseEngine
 from pyomo_tsp.lcp.dense.units import power_above
 from pyomo_tsp.lcp.engine import Solutions
@@ -12,7 +12,7 @@ from pyomo_tsp.lcp.variation import Terms, Variation
 from pyomo_tsp.runtime.arrays import Array
 
 # Sweeps that bring the largest entry of each row and column near one.
-SWEEPS = 4
+SCALING_SWEEPS = 4
 _DEFINITE = MatrixClass(False, True, True, True, False)
 _GENERAL = MatrixClass(False, False, False, None, False)
 
@@ -24,11 +24,11 @@ def solve_stack(P: Array, q: Array, guess: Array | None, cheapest: bool) -> Solu
         np.empty_like(q), q > 0 if guess is None else guess.copy(), np.empty(count, np.int8)
     )
     # Classes that take longer to prove matter only where the exact search cannot stand in.
-    for s in np.flatnonzero(~definite) if m > MAX_SIZE else ():
+    for s in np.flatnonzero(~definite) if m > MAX_PAIRS else ():
         engine, rows = DenseEngine(P[s]), np.array([s])
         exact = cheapest and not engine.kind.one_value
         found.put(rows, engine.cheapest(q[rows], q[rows]) if exact else engine.solve(q[rows]))
-    for kind, rows in ((_DEFINITE, definite), (_GENERAL, ~definite & (m <= MAX_SIZE))):
+    for kind, rows in ((_DEFINITE, definite), (_GENERAL, ~definite & (m <= MAX_PAIRS))):
         if not len(rows := np.flatnonzero(rows)):
             continue
         scaled, before, after = _equilibrated(P[rows])
@@ -50,7 +50,7 @@ def _are_definite(P: Array) -> Array:
 
 def _equilibrated(P: Array) -> tuple[Array, Array, Array]:
     rows, columns = np.ones((2, *P.shape[:2]))
-    for _ in range(SWEEPS):
+    for _ in range(SCALING_SWEEPS):
         sizes = np.abs(P)
         down, across = (1 / power_above(np.sqrt(sizes.max(axis=axis))) for axis in (2, 1))
         P, rows, columns = P * down[:, :, None] * across[:, None, :], rows * down, columns * across

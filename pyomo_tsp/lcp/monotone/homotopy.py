@@ -28,11 +28,11 @@ from pyomo_tsp.lcp.sparse.factors import (
 )
 from pyomo_tsp.lcp.sparse.kernel_data import Batch, Scaled
 from pyomo_tsp.lcp.sparse.residuals import (
-    DUST,
-    MARGIN,
+    CHECK_MARGIN,
     ROUNDING,
+    SIGN_TOLERANCE,
     SMALL_PIVOT,
-    TOLERANCE,
+    ZEROED,
     holds,
     least_tolerance,
     scatter_of,
@@ -45,7 +45,7 @@ from pyomo_tsp.runtime.kernels import borrowing, inlined, routine
 # Paths for one scenario. A second mends the rounding of the first; later ones start from nothing.
 ATTEMPTS, WARM_ATTEMPTS = 6, 3
 # A path is given up after this many pivots for each pair.
-PATIENCE = 30
+PIVOTS_A_PAIR = 30
 # A basic variable at zero is lifted by this share of the worst violation.
 LIFT = 1e-2
 
@@ -202,8 +202,8 @@ def _follow(
     """How the path ended, and its pivots. `basis` changes only if it ends on a solution."""
     head, values, column, m = path.head, path.values, path.column, len(free)
     # t carries the rounding error of its first value. Missing its end would give a false ray.
-    entering, sign, spent = 2 * m, -1.0, TOLERANCE * start
-    for pivots in range(PATIENCE * (m + 10)):
+    entering, sign, spent = 2 * m, -1.0, SIGN_TOLERANCE * start
+    for pivots in range(PIVOTS_A_PAIR * (m + 10)):
         if alarm[0]:
             break
         solve_column(factors, path.columns, entering, column)
@@ -261,7 +261,7 @@ def _ratio_test(free: Array, path: Path, sign: float, spent: float) -> tuple[int
         signed = j == 2 * m or not free[j - m * (j >= m)]
         room[i] = max(path.values[i], 0.0) * signed
         count += signed & (sign * column[i] > 0) | (not signed) & (j >= m)
-    small, best = ROUNDING * MARGIN * peak, NONE
+    small, best = ROUNDING * CHECK_MARGIN * peak, NONE
     for k in range(count):
         i = moving[k]
         if abs(column[i]) > small:
@@ -279,10 +279,11 @@ def _ratio_test(free: Array, path: Path, sign: float, spent: float) -> tuple[int
 @routine
 def _write_solution(free: Array, path: Path, y: Array) -> None:
     clear(y)
+    dust = ZEROED * path.tolerances[0]
     for i, j in enumerate(path.head):
         if j < len(y):
             value = path.values[i]
-            y[j] = value if (abs(value) if free[j] else value) > DUST * path.tolerances[0] else 0.0
+            y[j] = value if (abs(value) if free[j] else value) > dust else 0.0
 
 
 @routine
@@ -291,7 +292,7 @@ def _is_tied(free: Array, watch: Array, path: Path, factors: Factors) -> bool:
     m, moved = len(free), False
     for i in range(m):
         j = path.head[i]
-        if abs(path.values[i]) > MARGIN * path.tolerances[0] or (j < m and free[j]):
+        if abs(path.values[i]) > CHECK_MARGIN * path.tolerances[0] or (j < m and free[j]):
             continue
         if not moved:
             for k in range(m):

@@ -28,7 +28,7 @@ from pyomo_tsp.lcp.sparse.factors import (
     update,
 )
 from pyomo_tsp.lcp.sparse.residuals import (
-    MARGIN,
+    CHECK_MARGIN,
     SMALL_PIVOT,
     least_tolerance,
     scatter_of,
@@ -45,7 +45,7 @@ OPTIMAL, INFEASIBLE, ENDLESS, UNSURE, GAVE_UP, FINISHED = range(6)
 # Where `State.tolerances` keeps those of values and of reduced costs.
 PRIMAL, DUAL = range(2)
 # Phases alternate at most this often.
-ROUNDS = 30
+PHASE_ROUNDS = 30
 # After this many pivots that gain nothing, ties are broken by so many tolerances.
 STALLED, PERTURBATION = 3, 1e4
 # Values are computed afresh after a phase of more pivots than this, and after so many updates.
@@ -53,7 +53,7 @@ FEW_PIVOTS, REFRESH = 8, 16
 # Or where the tolerances have become this many times too loose.
 SLACKENING = 16
 # The pivot, found once by row and once by column, must agree this closely.
-AGREEMENT = 1e-6
+PIVOT_AGREEMENT = 1e-6
 # Weights start at one and not at their true values, so an update could take one below zero.
 LEAST_WEIGHT = 0.1
 
@@ -156,7 +156,7 @@ def optimise(
 ) -> tuple[int, int]:
     """From the present basis, whose reduced costs are known. How it ended, and the pivots taken."""
     pivots, looseness, confirming = 0, 0.0, False
-    for turn in range(ROUNDS):
+    for turn in range(PHASE_ROUNDS):
         wrong = _place_nonbasics(state)
         tolerance = tolerance_for(state.x) or least_tolerance(state.low, state.high)
         state.tolerances[PRIMAL] = max(tolerance, looseness)
@@ -180,7 +180,7 @@ def optimise(
         # A proof counts only if it was read from fresh factors and true data.
         if end in (INFEASIBLE, ENDLESS) and confirming and not taken:
             shortfall = _shortfall(state) if end == INFEASIBLE else np.inf
-            if shortfall > MARGIN / 2 * tolerance:
+            if shortfall > CHECK_MARGIN / 2 * tolerance:
                 return end, pivots
             looseness = 1.5 * max(shortfall, looseness, tolerance)
         confirming = end not in (OPTIMAL, FINISHED)
@@ -298,7 +298,7 @@ def _dual(
             return INFEASIBLE, pivots
         solve_column(factors, columns, entering, column)
         pivot = column[position]
-        if abs(pivot - side * state.row[entering]) > AGREEMENT * abs(pivot):
+        if abs(pivot - side * state.row[entering]) > PIVOT_AGREEMENT * abs(pivot):
             return UNSURE, pivots
         # Weights are the squared lengths of the rows of B⁻¹. `spare` still holds the leaving one.
         length, inverse = dot(spare, spare), 1 / pivot
@@ -409,7 +409,7 @@ def _primal(
             continue
         _find_row(rows, state, factors, position, 1.0)
         pivot = column[position]
-        if abs(pivot - row[entering]) > AGREEMENT * abs(pivot):
+        if abs(pivot - row[entering]) > PIVOT_AGREEMENT * abs(pivot):
             return UNSURE, pivots
         reference = weights[entering] / (pivot * pivot)
         for j in range(len(row)):

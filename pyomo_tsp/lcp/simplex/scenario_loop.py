@@ -35,7 +35,7 @@ from pyomo_tsp.lcp.sparse.factors import (
     update,
 )
 from pyomo_tsp.lcp.sparse.kernel_data import Batch, Scaled
-from pyomo_tsp.lcp.sparse.residuals import DUST, MARGIN, SMALL_PIVOT, TOLERANCE, holds
+from pyomo_tsp.lcp.sparse.residuals import CHECK_MARGIN, SIGN_TOLERANCE, SMALL_PIVOT, ZEROED, holds
 from pyomo_tsp.lcp.variation import Patch, apply_patch, is_new
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.kernels import borrowing, routine
@@ -45,7 +45,7 @@ FEW_CHANGES = 20
 # On the way to a known basis, a smaller pivot is not worth its loss of accuracy.
 SAFE_PIVOT = 1e-3
 # A scenario is left to HiGHS after this many pivots for each variable.
-PATIENCE = 20
+PIVOTS_A_VARIABLE = 20
 
 
 @borrowing
@@ -83,7 +83,7 @@ def solve_batch(
                 find_reduced_costs(lp.rows, state, factors)
             end, pivots = INFEASIBLE, 0
             if crossed == NONE:
-                most = PATIENCE * (len(state.x) + 10)
+                most = PIVOTS_A_VARIABLE * (len(state.x) + 10)
                 end, pivots = optimise(lp.columns, lp.rows, state, factors, most, alarm)
             batch.pivots[s] += pivots
             if end == OPTIMAL:
@@ -163,7 +163,7 @@ def _load_bounds(lp: PackedProgram, q: Array, state: State, owners: Array) -> in
             high[j], owners[1, j] = bound, k
     for j in range(len(low)):
         if low[j] > high[j]:
-            if low[j] - high[j] > TOLERANCE * max(abs(low[j]), abs(high[j])):
+            if low[j] - high[j] > SIGN_TOLERANCE * max(abs(low[j]), abs(high[j])):
                 return j
             high[j] = low[j]
     return NONE
@@ -175,7 +175,7 @@ def _keep_owners(lp: PackedProgram, q: Array, active: Array, state: State, owner
     for k in range(len(lp.multipliers)):
         if active[lp.multipliers[k]]:
             j, bound = lp.bounded[k], q[lp.multipliers[k]] * lp.reciprocals[k]
-            slack = TOLERANCE * abs(bound)
+            slack = SIGN_TOLERANCE * abs(bound)
             if (lp.reciprocals[k] > 0 or lp.equations[k]) and bound >= state.low[j] - slack:
                 owners[0, j] = k
             if (lp.reciprocals[k] < 0 or lp.equations[k]) and bound <= state.high[j] + slack:
@@ -233,7 +233,7 @@ def _load_basis(
 def _write_solution(
     lp: PackedProgram, state: State, owners: Array, y: Array, active: Array
 ) -> None:
-    dust, dual_dust = DUST * state.tolerances[PRIMAL], DUST * state.tolerances[DUAL]
+    dust, dual_dust = ZEROED * state.tolerances[PRIMAL], ZEROED * state.tolerances[DUAL]
     for j in range(len(lp.variables)):
         i, x, side = lp.variables[j], state.x[j], state.place[j]
         y[i] = x if (x > dust) | (x < -dust) & (lp.floors[j] < 0) else 0.0
@@ -271,7 +271,7 @@ def _is_tied(
 ) -> bool:
     """Whether watch·y may differ between solutions: whether it could move any tie, as a cost."""
     place, head, spare, ties = state.place, state.head, state.spare, state.candidates
-    near, dual_near = MARGIN * state.tolerances[PRIMAL], MARGIN * state.tolerances[DUAL]
+    near, dual_near = CHECK_MARGIN * state.tolerances[PRIMAL], CHECK_MARGIN * state.tolerances[DUAL]
     count = 0
     for j in range(len(place)):
         ties[count] = j

@@ -10,14 +10,14 @@ from pyomo_tsp.runtime.kernels import inlined, routine
 
 # A sign is wrong beyond this share of the typical number that decides the basis, plus the rounding
 # error of the largest. A far bound or a prohibitive price decides nothing until it binds.
-TOLERANCE, ROUNDING = 1e-10, 1e-13
+SIGN_TOLERANCE, ROUNDING = 1e-10, 1e-13
 # The check allows this many tolerances, since one row adds up the errors of several variables.
 # Within as many, a value counts as tied with its bound.
-MARGIN = 100
+CHECK_MARGIN = 100
 # Or it allows this share of the row's own terms.
 RELATIVE = 1e-9
 # Values below this many tolerances are returned as zero.
-DUST = 1e-3
+ZEROED = 1e-3
 # An entry of B⁻¹ times a column is no pivot below this. The matrix is scaled to entries near one.
 SMALL_PIVOT = 1e-9
 
@@ -34,7 +34,7 @@ def tolerance_for(values: Array) -> float:
     if count == 0:
         return 0.0
     typical, peak = math.ldexp(1.0, exponents // count - 1023), math.ldexp(1.0, highest - 1022)
-    return TOLERANCE * typical + ROUNDING * peak
+    return SIGN_TOLERANCE * typical + ROUNDING * peak
 
 
 @routine
@@ -43,7 +43,7 @@ def least_tolerance(one: Array, other: Array) -> float:
     least = np.inf
     for j in range(len(one)):
         least = min(least, abs(one[j]) or np.inf, abs(other[j]) or np.inf)
-    return TOLERANCE * (least if least < np.inf else 1.0)
+    return SIGN_TOLERANCE * (least if least < np.inf else 1.0)
 
 
 @routine
@@ -59,7 +59,7 @@ def holds(
     doubtful = False
     for i in range(len(q)):
         w[i] = abs(w[i]) if free[i] | (y[i] != 0) else -w[i]
-        w[i] -= MARGIN * tolerances[groups[i]] + RELATIVE * abs(q[i])
+        w[i] -= CHECK_MARGIN * tolerances[groups[i]] + RELATIVE * abs(q[i])
         doubtful |= not w[i] <= 0
     if not doubtful:
         return True

@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 from pyomo_tsp.lcp.engine import NO_SOLUTION, SOLVED, UNBOUNDED, Preference
 from pyomo_tsp.lcp.polyhedron import minimise_along
 from pyomo_tsp.lcp.sparse.kernel_data import Batch, Scaled
-from pyomo_tsp.lcp.sparse.residuals import MARGIN, RELATIVE, SMALL_PIVOT
+from pyomo_tsp.lcp.sparse.residuals import CHECK_MARGIN, RELATIVE, SMALL_PIVOT
 from pyomo_tsp.lcp.sparse.structure import FLAT, symmetric_part
 from pyomo_tsp.runtime.arrays import Array
 
@@ -133,7 +133,7 @@ def _least_nearby(
     engine = engine.take([s])
     P, units, free = sparse.csr_array(engine.equilibrated_of(0)), engine.units, engine.free
     point, groups = y / units, engine.scaled.groups
-    slack, near = P @ point - batch.q[s] * units, MARGIN * batch.tolerances[s]
+    slack, near = P @ point - batch.q[s] * units, CHECK_MARGIN * batch.tolerances[s]
     # Only a nonbasic variable whose partner is zero too can move.
     own, partner = near[groups], near[1 - groups]
     loose = np.flatnonzero(np.where(active, ~free & (point <= partner), np.abs(slack) <= own))

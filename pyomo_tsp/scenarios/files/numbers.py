@@ -22,7 +22,7 @@ class Point(Enum):
     """What to make of 1.234 in a table where no other cell shows the decimal mark."""
 
     DECIMAL = "commas separate the cells, or they come from Python"
-    LIKELY = "decimal, unless whole numbers stand beside it as they would beside thousands"
+    LIKELY = "decimal, unless integers stand beside it as they would beside thousands"
     DOUBTFUL = "semicolons separate the cells, as they do where points mark thousands"
 
 
@@ -31,7 +31,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
         rf"[1-9]\d{{0,2}}(?P<gap>[{thousands}'’ \u00a0\u202f\u2009])\d{{3}}(?:(?P=gap)\d{{3}})*"
     )
     return re.compile(
-        rf"(?P<sign>[-+−]?)(?=[{decimal}]?\d)(?P<whole>{grouped}|\d*)"
+        rf"(?P<sign>[-+−]?)(?=[{decimal}]?\d)(?P<integer>{grouped}|\d*)"
         rf"(?:[{decimal}](?P<fraction>\d*))?(?:[eE](?P<power>[-+]?\d{{1,4}}))?\s*(?P<percent>%?)"
     )
 
@@ -115,9 +115,9 @@ def _read(text: str, decimal: str) -> float:
     match = _PATTERNS[decimal].fullmatch(text)
     if match is None:
         return np.nan
-    whole = match["whole"].replace(match["gap"] or " ", "")
+    integer = match["integer"].replace(match["gap"] or " ", "")
     power = int(match["power"] or 0) - 2 * len(match["percent"])
-    return float(f"{match['sign'].replace('−', '-')}0{whole}.{match['fraction'] or 0}e{power}")
+    return float(f"{match['sign'].replace('−', '-')}0{integer}.{match['fraction'] or 0}e{power}")
 
 
 def _settle(evidence: dict[str, str], doubtful: dict[str, str], point_is_usual: bool) -> str:

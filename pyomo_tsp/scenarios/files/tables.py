@@ -16,7 +16,7 @@ from pyomo_tsp.scenarios.layout import Layout
 from pyomo_tsp.scenarios.source import Table
 
 # Three probabilities rounded to 0.33 still pass.
-SUM_TOLERANCE = 0.0101
+TABLE_SUM_TOLERANCE = 0.0101
 
 
 def to_table(grid: Grid, layout: Layout, decimal: str | None = None) -> Table:
@@ -130,9 +130,9 @@ def _probabilities(given: Array, grid: Grid, rows: Array, column: int, notes: li
         raise DataError(f"{grid.cell(rows[row], column)}: probability {given[row]:g} is negative.")
     total = given.sum()
     where = f"{grid.origin}, column {tidy(grid.header[column])!r}: the probabilities sum to"
-    if abs(total / 100 - 1) <= SUM_TOLERANCE:
+    if abs(total / 100 - 1) <= TABLE_SUM_TOLERANCE:
         notes.append(f"{where} {total:.6g}, and were read as percentages.")
-    elif abs(total - 1) > SUM_TOLERANCE:
+    elif abs(total - 1) > TABLE_SUM_TOLERANCE:
         raise DataError(f"{where} {total:.6g}. They must sum to 1, or to 100 as percentages.")
     elif abs(total - 1) > 1e-9:
         notes.append(f"{where} {total:.10g}, and were scaled to sum to 1.")
