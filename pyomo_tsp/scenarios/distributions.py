@@ -18,6 +18,12 @@ from pyomo_tsp.scenarios.layout import Layout, RandomGroup
 _UNIVARIATE = (stats.rv_continuous, stats.rv_discrete)
 _MULTIVARIATE_NORMAL = type(stats.multivariate_normal())
 _CIRCULAR = (type(stats.vonmises), type(stats.wrapcauchy))
+# Of scipy's newer distributions. Its older releases lack the last two.
+_WITH_QUANTILE_FORMULA = tuple(
+    getattr(stats, name)
+    for name in ("Normal", "Uniform", "Binomial", "Logistic")
+    if hasattr(stats, name)
+)
 
 
 @dataclass(frozen=True)
@@ -60,8 +66,7 @@ class Sampler:
     def quick_to_invert(self) -> bool:
         """scipy inverts a family that has no quantile formula by a search for every draw."""
         if isinstance(self.distribution, _RandomVariable):
-            formula = getattr(type(self.distribution.law), "_icdf_formula", None)
-            return formula is not None and "_new_distributions" in formula.__module__
+            return isinstance(self.distribution.law, _WITH_QUANTILE_FORMULA)
         family = type(getattr(self.distribution, "dist", self.distribution))
         searches = [getattr(kind, "_ppf", None) for kind in _UNIVARIATE]
         return self.invertible and getattr(family, "_ppf", self) not in searches
@@ -175,8 +180,10 @@ def _variates(law: Any, shape: Any, rng: np.random.Generator) -> Any:
     family = getattr(law, "dist", None)
     if not isinstance(family, (stats.rv_discrete, *_CIRCULAR)):
         return law.rvs(size=shape, random_state=rng)
-    shapes, shift, scale = family._parse_args(*law.args, **law.kwds)
-    return family.rvs(*shapes, size=shape, random_state=rng) * np.asarray(scale) + shift
+    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = dict(zip(names, law.args)) | law.kwds
+    shift, scale = given.pop("loc", 0), given.pop("scale", 1)
+    return family.rvs(**given, size=shape, random_state=rng) * np.asarray(scale) + shift
 
 
 def samplers_of(layout: Layout) -> list[Sampler]:
