@@ -49,8 +49,7 @@ compiled_modules.add(__name__)
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, release the GIL, and keep the machine code on disk."""
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    options["pipeline_class"] = Pipeline
+    options |= {"nogil": True, "error_model": "numpy", "pipeline_class": Pipeline}
     compiled_modules.add(function.__module__)
     try:
         name_by_sources(function)
@@ -67,7 +66,7 @@ def borrowing(function: Callable[..., Any]) -> Any:
 
 def routine(function: Callable[..., Any], **options: Any) -> Any:
     """A part of a kernel, which creates no array. Python cannot call it."""
-    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    options |= {"no_cpython_wrapper": True, "_nrt": False}
     compiled_modules.add(function.__module__)
     compiled = numba.njit(error_model="numpy", pipeline_class=Pipeline, **options)(function)
     if template := getattr(compiled, "get_call_template", None):

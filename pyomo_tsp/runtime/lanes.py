@@ -11,7 +11,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 8
@@ -147,8 +146,8 @@ def magnitude(_: Any, value: Any) -> Any:
 
     def emit(builder: Any, value: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        name = f"llvm.fabs.v{WIDTH}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
+        fabs = builder.module.declare_intrinsic(f"llvm.fabs.v{WIDTH}f64", fnty=kind)
+        return builder.call(fabs, [value])
 
     return _instruction(_lanes, (_lanes,), emit)
 
