@@ -61,7 +61,9 @@ class Faults:
             kinds = {re.sub(r"\[.*?\]", "", text): text for text in reversed(self._found)}
             shown = [text for text in self._found if text in kinds.values()][: self.MOST_SHOWN]
             lines = [f"The model has {len(errors):,} faults.", *(f"- {text}" for text in shown)]
-            lines += [f"... and {len(errors) - len(shown):,} more."] * (len(shown) < len(errors))
+            lines += (
+                [f"... and {len(errors) - len(shown):,} more."] if len(shown) < len(errors) else []
+            )
             alike = len(set(map(type, errors))) == 1
             raise (type(errors[0]) if alike else ModelError)("\n".join(lines))
 

@@ -53,7 +53,7 @@ def activity(written: AsWritten | None, oracle: Oracle, source: Source, x: Array
         return Activity(pd.DataFrame(), pd.DataFrame())
     found, weights = Solved(*parts), weights / weights.sum()
     note = f"The second stage's figures are estimated on {part.count:,} of the scenarios."
-    note *= part.count < source.count
+    note = note if part.count < source.count else ""
     return Activity(
         _variables(written, found, weights), _constraints(written, found, weights), note
     )

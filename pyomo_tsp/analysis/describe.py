@@ -22,8 +22,8 @@ from pyomo_tsp.scenarios.source import Source
 from pyomo_tsp.strategy.facts import METHODS, Facts
 from pyomo_tsp.strategy.rules import choose
 
-# A larger P is not printed. A sparse one with more than MOST_DENSE rows stays sparse.
-MOST_SHOWN, MOST_DENSE = 100, 1000
+# A larger P is not printed. A sparse one with more than MOST_DENSE_SHOWN rows stays sparse.
+MOST_SHOWN, MOST_DENSE_SHOWN = 100, 1000
 
 
 @dataclass(repr=False, eq=False)
@@ -103,20 +103,20 @@ class Description:
         if not self.programs:
             return []
         rest = len(self.programs) - MOST_NAMED
-        programs = self.programs[:MOST_NAMED] + [f"and {rest:,} more"] * (rest > 0)
+        programs = self.programs[:MOST_NAMED] + ([f"and {rest:,} more"] if rest > 0 else [])
         return [
             ("second stage", "; ".join(programs)),
             ("  variables", counted(self.second_variables)),
             ("  equalities", counted(self.equalities)),
             ("  inequalities", counted(self.inequalities)),
-            *[("  prices in use", counted(self.prices))] * bool(self.prices),
+            *([("  prices in use", counted(self.prices))] if self.prices else []),
         ]
 
     def _of_pairs(self) -> text.Facts:
-        scope = ", for these scenarios and every plan" * self.varies
+        scope = ", for these scenarios and every plan" if self.varies else ""
         return [
             ("complementary pairs", counted(list(self.P.index))),
-            *[("of these, equations", counted(self.free))] * bool(self.free),
+            *([("of these, equations", counted(self.free))] if self.free else []),
             ("class of P", self.matrix_class + scope),
         ]
 
@@ -146,7 +146,7 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
     if count is None:
         facts = replace(facts, count=METHODS[choice.method].default_count(problem))
     sense = "minimised" if problem.sense > 0 else "maximised"
-    whole = " but for its integers" * bool(problem.first.integer.any())
+    whole = " but for its integers" if problem.first.integer.any() else ""
     return Description(
         name=problem.name,
         variables=problem.first.names,
@@ -201,12 +201,12 @@ def _on_variation(problem: Problem, source: Source | None) -> list[str]:
     if not problem.paired:
         subject = "Coefficients of the second stage vary, and this description"
     text = f"{subject} takes the RandomParams to be positive. Pass scenarios to be sure."
-    return [text] * bool(source is None and problem.stage.variation)
+    return [text] if source is None and problem.stage.variation else []
 
 
 def _frame(problem: Problem) -> pd.DataFrame:
     P, names = sparse.csc_array(problem.stage.lcp.P), problem.stage.names
-    if len(names) <= MOST_DENSE or not sparse.issparse(problem.stage.lcp.P):
+    if len(names) <= MOST_DENSE_SHOWN or not sparse.issparse(problem.stage.lcp.P):
         return pd.DataFrame(P.toarray()[: len(names), : len(names)], names, names)
     return pd.DataFrame.sparse.from_spmatrix(P, names, names).fillna(0)
 

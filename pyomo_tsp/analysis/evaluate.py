@@ -242,7 +242,9 @@ class Evaluation(Presentable):
         )
         self.uncompensated = totals.missed
         if self.unsolved:
-            cause = f" In scenario {self.unsolved[0]}, {totals.causes[0]}." * bool(totals.causes[0])
+            cause = (
+                f" In scenario {self.unsolved[0]}, {totals.causes[0]}." if totals.causes[0] else ""
+            )
             self.warnings.append(
                 f"The plan {text.failing(problem.paired)} in {len(self.unsolved):,} of "
                 f"{source.count:,} scenarios (probability {totals.missed:.3g}): "
@@ -341,7 +343,7 @@ def evaluate(
     logger.info("The objective on %s scenarios is %.8g", f"{source.count:,}", costed.mean)
     costed.warnings += reading.warnings + notes
     costed.warnings += other_risk(plan, risk) + breaches(Region(problem, source), x)
-    costed.warnings += [LOCAL_TIES] * (not oracle.solver.exact_ties)
+    costed.warnings += [LOCAL_TIES] if not oracle.solver.exact_ties else []
     costed.settings = {
         "seed": seed,
         "options": summary(scenarios, source),

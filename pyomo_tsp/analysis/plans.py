@@ -39,7 +39,7 @@ def plan_to_judge(reading: Reading, plan: Any) -> tuple[Array, list[str]]:
     rest = values.drop(names)
     ignored = [name for name, value in rest.items() if reading.values.get(name) != value]
     note = f"{origin} sets {listing(ignored)}, which this model lacks, fixes or does not use."
-    return reading.completed(values[names].to_numpy()), [note] * bool(ignored)
+    return reading.completed(values[names].to_numpy()), ([note] if ignored else [])
 
 
 def other_risk(plan: Any, risk: CVaR | None) -> list[str]:
@@ -78,4 +78,4 @@ def breaches(region: Region, x: Array) -> list[str]:
     violated += [
         f"the domain of {first.names[j]}" for j in np.flatnonzero(first.integer & (x % 1 != 0))
     ]
-    return [f"The plan is not feasible: it violates {listing(violated)}."] * bool(violated)
+    return [f"The plan is not feasible: it violates {listing(violated)}."] if violated else []

@@ -20,7 +20,7 @@ MOST_VARIABLES, POINTS = 6, 61
 # All the points together take about this effort, on a subsample of at least so many scenarios.
 EFFORT, FEWEST_SCENARIOS = 1e6, 50
 # A bound further away than this many times the plan's value is not worth showing.
-FAR_BOUND = 20
+SHOWN_BOUND = 20
 # Two more points lie this share of the range beside the plan, to show a jump there.
 BESIDE = 1e-6
 
@@ -45,7 +45,7 @@ def sections(
     for j, name in enumerate(first.names):
         size = abs(x[j]) or np.abs(x).max() or 1.0
         ends = np.array([first.lower[j], first.upper[j]])
-        shown = np.isfinite(ends) & ((np.abs(ends - x[j]) <= FAR_BOUND * size) | (x[j] == 0))
+        shown = np.isfinite(ends) & ((np.abs(ends - x[j]) <= SHOWN_BOUND * size) | (x[j] == 0))
         low, high = np.where(shown, ends, x[j] + np.array([-size, size]))
         near = (x[j] + BESIDE * (high - low) * np.array([-1, 0, 1])).clip(low, high)
         values = np.unique(np.append(np.linspace(low, high, POINTS), near))

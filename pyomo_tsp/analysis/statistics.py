@@ -75,7 +75,7 @@ class Accumulator:
             active=weights @ (v != 0),
             sizes=weights @ v,
             missed=float(chunk.weights @ unsolved),
-            undecided=[chunk.rows[undecided]] * bool(undecided.any()),
-            unsolved=[chunk.rows[unsolved]] * bool(unsolved.any()),
+            undecided=([chunk.rows[undecided]] if undecided.any() else []),
+            unsolved=([chunk.rows[unsolved]] if unsolved.any() else []),
             causes=causes,
         )

@@ -7,7 +7,7 @@ from pyomo_tsp.region.region import Region
 from pyomo_tsp.runtime.arrays import Array, largest
 
 # This many times its first size, a variable has left the model's constants below rounding.
-FAR = 1e13
+DIVERGED = 1e13
 # A step that still gains this share of the first steepness is not nearing an asymptote.
 STILL_FALLING = 1e-4
 
@@ -23,6 +23,6 @@ class DivergenceTest:
     def check(self, z: Array, value: float, fall: float) -> None:
         reach = self.region.reach(z) / self.sizes
         # An exponential overflows long before its argument is far.
-        steep = value < -(FAR**4) * self.steepness and reach.any()
-        if steep or (largest(reach) > FAR and fall > STILL_FALLING * self.steepness):
+        steep = value < -(DIVERGED**4) * self.steepness and reach.any()
+        if steep or (largest(reach) > DIVERGED and fall > STILL_FALLING * self.steepness):
             raise Unbounded.along(self.region.problem.first.names, z, reach)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.claims.gap import allowed_gap
-from pyomo_tsp.descent.divergence import FAR
+from pyomo_tsp.descent.divergence import DIVERGED
 from pyomo_tsp.descent.master import Master, Proposal
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
@@ -131,8 +131,10 @@ class LShaped:
             self.gap = max(at.value - self.bound, 0) if np.isfinite(self.bound) else np.inf
             if self._gain > target or at.value - least <= target:
                 return master, proposal, target
-            hidden = (proposal.gains * len(sizes) > target / 2) & (sizes < FAR * self._first_sizes)
-            if proposal.boxed.any() and radius < FAR:
+            hidden = (proposal.gains * len(sizes) > target / 2) & (
+                sizes < DIVERGED * self._first_sizes
+            )
+            if proposal.boxed.any() and radius < DIVERGED:
                 radius *= OPENING
             elif hidden.any() and not proposal.boxed.any():
                 self.reach[hidden] = FOLLOWING * sizes[hidden]
@@ -153,7 +155,7 @@ class LShaped:
             self.task.grouping.narrow,
         )
         learnt = master.add_cuts(*tangents)
-        self._kept += [tangents] * narrow
+        self._kept += [tangents] if narrow else []
         length = largest((z - self.z) / np.maximum(self.sizes, self.reach))
         ratio = (self.at.value - there.value) / max(self._gain, np.finfo(float).tiny)
         if ratio >= SERIOUS:
@@ -166,10 +168,12 @@ class LShaped:
         elif ratio < -1 and not narrow:
             self._radius = min(self._radius, length) / min(-ratio, MOST_SHRINKING)
         stalled = not learnt and ratio < SERIOUS
-        self.obstacle = "The gap is within the rounding error of the master problem." * stalled
+        self.obstacle = (
+            "The gap is within the rounding error of the master problem." if stalled else ""
+        )
         return not stalled
 
     def _accept(self, z: Array, there: Sums) -> None:
         self.z, self.at = z, there
-        if largest(reach := self.region.reach(z) / self._first_sizes) > FAR:
+        if largest(reach := self.region.reach(z) / self._first_sizes) > DIVERGED:
             raise Unbounded.along(self.task.problem.first.names, z, reach)

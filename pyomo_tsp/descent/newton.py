@@ -18,7 +18,7 @@ from pyomo_tsp.claims.gap import allowed_gap, meets
 from pyomo_tsp.descent.bundle import Bundle
 from pyomo_tsp.descent.curvature import Curvature
 from pyomo_tsp.descent.damping import TIMID_RELIEF, Damping
-from pyomo_tsp.descent.divergence import FAR, DivergenceTest
+from pyomo_tsp.descent.divergence import DIVERGED, DivergenceTest
 from pyomo_tsp.descent.master import Master
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
@@ -32,7 +32,7 @@ from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import COST_NOISE
 
 # A predicted gain below this share of the cost's magnitude is not worth a step.
-NOISE = COST_NOISE / 10
+STEP_NOISE = COST_NOISE / 10
 # A step is serious, and moves the centre, if this share of its predicted gain comes true.
 SERIOUS = 0.02
 # A step that promises less than this share of the tolerance cannot prove anything.
@@ -128,7 +128,7 @@ class Descent:
             stuck = (step.z == self.z).all() or (
                 previous is not None and (step.z == previous).all()
             )
-            can_step = not (stuck or gain <= NOISE * self.at.magnitude)
+            can_step = not (stuck or gain <= STEP_NOISE * self.at.magnitude)
             if self._is_confirmed(target) or stopping.passes(self.gap, target, can_step):
                 if not self.task.nonconvexity:
                     self.bound = max(self.bound, self.at.value - self.gap)
@@ -194,7 +194,7 @@ class Descent:
                     target = min(target, allowed_gap(task, z, at.value, self.gap, tolerance))
                     far = self._distant_gains(step, certain, noise)
                     self.gap += far.sum()
-                    follow = (far * len(far) > target / 2) & (reach < FAR * self._first_sizes)
+                    follow = (far * len(far) > target / 2) & (reach < DIVERGED * self._first_sizes)
                     if self.gap > target and follow.any() and gain < target:
                         self.reach[follow] = FOLLOWING**0.5 * reach[follow]
                         continue
@@ -254,7 +254,7 @@ class Descent:
                 self._damping.after_obstacle(gain, length)
             return
         self._curvature.learn(d, there.gradient - self.at.gradient, self.sizes)
-        fall, noise = self.at.value - there.value, NOISE * self.at.magnitude
+        fall, noise = self.at.value - there.value, STEP_NOISE * self.at.magnitude
         if abs(fall) <= COST_NOISE * self.at.magnitude:
             # The values cannot tell, but the gradients still can.
             fall = -float((self.at.gradient + there.gradient) @ d) / 2

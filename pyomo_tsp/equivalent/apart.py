@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_tsp.equivalent.embedded import Embedded
 from pyomo_tsp.equivalent.matrices import Expansion
 from pyomo_tsp.equivalent.program import Bounds, Program
-from pyomo_tsp.equivalent.tightening import AGREEMENT
+from pyomo_tsp.equivalent.tightening import COST_AGREEMENT
 from pyomo_tsp.equivalent.units import units_at, units_of_data
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.problem.tape import Tape
@@ -71,7 +71,7 @@ def _borne_out(program: Program, plans: Array, claimed: Array) -> Array:
         costed = program.task.oracle.evaluate(plans, program.table.whole(), slopes=False)
     except DomainError:
         return np.full(len(plans), np.nan)
-    agrees = np.abs(costed.cost - unit * claimed) <= AGREEMENT * max(
+    agrees = np.abs(costed.cost - unit * claimed) <= COST_AGREEMENT * max(
         np.abs(costed.cost).mean(), unit
     )
     return np.where(agrees & costed.response.solved, costed.cost, np.nan)

@@ -61,7 +61,7 @@ class End(NamedTuple):
 def nonzeros(problem: Problem) -> int:
     """About as many as one scenario adds to the constraints."""
     P, links = (
-        sparse.csr_array(problem.stage.lcp.P),
+        problem.stage.coefficients,
         ca.jacobian_sparsity(problem.shortfall, problem.symbols[0]),
     )
     # A convex form has one triangle of a KKT matrix.
@@ -190,7 +190,7 @@ def _opposites(task: Task, table: Table, sizes: Array) -> Array:
     problem, n = task.problem, task.problem.n
     if problem.stage.variation:
         return np.zeros((2, 0), int)
-    P, rows = sparse.csr_array(problem.stage.lcp.P), problem.form.rows
+    P, rows = problem.stage.coefficients, problem.form.rows
     marks = zip(fingerprints(P).tolist(), fingerprints(P.T.tocsr()).tolist(), rows.tolist())
     unmatched: dict[tuple[float, float, bool], int] = {}
     found = []

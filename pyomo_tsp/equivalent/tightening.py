@@ -29,7 +29,7 @@ OVERLAPS = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9, 1e-11)
 # Near a local optimum fewer will do. Starting below 1e-3 takes many times the iterations.
 OVERLAPS_NEARBY = (1e-3, 1e-7, 1e-9, 1e-11)
 # How closely Ipopt's objective and the exact cost must agree, relative to the cost's size.
-AGREEMENT = 1e-6
+COST_AGREEMENT = 1e-6
 
 
 def offer_relaxed_optimum(task: Task, start: Start) -> None:
@@ -59,7 +59,7 @@ class Tightening:
         # Cuts may show at once that no plan can compensate every scenario.
         self._offer(start.z)
         self.program = Program(task, table, units_at(task, table, start, task.problem.form.exact))
-        self.margin = AGREEMENT * self.program.units.cost
+        self.margin = COST_AGREEMENT * self.program.units.cost
         if executable is None:
             self.ipopt: Any = Embedded(self.program, options)
         else:
@@ -182,5 +182,5 @@ class Tightening:
         text = f"At the nearest plan, scenario {table.label(s)} has no solution"
         if problem.side_names:
             broken = self.task.oracle.solver.broken_sides(x, response.y[s], table.values[s])[0]
-            text += f" that meets {problem.side_names[broken.argmax()]}" * bool(broken.any())
+            text += f" that meets {problem.side_names[broken.argmax()]}" if broken.any() else ""
         return text + "."

@@ -78,7 +78,7 @@ def units_at(task: Task, table: Table, start: Start, convex: bool, proving: bool
         # Divided by a far bound, a row's entries would be lost, and a proof needs them.
         q_sizes = q_sizes.clip(max=PROHIBITIVE * (rows + slopes @ np.abs(x)))
     # No y is much smaller than the size at which it matters to some row.
-    reach = abs(sparse.csr_array(problem.stage.lcp.P)).multiply(1 / q_sizes[:, None])
+    reach = abs(problem.stage.coefficients).multiply(1 / q_sizes[:, None])
     reach = reach.max(axis=0).toarray().ravel()
     felt = 1 / np.where(reach > 0, reach, np.inf)
     y_sizes = np.maximum(

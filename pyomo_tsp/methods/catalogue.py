@@ -29,7 +29,9 @@ class Option(NamedTuple):
     parse: Callable[[str], Any] | None = None
 
     def __str__(self) -> str:
-        return f"{', '.join(self.methods)}: " * (len(self.methods) < len(CATALOGUE)) + self.meaning
+        return (
+            f"{', '.join(self.methods)}: " if len(self.methods) < len(CATALOGUE) else ""
+        ) + self.meaning
 
 
 # `solve`, its help and the command line all read this. A method's `run` takes them as keywords.

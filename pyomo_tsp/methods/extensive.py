@@ -19,7 +19,7 @@ from pyomo_tsp.methods.method import Method, objection_to_integers
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.task.task import Task
 
-MAX_UNKNOWNS, MAX_NONZEROS = 1_000_000, 30_000_000
+MAX_UNKNOWNS, MAX_NLP_NONZEROS = 1_000_000, 30_000_000
 # Up to this many pairs in all, every complementary pattern is tried.
 ENUMERATED_PAIRS = 8
 # Up to this many, Ipopt can afford several starts.
@@ -40,7 +40,7 @@ class Extensive(Method):
         )
         for size, limit, unit in (
             (count * problem.m, MAX_UNKNOWNS, unknowns),
-            (count * nonzeros(problem), MAX_NONZEROS, "nonzeros"),
+            (count * nonzeros(problem), MAX_NLP_NONZEROS, "nonzeros"),
         ):
             if size > limit:
                 return (

@@ -126,6 +126,10 @@ def _require_arguments(residual: Callable[..., Any], arguments: list[Any], block
         raise ModelError(
             f"The residual of {block.name} must take {len(arguments)} arguments: the block, then "
             f"the index."
-            + " A set given by position makes one Recourse for each member; for the set that "
-            "indexes y, write over=." * indexed
+            + (
+                " A set given by position makes one Recourse for each member; for the set that "
+                "indexes y, write over=."
+                if indexed
+                else ""
+            )
         ) from None

@@ -13,15 +13,15 @@ from pyomo_tsp.runtime.arrays import Array, rms
 from pyomo_tsp.scenarios.source import Chunk
 
 # The most first-stage variables whose square is held: 72 MB, and seconds for its eigenvalues.
-MOST_DENSE = 3000
+MOST_DENSE_PLAN = 3000
 
 
 def require_dense(count: int, what: str) -> None:
-    if count > MOST_DENSE:
+    if count > MOST_DENSE_PLAN:
         raise LimitError(
             f"{what} is dense in the {count:,} first-stage variables, past the limit of "
-            f'{MOST_DENSE:,}. The methods "direct" and "reduced" take a convex program with linear '
-            f"constraints at any width."
+            f'{MOST_DENSE_PLAN:,}. The methods "direct" and "reduced" take a convex program with '
+            f"linear constraints at any width."
         )
 
 

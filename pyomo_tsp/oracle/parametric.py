@@ -25,7 +25,7 @@ from pyomo_tsp.scenarios.source import Chunk
 # Where in a stretch to solve. It is no round number, since breakpoints often are.
 PROBE = 0.4713602
 # Beside the largest rate, a smaller one is rounding error: in any pair, and in one that is at zero.
-NOISE, NOISE_AT_ZERO = 1e-12, 1e-8
+RATE_NOISE, NOISE_AT_ZERO = 1e-12, 1e-8
 # Pairs that block within this share of the distance may block together.
 TOGETHER = 1e-6
 # Where a stretch is unknown, or its cost is not quadratic, a piece is this share of the line.
@@ -98,8 +98,10 @@ class Tracer:
         slacks, changes = lcp.slacks(at.q, at.y, active), lcp.slacks(dq, dy, active)
         sizes, moves = np.abs(changes), np.abs(dy) / lcp.equilibrated[2]
         largest = np.maximum(sizes.max(axis=1), moves.max(axis=1))[:, None]
-        changes[sizes <= np.where(slacks > NOISE * largest, NOISE, NOISE_AT_ZERO) * largest] = 0
-        dy[moves <= NOISE * largest] = 0
+        changes[
+            sizes <= np.where(slacks > RATE_NOISE * largest, RATE_NOISE, NOISE_AT_ZERO) * largest
+        ] = 0
+        dy[moves <= RATE_NOISE * largest] = 0
         cost, side, side_changes = self._taylor(both, at.y, omega, dy)
         slacks = slacks.clip(0)
         if side.size:
@@ -231,7 +233,7 @@ class _Trace:
                 lacking = np.arange(len(q)) == s
             v[lacking & (q @ found > 0)] = found
         excess, rate = (v * q).sum(axis=1), (v * dq[rows]).sum(axis=1)
-        rate[np.abs(rate) <= NOISE * np.abs(v * dq[rows]).sum(axis=1)] = 0
+        rate[np.abs(rate) <= RATE_NOISE * np.abs(v * dq[rows]).sum(axis=1)] = 0
         falling = np.c_[rate, -rate]
         reach = np.divide(
             excess[:, None], falling, out=np.full(falling.shape, np.inf), where=falling > 0

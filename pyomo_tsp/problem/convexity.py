@@ -35,7 +35,8 @@ def nonconvexity(problem: Problem, source: Source | None, beyond_sample: bool = 
             reason = _nonconvexity(problem, source.support())
         if reason and source is not None and not (beyond_sample and isinstance(source, Draws)):
             reason = _nonconvexity(problem, source.ranges())
-            reason *= not (reason and _is_convex_once_lifted(problem, source))
+            if reason and _is_convex_once_lifted(problem, source):
+                return ""
     return reason
 
 

@@ -84,6 +84,11 @@ class SecondStage(ABC):
         """For each row and for each y, a size that no far bound can move, given a usual q."""
         return self.lcp.usual_sizes(q)
 
+    @property
+    def coefficients(self) -> sparse.csr_array:
+        """The coefficients of y in each coordinate's row, typical ones where they vary."""
+        return sparse.csr_array(self.lcp.P)
+
     def require_selectable(self) -> None:
         """Raise LimitError if the best of several solutions cannot be found."""
         self.lcp.require_selectable()

@@ -45,7 +45,7 @@ def prove_semidefinite(base: sparse.csr_array, terms: Terms, ranges: Array) -> P
         places = np.unique(np.append(own.rows, own.columns), return_inverse=True)[1].reshape(2, -1)
         part = sparse.csr_array((own.weights, tuple(places)), (places.max() + 1,) * 2)
         sides[k] = next((sign for sign in (1, -1) if structure.is_semidefinite(sign * part)), 0)
-        indefinite += [k] * (not sides[k])
+        indefinite += [k] if not sides[k] else []
     theta = np.select([sides > 0, sides < 0], ranges, 0.0)
     if (
         len(indefinite) > MOST_INDEFINITE

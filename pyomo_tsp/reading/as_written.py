@@ -23,7 +23,7 @@ from pyomo_tsp.runtime.arrays import Array
 # A limit is met within this share of its own terms, since Ipopt's plans are no more exact.
 TIGHT = 1e-7
 # What is below this share of a scenario's largest value, or price, is rounding error of the solve.
-NOISE = 1e-12
+VALUE_NOISE = 1e-12
 
 
 class Solved(NamedTuple):
@@ -113,7 +113,7 @@ def _tape(
     values, prices = (
         v[places, 0] if places else ca.SX(0, 1) for places in (variables, multipliers)
     )
-    sizes = ca.fabs(v) + NOISE / TIGHT * ca.mmax(ca.vertcat(ca.fabs(values), 0))
+    sizes = ca.fabs(v) + VALUE_NOISE / TIGHT * ca.mmax(ca.vertcat(ca.fabs(values), 0))
     absolute = cache(lambda atom: Atom(ca.fabs(atom.expression)))
 
     def magnitude(rest: Scalar) -> Scalar:
@@ -140,4 +140,4 @@ def _tape(
 
 def _denoised(values: Array) -> Array:
     sizes = np.abs(values)
-    return np.where(sizes > NOISE * sizes.max(axis=1, keepdims=True, initial=0), values, 0.0)
+    return np.where(sizes > VALUE_NOISE * sizes.max(axis=1, keepdims=True, initial=0), values, 0.0)

@@ -28,7 +28,7 @@ STAND_IN = 0.618
 # A step or a constant column is scaled by a factor in this range, lest it cancel in an entry of P.
 JITTER = (0.9, 0.97)
 # A range this many times its nearer end, or one, is too wide to show a typical size.
-WIDE = 1e4
+WIDE_RANGE = 1e4
 
 
 class Coefficient(float):
@@ -98,7 +98,7 @@ class Factors:
         low, high = self._ranges
         nearest = np.clip(0, low, high)
         reach = np.maximum(np.abs(nearest), 1)
-        wide = high - low > WIDE * reach
+        wide = high - low > WIDE_RANGE * reach
         low = np.where(wide, np.where(high > nearest, nearest, nearest - reach), low)
         high = np.where(wide, np.minimum(low + reach, high), high)
         return low + (high - low) * np.random.default_rng(0).uniform(0.55, 0.95, (2, len(low)))

@@ -130,12 +130,12 @@ def gradient(
             rows[i][used[j]] = entry
     if not _is_convex(rows, moving, unknowns):
         shape = "convex" if sense > 0 else "concave"
-        everywhere = " for every scenario and every plan within its bounds" * (not fixed)
+        everywhere = " for every scenario and every plan within its bounds" if not fixed else ""
         flipped = _is_convex([{j: -c for j, c in row.items()} for row in rows], moving, unknowns)
         raise ModelError(
             f"{name} is not {shape} in the variables of {owner}{everywhere}, so its KKT "
             f"conditions do not describe its optimum. A second stage that optimises must be an LP "
-            f"or a convex QP." + " Is its sense the wrong way round?" * flipped
+            f"or a convex QP." + (" Is its sense the wrong way round?" if flipped else "")
         )
     at_zero = ca.vertsplit(ca.substitute(slope, everything, ca.SX.zeros(len(used))))
     for j, row, rest in zip(moving, rows, at_zero):

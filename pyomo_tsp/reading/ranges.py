@@ -19,13 +19,13 @@ InPlay = Callable[[Layout], Source | None]
 UNKNOWN = (0.5, 2.0)
 # A missing bound is put this many times beyond the other, since 1 / x is zero only at infinity.
 # The oracle refuses a plan for which the proof then fails to hold.
-FAR = 1e6
+STAND_IN_BOUND = 1e6
 
 
 def ranges_in_play(stages: Stages, in_play: InPlay | None) -> Array:
     """Of the free first-stage Vars and then of the RandomParams, as two rows."""
     plan = np.array([bounds_of(var) for var in stages.first_vars if not var.fixed]).reshape(-1, 2).T
-    reach = FAR * np.abs(np.nan_to_num(plan, posinf=0, neginf=0)).max(axis=0, initial=1)
+    reach = STAND_IN_BOUND * np.abs(np.nan_to_num(plan, posinf=0, neginf=0)).max(axis=0, initial=1)
     plan = plan.clip(-reach, reach)
     source = in_play(stages.layout) if in_play else None
     if source is None:

@@ -72,7 +72,7 @@ def symbolic(value: Scalar) -> ca.SX:
             value.expression = column([value])
         else:
             whole, *terms = (_scaled(w, each.expression) for each, w in value.weights.items())
-            for term in terms + [ca.SX(value.constant)] * bool(value.constant):
+            for term in terms + ([ca.SX(value.constant)] if value.constant else []):
                 whole = ca.SX.binary(ca.OP_ADD, whole, term)
             value.expression = whole
     return value.expression

@@ -35,7 +35,7 @@ def failing(paired: bool) -> str:
 def objective_facts(value: float, interval: Any, maximise: bool, risk: Any) -> Facts:
     measure = "expectation"
     if risk:
-        blend = f"{1 - risk.weight:g} expectation + {risk.weight:g} " * (risk.weight < 1)
+        blend = f"{1 - risk.weight:g} expectation + {risk.weight:g} " if risk.weight < 1 else ""
         measure = f"{blend}CVaR at {risk.alpha:g}"
     facts = [
         ("objective", f"{number(value)}  ({measure}, {'maximised' if maximise else 'minimised'})")
@@ -67,7 +67,7 @@ def evaluation_facts(costed: Any) -> Facts:
     if costed.undecided:
         facts.append(("undecided", f"{len(costed.undecided):,} scenarios"))
     if (partial := bool(costed.unsolved or costed.undecided)) or costed.risk:
-        facts.append(("mean" + " of the rest" * partial, number(costed.expected)))
+        facts.append(("mean" + (" of the rest" if partial else ""), number(costed.expected)))
     return facts
 
 
@@ -78,7 +78,10 @@ def assessment_facts(judged: Any) -> Facts:
     elif judged.exact:
         kind = "exact for this table"
     return [
-        ("scenarios", f"{judged.scenarios:,}" + " in each replication" * (not judged.exact)),
+        (
+            "scenarios",
+            f"{judged.scenarios:,}" + (" in each replication" if not judged.exact else ""),
+        ),
         ("this plan", number(judged.objective)),
         ("optimum" if judged.proved else "best found", number(judged.optimum)),
         ("gap", f"{number(judged.gap, 4)}  ({kind})"),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pyomo_tsp.descent.divergence import FAR
+from pyomo_tsp.descent.divergence import DIVERGED
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.problem.termination import Termination, Unbounded
 from pyomo_tsp.region.feasibility import compensating, nearest
@@ -165,5 +165,5 @@ class Climb:
         reach = (
             np.abs(x) / self.landscape.sizes * np.isinf(np.where(x > 0, first.upper, first.lower))
         )
-        if largest(reach) > FAR:
+        if largest(reach) > DIVERGED:
             raise Unbounded.along(first.names, x, reach)

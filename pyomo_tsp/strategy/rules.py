@@ -14,7 +14,7 @@ from pyomo_tsp.strategy.steps import CHOSEN, NAMED, TRIAL, Step
 
 # A kinked cost is searched if a pass takes at most this effort: with one variable, where that gives
 # a proof, and with up to so many.
-EFFORT_FOR_PROOF, EFFORT_FOR_KINKS, MOST_VARIABLES = 1e6, 2000, 30
+EFFORT_FOR_PROOF, EFFORT_FOR_KINKS, MOST_SWEPT = 1e6, 2000, 30
 # Decomposition takes more passes the more variables a cut touches, and the equivalent's time grows
 # faster than its scenarios. They break even at about so many scenarios for each such variable.
 SCENARIOS_A_VARIABLE, SCENARIOS_AN_INTEGER = 0.3, 4
@@ -37,7 +37,7 @@ class Rule(NamedTuple):
 
 def _can_be_swept(facts: Facts) -> bool:
     problem, n = facts.problem, facts.problem.decisions.sum()
-    if problem.smooth or not problem.stage.names or not 0 < n <= MOST_VARIABLES:
+    if problem.smooth or not problem.stage.names or not 0 < n <= MOST_SWEPT:
         return False
     effort = facts.scenarios * problem.effort
     if effort > (EFFORT_FOR_PROOF if n == 1 else EFFORT_FOR_KINKS) or not facts.nonconvexity:

@@ -88,6 +88,8 @@ def _take(task: Task, step: Step, facts: Facts, options: dict[str, Any]) -> Outc
             task.start = outcome.restart
         return outcome
     except Stopped as reason:
+        if step.tentative:
+            return Outcome(Status.limit, str(reason))
         # Nothing that is left to do may be stopped by the clock that has run out.
         with Clock().running():
             return grant(task, _cut_short(task, str(reason)))

@@ -55,7 +55,7 @@ class Step:
     tentative: bool = False
 
 
-def _whole_method(name: str) -> Step:
+def _step_of(name: str) -> Step:
     return Step(name, name, METHODS[name].run)
 
 
@@ -123,7 +123,7 @@ def _suits_ipopt(facts: Facts) -> bool:
 
 
 _REDUCED, _DIRECT, _SQG, _IPOPT, _SCIP, _SEARCH = map(
-    _whole_method, ("reduced", "direct", "sqg", "extensive", "global", "search")
+    _step_of, ("reduced", "direct", "sqg", "extensive", "global", "search")
 )
 _SEARCH = replace(_SEARCH, applies=_is_rough)
 _DESCENT = replace(_REDUCED, method="search", applies=lambda facts: not _is_rough(facts))

@@ -38,7 +38,7 @@ LEAST_BATCH = 32
 # A certificate may miss its signs by the pivots that were too small to take, times this.
 CERTIFICATE_MARGIN = 100
 # A bound is far at this many times the usual size, and is drawn in to so many.
-FAR, DRAWN_IN = 1e5, 1e3
+FAR_SIZES, DRAWN_IN = 1e5, 1e3
 # Python sweeps over the matrix at about this pace. It does so several times for a scenario, and for
 # a first basis once for every few pairs.
 SECONDS_AN_ENTRY, SWEEPS_A_SCENARIO, SWEEPS_A_PAIR = 5e-6, 3, 0.3
@@ -129,7 +129,7 @@ class PivotingEngine(SparseEngine):
             return
         groups, highest = self.scaled.groups, batch.q.max(axis=0) * self.units
         usual = forcing_sizes(highest, self.free, groups, 2)[groups] / self.units
-        if not (far := (batch.q < np.where(self.free, -np.inf, -FAR * usual))).any():
+        if not (far := (batch.q < np.where(self.free, -np.inf, -FAR_SIZES * usual))).any():
             return
         idle = (far & batch.active & (batch.y == 0)).any(axis=1)
         if len(rows := np.flatnonzero(idle | (batch.status == UNDECIDED))):

@@ -80,7 +80,7 @@ class Paper(Exact):
             f"sampled scenarios, where P is not symmetric or P⁻¹q has a negative entry. The plan "
             f"is not a minimum of the true cost; the default direction is exact."
         )
-        return [text] * bool(self._inexact)
+        return [text] if self._inexact else []
 
 
 class Smoothed(Exact):

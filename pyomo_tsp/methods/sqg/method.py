@@ -107,8 +107,10 @@ class Sqg(Method):
             text = f"The budget of {budget:,} draws ran out before the stopping test passed."
             return Evidence(z, note=f"{text} {_advice(task)}")
         text = f"The stopping test passed after {iteration.batches.drawn:,} draws."
-        text += f" The optimum may be a local one, because {task.nonconvexity}." * bool(
-            task.nonconvexity
+        text += (
+            f" The optimum may be a local one, because {task.nonconvexity}."
+            if task.nonconvexity
+            else ""
         )
         found = Evidence(z, None, None, Passed.STATISTICAL, text, iteration.multipliers)
         if isinstance(task.source, Table) and direction != "paper":

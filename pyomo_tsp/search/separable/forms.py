@@ -92,7 +92,7 @@ def _twins(forms: sparse.csr_array) -> Array:
     for k, (begin, end) in enumerate(zip(forms.indptr, forms.indptr[1:])):
         alike, own = known.setdefault(forms.indices[begin:end].tobytes(), []), forms.data[begin:end]
         twins[k] = next((j for j, a in alike if (abs(a - own) <= SAME * abs(a)).all()), k)
-        alike += [(k, own)] * int(twins[k] == k)
+        alike += [(k, own)] if twins[k] == k else []
     return twins
 
 

@@ -9,7 +9,7 @@ from pyomo_tsp.runtime.highs import End, Highs
 from pyomo_tsp.runtime.linear_program import LinearProgram, Scaler, normalised
 
 # A limit beyond this many sizes would only cost digits. Leaving it out keeps every bound valid.
-FAR = 1e6
+TRACED_REACH = 1e6
 # To move the forms by a small distance, a variable may go this many times as far.
 LEVERAGE = 100
 
@@ -22,7 +22,7 @@ class Plans:
         box = LinearProgram.of_box(region.lower, region.upper, region.integer)
         lp = box.with_rows(slopes, region.row_lower - offsets, region.row_upper - offsets)
         scaler = Scaler(lp, zero, sizes)
-        self.lp = scaler.lp.without_far_bounds(FAR, FAR)
+        self.lp = scaler.lp.without_far_bounds(TRACED_REACH, TRACED_REACH)
         self.sizes, self.plan = scaler.units, scaler.point
         self.forms, self.form_sizes = normalised(forms, self.sizes)
 
@@ -41,7 +41,9 @@ class Plans:
         v, count = x / self.sizes, len(ends)
         low, high = (ends.T - self.forms @ v) / distance
         margin, reach = np.minimum((high - low) / 2, 1), LEVERAGE * ~self.lp.integer
-        step = Scaler(self.lp.relaxed(), v, distance).lp.without_far_bounds(FAR, FAR)
+        step = Scaler(self.lp.relaxed(), v, distance).lp.without_far_bounds(
+            TRACED_REACH, TRACED_REACH
+        )
         step = step.within(-reach, reach)
         # The columns are the step up, the step down, and what each form misses.
         costs, tops = np.full(2 * len(v), LEVERAGE**-2.0), np.r_[step.upper, -step.lower].clip(0)

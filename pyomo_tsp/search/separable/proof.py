@@ -22,7 +22,7 @@ from pyomo_tsp.search.profile import OWN
 from pyomo_tsp.search.separable.choice import Choice
 from pyomo_tsp.search.separable.curve import Curve
 from pyomo_tsp.search.separable.forms import Forms, find_forms
-from pyomo_tsp.search.separable.plans import FAR, Plans
+from pyomo_tsp.search.separable.plans import TRACED_REACH, Plans
 from pyomo_tsp.search.separable.shared import held_problems
 from pyomo_tsp.search.separable.tracing import trace_groups
 from pyomo_tsp.task.incumbent import Incumbent
@@ -88,7 +88,7 @@ def _solve(task: Task, forms: Forms) -> Evidence | None:
     plans = _plans(task, forms)
     if (ranges := plans.ranges()) is None:
         return None
-    ends = ranges.clip(-FAR, FAR)
+    ends = ranges.clip(-TRACED_REACH, TRACED_REACH)
     constant, linear, bends = _own_cost(task, forms)
     traced = trace_groups(task, forms, plans.form_sizes, ends)
     bends = bends * plans.form_sizes**2
@@ -151,7 +151,7 @@ def _ends_are_idle(
     assert choice.root
     for k, side in np.argwhere(cut_short):
         sign, curve, tilt = 2 * side - 1, curves[k], choice.root.slopes[k]
-        own, end = pieces[k], sign * FAR
+        own, end = pieces[k], sign * TRACED_REACH
         last = own.take(((own.low, own.high)[side] == end) & (own.low < own.high))
         if (last.endless[:, side] & np.isinf(last.value)).any():
             continue
