@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+SEEDS ?= 3000 5999
 OLDEST := $(VENV)/oldest
 
 .PHONY: demo test test-long lint api oldest installs metamorphic bench
@@ -32,7 +33,7 @@ installs: $(VENV)/base
 	$(BIN)/python -m tools.try_installs
 
 metamorphic: $(VENV)/test
-	$(BIN)/python -m tests.metamorphic 0 2999 --changes 4 --jobs 2
+	$(BIN)/python -m tests.metamorphic $(SEEDS) --changes 4 --jobs 2
 
 bench: $(VENV)/bench
 	$(BIN)/python -m benchmarks

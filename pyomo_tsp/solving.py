@@ -16,6 +16,7 @@ from pyomo_tsp.methods.catalogue import OPTIONS
 from pyomo_tsp.modeling.extensive_form import copy_of
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.oracle.oracle import Oracle
+from pyomo_tsp.oracle.shares import pass_work
 from pyomo_tsp.problem.domain import naming_scenarios
 from pyomo_tsp.problem.measures import CVaR, Measure, check_risk
 from pyomo_tsp.problem.problem import Problem
@@ -144,6 +145,8 @@ def _task(facts: Facts, clock: Clock, seed: int, tee: bool, client: Any) -> Task
     assert facts.source
     # Concluding needs it, when there may be no time left.
     _ = problem.roughness
+    clock.owed = facts.source.count
+    clock.note_pace(pass_work(problem, 1) / 1e6)
     return Task(
         Oracle(problem), facts.source, clock, History(clock, problem.sense, tee, main=True),
         facts.nonconvexity, seed, tee, facts.beyond_sample, client=client,

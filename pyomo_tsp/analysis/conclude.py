@@ -26,7 +26,7 @@ from pyomo_tsp.problem.termination import Unbounded
 from pyomo_tsp.reading.reader import Reading
 from pyomo_tsp.reporting.text import failing
 from pyomo_tsp.runtime.arrays import Array
-from pyomo_tsp.runtime.clock import GRACE, Clock, Stopped
+from pyomo_tsp.runtime.clock import Clock, Stopped
 from pyomo_tsp.scenarios.draws import Draws, Purpose
 from pyomo_tsp.strategy.facts import METHODS
 from pyomo_tsp.strategy.runner import Run
@@ -72,7 +72,7 @@ def _add_plan(result: Result, reading: Reading, task: Task, z: Array) -> None:
     )
     result._find_activity = partial(activity, reading.written, oracle, source, x)
     if METHODS[result.method].stochastic:
-        clock = task.clock if task.clock.remaining else Clock(GRACE)
+        clock = task.clock if task.clock.remaining else task.clock.overtime()
         with suppress(Stopped), clock.running():
             result.evaluation = result._evaluate(client=task.client, clock=clock)
             result.interval = result.evaluation.interval

@@ -98,9 +98,11 @@ def _of_finding(task: Task, finding: Termination) -> Outcome:
         return Outcome(Status.failed, text, restart=restart)
     if not isinstance(finding, Infeasible | Uncompensated):
         return Outcome(Status.failed, message)
-    if (at_hand := incumbent.suggestion) is not None and not incumbent.best:
-        with suppress(Termination):
-            task.try_plan(at_hand)
+    at_hand, first = incumbent.suggestion, task.problem.first
+    for x in (at_hand, first.lower, first.upper):
+        if x is not None and not incumbent.best:
+            with suppress(Termination):
+                task.try_plan(x)
     if incumbent.best:
         return _of_plan(task, Evidence(*incumbent.best, note=NO_BETTER))
     if isinstance(finding, Infeasible):

@@ -12,7 +12,7 @@ from pyomo_tsp.oracle.shares import Bases, Share, Visit, branches, call_work, re
 from pyomo_tsp.oracle.sums import Sums, costs_of, mean_of, sum_up
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.budget import begin_work
-from pyomo_tsp.runtime.clock import Clock
+from pyomo_tsp.runtime.clock import Clock, working_time
 from pyomo_tsp.runtime.cluster import Workers
 from pyomo_tsp.runtime.progress import progress
 from pyomo_tsp.runtime.threads import in_threads, thread_count
@@ -25,6 +25,8 @@ Job = Callable[[Oracle, Array, Chunk, Costed], Any]
 
 # Shares for each thread, so that all end at about the same time: here, and where each is a task.
 LOCAL_SHARES, REMOTE_SHARES = 8, 2
+# A shorter pass is mostly overhead, and does not show what a scenario takes.
+TELLING_SECONDS = 0.03
 
 
 def _evaluating(
@@ -60,6 +62,7 @@ class Evaluator:
             self._shares = [Share(oracle, *part) for part in parts]
         self._bases: list[Bases] = [{} for _ in parts]
         self._seed: Array | None = None
+        self._is_cold = True
 
     def sums(self, z: Array, grouping: Grouping | None = None) -> Sums:
         groups = grouping.count(self.source.count) if grouping else 0
@@ -67,12 +70,19 @@ class Evaluator:
         return sums
 
     def run(self, job: Job, z: Array, slopes: bool = True) -> Any:
-        problem = self.oracle.problem
+        problem, began = self.oracle.problem, working_time()
         if self._seed is None and problem.stage.warm_starts and self._cut.chunk_count > 1:
             # A first basis is dear, so one is found for all the chunks.
             first = next(self._cut.chunk(0).batches(1))
             self._seed = self.oracle.solver.respond(z, first).active
-        return self.visit(partial(_evaluating, job, z, slopes))
+        found = self.visit(partial(_evaluating, job, z, slopes))
+        # A first pass has no bases, just as the one that evaluates the final plan.
+        if self._is_cold and (seconds := working_time() - began) > TELLING_SECONDS:
+            # Passes over all the scenarios give evaluated plans, except for a measure's levels.
+            needless = self.source.count >= self.clock.owed and not problem.measure.levels
+            self.clock.note_pace(0.0 if needless else seconds / self.source.count)
+        self._is_cold = False
+        return found
 
     def mean(self, x: Array) -> tuple[float, int]:
         """The mean cost, and how many scenarios it leaves out for want of compensation."""

@@ -270,6 +270,8 @@ class _Trace:
         own, next_one = blockers[:, 1], np.where(last, SEVERAL, np.roll(blockers[:, 0], -1))
         highs = np.minimum(own, next_one) >= np.where(blocked | cornered, ONE_PAIR, SEVERAL)
         lows = first & (blockers[:, 0] > NOTHING)
+        # A line is closed, and its end may be the only plan that can be used.
+        highs, lows = highs | (last & blocked), lows | (first & blocked)
         if not problem.jumps:
             highs, lows = highs & blocked & cornered, lows & blocked
         rows = np.append(np.flatnonzero(lows), np.flatnonzero(highs))

@@ -16,7 +16,11 @@ from pyomo_tsp.lcp import classify
 from pyomo_tsp.lcp.sparse import structure
 from pyomo_tsp.problem.probe import AGREEMENT, FEWEST, Probe, by_group, close, ratios
 from pyomo_tsp.problem.roughness import Roughness, roughness
-from pyomo_tsp.problem.solution_set import complementary_weights, is_constant_on_solutions
+from pyomo_tsp.problem.solution_set import (
+    complementary_weights,
+    is_constant_on_solutions,
+    with_defined,
+)
 from pyomo_tsp.problem.symbols import (
     constant_hessian,
     depends,
@@ -107,11 +111,11 @@ class Varying:
 
 
 def analyse(
-    P: Any, q: ca.SX, cost: ca.SX, side: ca.SX, symbols: Symbols, determined: bool,
+    P: Any, free: Array, q: ca.SX, cost: ca.SX, side: ca.SX, symbols: Symbols, determined: bool,
     varying: Varying | None,
 ) -> Analysis:  # fmt: skip
     """A sparse P is semidefinite. A dense one becomes sparse where that has the better engine."""
-    stage = _SecondStage(P, q, cost, symbols, determined, varying)
+    stage = _SecondStage(P, free, q, cost, symbols, determined, varying)
     found = _with_frozen_matrix(stage, symbols, varying) if varying else stage.analysis()
     y, kind = symbols[1], stage.kind
     constrained = symbols_used(side, y) & ~stage.pinned
@@ -175,7 +179,7 @@ class _SecondStage:
     """Structure is fitted to what `fit_to` was last given, and restates `q` and `cost`."""
 
     def __init__(
-        self, P: Any, q: ca.SX, cost: ca.SX, symbols: Symbols, determined: bool,
+        self, P: Any, free: Array, q: ca.SX, cost: ca.SX, symbols: Symbols, determined: bool,
         varying: Varying | None,
     ) -> None:  # fmt: skip
         self.given, self.q, self.cost, self.varying = P, q, cost, varying
@@ -185,11 +189,14 @@ class _SecondStage:
         self.fit_to(P, q, cost)
         if varying:
             self.kind, self.pinned = varying.proof.variation.kind, varying.proof.pinned
-            return
-        self.kind = structure.classify_semidefinite(P) if sparse.issparse(P) else classify(P)
-        self.pinned = self.everything & (self.kind.unique or determined)
-        if self.kind.semidefinite and not self.pinned.all():
-            self.pinned = structure.pinned(self.P)
+            free = free & ~np.isin(np.arange(len(free)), varying.proof.variation.terms.rows)
+        else:
+            self.kind = structure.classify_semidefinite(P) if sparse.issparse(P) else classify(P)
+            self.pinned = self.everything & (self.kind.unique or determined)
+            if self.kind.semidefinite and not self.pinned.all():
+                self.pinned = structure.pinned(self.P)
+        self.equations = self.P[free]
+        self.pinned = with_defined(self.pinned, self.equations)
 
     def fit_to(self, P: Any, q: ca.SX, cost: ca.SX) -> None:
         self.P, self.shortfalls = sparse.csr_array(P), cache(lambda: self.probe(q))
@@ -236,7 +243,9 @@ class _SecondStage:
         if self.kind.semidefinite and self.in_y < Roughness.STEPPED:
             sides, slopes = structure.find_sides(self.P), self.probe(self.slope)
             flattest = self.varying.proof.flattest if self.varying else self.P
-            if is_constant_on_solutions(flattest, sides, self.pinned, self.shortfalls(), slopes):
+            if is_constant_on_solutions(
+                flattest, self.equations, sides, self.pinned, self.shortfalls(), slopes
+            ):
                 return Selection.ANY
         linear = self.hessian is not None and not self.hessian.nnz
         if not linear and self.kind.semidefinite and self.in_y == Roughness.SMOOTH:

@@ -1,7 +1,8 @@
 """How a cost varies over the solutions of a semidefinite LCP.
 
-Any two differ by a Δ with  (P + Pᵀ) Δ = 0,  q·Δ = 0  and  Δ_i (P Δ)_i = 0  for each i. In a KKT
-system, q·Δ = 0 holds of the variables and of the multipliers apart.
+Any two differ by a Δ with  (P + Pᵀ) Δ = 0,  q·Δ = 0  and  Δ_i (P Δ)_i = 0  for each i, and
+(P Δ)_i = 0  for an equation. In a KKT system, q·Δ = 0 holds of the variables and of the
+multipliers apart.
 """
 
 from collections.abc import Callable
@@ -19,25 +20,62 @@ from pyomo_tsp.runtime.arrays import Array, largest
 
 # A singular block of P + Pᵀ beyond this size is taken to restrict nothing.
 LARGEST_BLOCK = 1000
+# Scaled equations with a smaller pivot repeat the others. Leaving one out only allows more moves.
+RANK = 1e-6
 # Each round of the least-squares fit removes what its ridge has left.
 ROUNDS = 6
 
 
+def with_defined(pinned: Array, equations: sparse.csr_array) -> Array:
+    """Also the coordinates that an equation gives in terms of those that are pinned."""
+    uses, count = sparse.csr_array(equations != 0) * 1.0, None
+    while count != (count := pinned.sum()):
+        pinned = pinned | ((uses @ ~pinned == 1) @ uses > 0)
+    return pinned
+
+
 def is_constant_on_solutions(
-    P: sparse.csr_array, sides: Sides, pinned: Array, q: Array, slopes: Array
-) -> bool:
-    """Whether, along the null space of P + Pᵀ, the slope is a fixed multiple of q in each part."""
+    P: sparse.csr_array, equations: sparse.csr_array, sides: Sides, pinned: Array, q: Array,
+    slopes: Array,
+) -> bool:  # fmt: skip
+    """Whether, along every Δ, the slope is a fixed multiple of q in each part."""
     usable = np.isfinite(q).all(axis=1) & np.isfinite(slopes).all(axis=1)
     if usable.sum() < FEWEST:
         return False
     q, slopes, null = q[usable], slopes[usable], _null_space(P, pinned)
     member = null.indices[null.indptr[:-1]]
     groups = (2 * sides.parts + (sides.primal & sides.is_kkt[sides.parts]))[member]
-    a, b, sizes = slopes @ null, q @ null, np.abs(q) @ abs(null)
+    for group in np.unique(groups[~_is_multiple(slopes, q, null, groups)]):
+        moves = _keeping(equations, null[:, groups == group])
+        if not _is_multiple(slopes, q, moves, np.zeros(moves.shape[1], int)).all():
+            return False
+    return True
+
+
+def _is_multiple(slopes: Array, q: Array, moves: sparse.csc_array, groups: Array) -> Array:
+    """For each move, whether the slope along it is its group's multiple of q's."""
+    a, b, sizes = slopes @ moves, q @ moves, np.abs(q) @ abs(moves)
     b[np.abs(b) <= SAME * sizes] = 0
-    a[np.abs(a) <= SAME * (terms := np.abs(slopes) @ abs(null))] = 0
-    factors = np.nan_to_num(by_group(ratios(a, b), groups, 2 * sides.count))[groups]
-    return bool((np.abs(a - factors * b) <= AGREEMENT * (terms + np.abs(factors) * sizes)).all())
+    a[np.abs(a) <= SAME * (terms := np.abs(slopes) @ abs(moves))] = 0
+    factors = np.nan_to_num(by_group(ratios(a, b), groups, groups.max(initial=0) + 1))[groups]
+    return (np.abs(a - factors * b) <= AGREEMENT * (terms + np.abs(factors) * sizes)).all(axis=0)
+
+
+def _keeping(equations: sparse.csr_array, moves: sparse.csc_array) -> sparse.csc_array:
+    """The mixtures of the moves that keep the equations, each with one move of its own."""
+    changes, terms = sparse.csr_array(equations @ moves), abs(equations) @ abs(moves)
+    changes = sparse.csr_array(changes * (abs(changes) > SAME * terms))
+    changes.eliminate_zeros()
+    if not changes.nnz or moves.shape[1] > LARGEST_BLOCK:
+        return moves
+    changes = changes[np.diff(changes.indptr) > 0].toarray()
+    changes /= np.abs(changes).max(axis=1, keepdims=True)
+    units = 1 / np.where(changes.any(axis=0), np.abs(changes).max(axis=0), 1)
+    triangle, order = linalg.qr(changes * units, mode="r", pivoting=True)
+    rank = int((np.abs(triangle.diagonal()) > RANK).sum())
+    follows = -linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
+    mixtures = np.vstack([np.where(np.abs(follows) < SAME, 0, follows), np.eye(follows.shape[1])])
+    return sparse.csc_array(moves[:, order] @ sparse.csc_array(mixtures * units[order, None]))
 
 
 def complementary_weights(

@@ -110,7 +110,9 @@ def assemble(
     if fields["classical"] and isinstance(stage, Programs):
         found = Analysis(CostForm.of_recourse(stage.primal), stage.matrix, standard.q, cost, cost)
     else:
-        found = analyse(stage.matrix, standard.q, cost, side, symbols, standard.determined, varying)
+        found = analyse(
+            stage.matrix, stage.free, standard.q, cost, side, symbols, standard.determined, varying
+        )
         stage = replace(stage, matrix=found.P) if isinstance(stage, Pairs) else stage
     check_clock()
     outputs = {

@@ -1,5 +1,7 @@
 """Solve LPs, QPs and linear complementarity conditions by the pivoting engines."""
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 
@@ -123,7 +125,10 @@ class Pivoting(Solver):
             again = self._selector.solve(
                 lcp.take(rows), rows_of(x, rows), eased, omega[rows], guess
             )
-            found.put(rows, again)
+            # A solution that breaks a side constraint either way stays exact, for the sweeps.
+            kept = (again.status != VIOLATED) | (found.status[rows] != VIOLATED)
+            parts: Any = (part if part is None else part[kept] for part in again)
+            found.put(rows[kept], Solutions(*parts))
 
     def _excuse_weightless(
         self, lcp: Engine, x: Array, q: Array, chunk: Chunk, found: Solutions

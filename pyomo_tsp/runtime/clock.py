@@ -17,10 +17,12 @@ from pyomo_tsp.runtime.options import positive_number
 
 Item = TypeVar("Item")
 
-# Seconds for each of the few things that are still done once time is up, such as pricing the plan.
+# Seconds for each of the few things that are still done once time is up, such as a last bound.
 GRACE = 0.2
 # Seconds that reading gets under any limit, so that a small model always comes back with a plan.
 LEAST_FOR_READING = 1.0
+# Time is kept back at this many times the pace so far, unless that is over this share of the limit.
+CAUTION, MOST_KEPT_BACK = 1.5, 0.75
 # Turns of a Python loop between looks at the clock: some milliseconds, beside which a look is free.
 STRIDE = 1000
 
@@ -53,7 +55,7 @@ class _WorkingTime:
 
 
 _working = _WorkingTime()
-pause_clocks, resume_clocks = _working.pause, _working.resume
+pause_clocks, resume_clocks, working_time = _working.pause, _working.resume, _working.now
 
 
 class Clock:
@@ -63,6 +65,8 @@ class Clock:
         self.limit, self._start, self._began = limit, time.perf_counter(), _working.now()
         self._limit = math.inf if limit is None else limit
         self.interrupted = self._expired = False
+        # The scenarios that must be visited once time is up, and the seconds kept back for that.
+        self.owed, self._kept_back = 0, 0.0
         # Kernels cannot read the time, so they watch this flag, which another thread raises.
         self.alarm = np.zeros(1, bool)
 
@@ -79,8 +83,22 @@ class Clock:
 
     @property
     def remaining(self) -> float:
-        used = _working.now() - self._began
-        return 0.0 if self.interrupted or self._expired else max(0.0, self._limit - used)
+        return 0.0 if self.interrupted or self._expired else max(0.0, self._left - self._kept_back)
+
+    @property
+    def _left(self) -> float:
+        return self._limit - (_working.now() - self._began)
+
+    def note_pace(self, seconds: float) -> None:
+        """What a scenario takes. The clock runs out early by what those that are `owed` need."""
+        if self.remaining:
+            needed = CAUTION * seconds * self.owed - GRACE
+            self._kept_back = needed if 0 < needed < MOST_KEPT_BACK * self._limit else 0.0
+
+    def overtime(self) -> "Clock":
+        """For the last work once it has run out: what was kept back, and a little more."""
+        unused = 0.0 if self.interrupted or self._limit == math.inf else max(self._left, 0.0)
+        return Clock(GRACE + unused)
 
     @property
     def reason(self) -> str:

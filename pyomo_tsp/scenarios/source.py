@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import check_clock
 
 
 class Chunk(NamedTuple):
@@ -54,7 +55,10 @@ class Source(ABC):
         return np.broadcast_to(1 / self.count, self.count)
 
     def chunks(self) -> Iterator[Chunk]:
-        return map(self.chunk, range(self.chunk_count))
+        for number in range(self.chunk_count):
+            if number:
+                check_clock()
+            yield self.chunk(number)
 
     def labels(self, rows: Array) -> pd.Index:
         return pd.Index(rows, name="scenario")

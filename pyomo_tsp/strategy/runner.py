@@ -114,7 +114,7 @@ def _evaluated(task: Task, found: Evidence) -> Evidence:
     """With the true objective. A method's own value is that only if the measure has no levels."""
     if found.z is None or not (found.value is None or task.problem.measure.levels):
         return found
-    clock = task.clock if task.clock.remaining else Clock(GRACE)
+    clock = task.clock if task.clock.remaining else task.clock.overtime()
     try:
         with nullcontext() if clock is task.clock else clock.running():
             z, value = task.evaluate(found.z, clock)

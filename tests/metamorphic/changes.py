@@ -183,6 +183,29 @@ def dear_slack(program, rng, truth):
     program.add(program.costs[PLAN], pick(rng, DEAR), "dear")
 
 
+def large_count(program, rng, truth):
+    """A need of its own, which a very large number of very small pieces meets at a cost of 2."""
+    require(program.is_classical)
+    piece = pick(rng, (1e-6, 1e-8, 1e-10))
+    program.vars |= {"pieces": Var(PLAN, 0, integer=True), "bought": Var(RECOURSE, 0)}
+    body = {("pieces",): program.spread(piece), ("bought",): program.spread(1)}
+    program.rows["need"] = Row(RECOURSE, body, program.spread(2))
+    program.add(program.costs[PLAN], piece, "pieces")
+    program.add(program.costs[PLAN], 2, "bought")
+    program.shift += 2
+
+
+def named_sum(program, rng, truth):
+    """A Var that only names the sum of two others, and stands in for the first everywhere."""
+    first = pick(rng, program.owned_by(RECOURSE, *program.followers))
+    owner = program.vars[first].owner
+    second = pick(rng, [name for name in program.owned_by(owner) if name != first])
+    program.vars["named"] = Var(owner)
+    program.substitute(first, {"named": 1, second: -1})
+    body = {(name,): program.spread(c) for name, c in ((first, 1), (second, 1), ("named", -1))}
+    program.rows["naming"] = Row(owner, body, program.spread(0), program.spread(0))
+
+
 def repeated_row(program, rng, truth):
     """The copies share the dual between them."""
     name = pick(rng, program.rows)
@@ -258,6 +281,8 @@ REWRITINGS = (
     dear_twin,
     dear_slack,
     repeated_row,
+    large_count,
+    named_sum,
     split_scenario,
     weightless_scenario,
     order,

@@ -13,6 +13,8 @@ import numpy as np
 from .program import MATRIX, PENALTY, PLAN, RECOURSE, Program, Row, Var, dual, value
 
 KINDS = ("lp", "qp", "matrix", "lp_leader", "qp_leader", "game", "planner")
+# From this seed on, some leaders get a shape that lies at the edge of what a sweep covers.
+SHAPED = 3000
 
 
 def kind_of(seed):
@@ -34,7 +36,7 @@ class Drawing:
         self.cost = self.program.costs[PLAN]
         self.careless = self.chance(0.08)
         self.decimals = self.chance(0.2)
-        self.anchor = {}
+        self.anchor, self.shaped = {}, seed >= SHAPED
 
     def finish(self):
         self.first_stage()
@@ -58,6 +60,8 @@ class Drawing:
             self.side_constraint()
         if self.chance(0.2):
             self.program.cvar = self.pick(0.5, 0.7, 0.9), self.pick(0.25, 0.5, 1.0)
+        if self.shaped and self.is_leader and self.chance(0.3):
+            self.pick(self.pinch, self.ray)()
         self.use_every_var()
         return self.program
 
@@ -228,6 +232,21 @@ class Drawing:
         else:
             row.upper = row.upper + 2
         self.program.convex = False
+
+    def pinch(self):
+        """A Follower echoes half of x0, and a side constraint leaves one value: often a bound."""
+        program, var, owner = self.program, self.program.vars["x0"], self.program.followers[0]
+        program.vars["echo"] = Var(owner)
+        program.add(program.costs[owner], 1, "echo", "echo")
+        program.add(program.costs[owner], -1, "echo", "x0")
+        point = self.pick(var.lower, var.upper, self.anchor["x0"])
+        half = program.spread(point / 2)
+        lower, upper = (None if point == end else half for end in (var.lower, var.upper))
+        program.rows["pinch"] = Row(RECOURSE, {("echo",): program.spread(1)}, lower, upper)
+
+    def ray(self):
+        """x0 has no upper bound, so the objective may have no end."""
+        self.program.vars["x0"].upper = inf
 
     def use_every_var(self):
         """A Var that stands nowhere is no part of a Pyomo model."""

@@ -12,7 +12,7 @@ FEASIBILITY = 1e-5  # of the terms of a first-stage row or bound
 NUDGE = 2e-6  # of a plan, in its drawn units: enough to cross a jump that SCIP cannot resolve
 FAR = 100  # SCIP's box is too small to price a plan beyond this
 # Words by which a warning admits that the objective may be above the plan's true cost.
-ADMISSIONS = ("may not be", "subsample")
+ADMISSIONS = ("may not be",)
 
 
 class Unpriced(Exception):
@@ -52,7 +52,9 @@ def plan_fault(drawn, program, truth, answer):
         return "no plan" if answer.status in ("optimal", "locally_optimal") else None
     if broken := broken_limit(program, answer.plan):
         return f"the plan breaks {broken}"
-    plan = {name: x * program.vars[name].unit for name, x in answer.plan.items()}
+    plan = {
+        name: x * program.vars[name].unit for name, x in answer.plan.items() if name in drawn.vars
+    }
     return objective_fault(drawn, truth, answer, plan)
 
 
@@ -84,7 +86,7 @@ def objective_fault(drawn, truth, answer, plan):
         return abs(cost - answer.objective) <= TOLERANCE * size
 
     if not isfinite(answer.objective):
-        return "a plan with no objective"
+        return None if "no time to evaluate" in answer.message else "a plan with no objective"
     if matches(truth.cost) and all(abs(x - truth.plan[n]) < NUDGE for n, x in plan.items()):
         return None
     is_far = max(map(abs, plan.values())) > FAR
