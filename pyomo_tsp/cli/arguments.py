@@ -85,6 +85,8 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
         "SMPS files and scenario creators", "An mpi-sppy module's own flags go last, after --."
     ).add_argument
     imported("--relax", action="store_true", help="make integer second-stage Vars continuous")
+    imported("--time-file", metavar="FILE", help="the time file of the SMPS core MODEL")
+    imported("--stoch-file", metavar="FILE", help="its stoch file")
     imported("--first-stage", action="append", metavar="VAR", help="one more first-stage Var")
     imported(
         "--keyword",

@@ -17,6 +17,7 @@ from pyomo_tsp.cli.compiling import compile_kernels
 from pyomo_tsp.cli.inputs import input_files, load
 from pyomo_tsp.cli.log import logging_to_stderr
 from pyomo_tsp.errors import DataError, OptionError, TspError
+from pyomo_tsp.modeling.sampling import table_layout
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.problem.measures import CVaR
 from pyomo_tsp.reading.reader import read
@@ -79,7 +80,7 @@ def _answer(arguments: Namespace, stack: ExitStack) -> Any:
         if not isinstance(scenarios, str):
             raise OptionError("--decimal, --encoding and --sheet need --scenarios FILE.")
         with _within(clock):
-            scenarios = read_table(scenarios, Stages(model).layout, *hints)
+            scenarios = read_table(scenarios, table_layout(Stages(model)), *hints)
     if arguments.command == "describe":
         return describe(model, scenarios)
 
@@ -116,7 +117,7 @@ def _within(clock: Clock) -> Iterator[None]:
 
 def _check_outputs(arguments: Namespace) -> None:
     """Refuse before the work is done, and never write over an input."""
-    inputs = [*input_files(arguments.model), arguments.data, arguments.scenarios]
+    inputs = [*input_files(arguments), arguments.data, arguments.scenarios]
     if arguments.command != "solve":
         inputs.append(getattr(arguments, "plan", None))
     taken = [Path(name).resolve() for name in inputs if isinstance(name, str)]

@@ -14,13 +14,20 @@ from pyomo_tsp.importing.smps.files import find_files, is_smps
 from pyomo_tsp.importing.smps.reader import read_smps
 
 
-def input_files(path: str) -> list[str]:
-    return list(map(str, find_files(path))) if is_smps(path) else [path]
+def input_files(arguments: Namespace) -> list[str]:
+    path = arguments.model
+    if not _is_smps(arguments):
+        return [path]
+    return [path, *map(str, find_files(path, arguments.time_file, arguments.stoch_file))]
+
+
+def _is_smps(arguments: Namespace) -> bool:
+    return bool(arguments.time_file or arguments.stoch_file) or is_smps(arguments.model)
 
 
 def load(arguments: Namespace) -> tuple[Any, Any]:
     path, data = arguments.model, arguments.data
-    if is_smps(path):
+    if _is_smps(arguments):
         return _load_smps(arguments)
     names = run_file(path, data)
     model = load_model(names, path, data)
@@ -41,7 +48,13 @@ def _load_smps(arguments: Namespace) -> tuple[Any, Any]:
     _refuse_data(arguments, "SMPS files hold their own data")
     _refuse_keywords(arguments)
     with _plain_warnings(), _naming_flags():
-        model, outcomes = read_smps(arguments.model, arguments.relax, arguments.first_stage)
+        model, outcomes = read_smps(
+            arguments.model,
+            arguments.relax,
+            arguments.first_stage,
+            time=arguments.time_file,
+            stoch=arguments.stoch_file,
+        )
     return model, outcomes if arguments.scenarios is None else arguments.scenarios
 
 

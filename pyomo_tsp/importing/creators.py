@@ -2,7 +2,6 @@
 
 import gc
 import math
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -10,12 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import Var, value
+from pyomo.core import Block, Var, value
 from pyomo.core.base.block import BlockData
 
 from pyomo_tsp.errors import ModelError, OptionError, listing, suggestion
 from pyomo_tsp.importing.merging import Merger
-from pyomo_tsp.importing.program import build_model, integer_recourse, scenario_table
+from pyomo_tsp.importing.program import (
+    build_model,
+    integer_recourse,
+    note_relaxed,
+    scenario_table,
+    warn,
+)
 from pyomo_tsp.importing.snapshot import Keys, Snapshot
 from pyomo_tsp.runtime.arrays import Array
 
@@ -37,7 +42,7 @@ def from_scenarios(
         Returns the linear or quadratic Pyomo model of one scenario, as for mpi-sppy. Only one such
         model is held at a time, and none is changed.
     names : the scenarios' names, each of which is passed to `scenario_creator`
-    first_stage : names of Vars or of their entries, optional
+    first_stage : names of Vars, of their entries or of Blocks of Vars, optional
         Needed where the models have no root node, and otherwise added to that node's Vars.
     relax : bool
         Makes integer second-stage Vars continuous, which gives a bound on the optimum.
@@ -61,9 +66,9 @@ def from_scenarios(
             collector.title, len(collector.first), collector.objective_name, collector.maximise
         )
     probabilities = _probabilities(names, collector.chances, collector.notes)
-    for note in collector.notes.values():
-        warnings.warn(note, stacklevel=2)
     model = build_model(program, relax, can_promote=True)
+    note_relaxed(model, [], list(collector.late_sets), collector.maximise)
+    warn(model, collector.notes.values())
     return model, scenario_table(model, values, probabilities, names)
 
 
@@ -94,6 +99,7 @@ class _Collector:
         self.chances: list[float | str | None] = []
         self.notes: dict[str, str] = {}
         self.first: list[Any] = []
+        self.late_sets: dict[str, None] = {}
 
     def add(self, name: Any, model: Any) -> None:
         try:
@@ -105,6 +111,14 @@ class _Collector:
         if late and not self.relax:
             names = [self.merger.columns.names[j] for j in late]
             raise integer_recourse(f"The second stage of scenario {name}", names, can_promote=True)
+        if scenario.late_sets and not self.relax:
+            raise ModelError(
+                f"Scenario {name}: the SOSConstraint {listing(scenario.late_sets)} has "
+                f"second-stage Vars, and only the first stage may have such a set.\nrelax=True "
+                f"leaves it out, which gives a bound on the optimum. If its Vars are decided "
+                f"before the scenario is known, name them in first_stage=."
+            )
+        self.late_sets |= dict.fromkeys(scenario.late_sets)
         self.merger.add(scenario)
 
     def _read(self, name: Any, model: Any) -> Snapshot:
@@ -112,6 +126,11 @@ class _Collector:
             raise ModelError(f"the creator returned a {type(model).__name__}, not a Pyomo model.")
         if not model.is_constructed():
             raise ModelError("the model is abstract. Return its create_instance().")
+        if getattr(model, "_mpisppy_variable_probability", None) is not None:
+            raise ModelError(
+                "the model has _mpisppy_variable_probability, which gives single Vars "
+                "probabilities of their own. Only one probability a scenario is supported."
+            )
         keys, rooted = Keys(model), _root_vars(model, required=not self.promoted)
         added = {id(var): var for each in self.promoted for var in _vars_named(model, each)}
         more = [var for key, var in added.items() if key not in rooted]
@@ -177,6 +196,9 @@ def _vars_named(model: Any, name: str) -> list[Any]:
         found = model.find_component(name)
     except (OSError, ValueError, AssertionError):  # What Pyomo's parser of names raises.
         found = None
+    if getattr(found, "ctype", None) is Block:
+        blocks = found.values() if found.is_indexed() else [found]
+        return [var for block in blocks for var in block.component_data_objects(Var)]
     if getattr(found, "ctype", None) is not Var:
         known = [each.name for each in model.component_objects(Var)]
         raise ModelError(f"first_stage names {name!r}, which is no Var.{suggestion(name, known)}")
@@ -202,9 +224,12 @@ def _chance(model: Any) -> float | str | None:
 def _probabilities(names: list[Any], chances: list[Any], notes: dict[str, str]) -> Array:
     if None in chances:
         if any(isinstance(each, float) for each in chances):
+            lacking = listing(name for name, each in zip(names, chances) if each is None)
             notes["chances"] = (
-                f"Scenario {names[chances.index(None)]} has no _mpisppy_probability. As in "
-                f"mpi-sppy's extensive form, all scenarios are taken to be equally likely."
+                f"Scenario {lacking} has no _mpisppy_probability, and others have. All scenarios "
+                f"are taken to be equally likely, as in mpi-sppy's create_EF. Its ExtensiveForm "
+                f"would give 1/{len(names)} only where it is missing, and keep the others. Give "
+                f"every scenario a probability."
             )
         chances = [UNIFORM] * len(names)
     weights = np.array([1 / len(names) if each == UNIFORM else each for each in chances])

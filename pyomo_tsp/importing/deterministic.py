@@ -16,6 +16,7 @@ from pyomo.core import (
     Reals,
     Reference,
     Var,
+    maximize,
 )
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
@@ -24,6 +25,7 @@ from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 from pyomo.gdp import Disjunct
 
 from pyomo_tsp.errors import ModelError, listing
+from pyomo_tsp.importing.program import note_relaxed
 from pyomo_tsp.modeling.block import TwoStageBlock, TwoStageBlockData
 from pyomo_tsp.modeling.random_param import RandomParam
 from pyomo_tsp.modeling.recourse import Recourse
@@ -157,7 +159,7 @@ def _add_recourse(stages: Stages, first: set[int], relax: bool) -> None:
         if id(var) in later
         and (id(var) in used or (var.is_continuous() and id(var) not in stages.dormant))
     ]
-    _make_continuous(variables, stages.special_sets, relax)
+    _make_continuous(variables, stages, relax)
 
     plan, recourse = stages.block, Recourse()
     plan.add_component(unique_component_name(plan, "second_stage"), recourse)
@@ -175,10 +177,10 @@ def _add_recourse(stages: Stages, first: set[int], relax: bool) -> None:
             var.upper = None
 
 
-def _make_continuous(variables: list[Any], special_sets: list[Any], relax: bool) -> None:
+def _make_continuous(variables: list[Any], stages: Stages, relax: bool) -> None:
     later = set(map(id, variables))
     integers = [var for var in variables if not var.is_continuous()]
-    sets = [each for each in special_sets if later.intersection(map(id, each.variables))]
+    sets = [each for each in stages.special_sets if later.intersection(map(id, each.variables))]
     if (integers or sets) and not relax:
         found = [f"the integer Vars {listing(var.name for var in integers)}"] if integers else []
         if sets:
@@ -188,6 +190,8 @@ def _make_continuous(variables: list[Any], special_sets: list[Any], relax: bool)
             f"them so, which gives a bound on the optimum. first_stage= can promote them, so that "
             f"they are chosen beforehand."
         )
+    maximise = stages.objective.sense == maximize
+    note_relaxed(stages.model, [var.name for var in integers], [s.name for s in sets], maximise)
     for var in integers:
         var.bounds, var.domain = (var.lower, var.upper), Reals
     for each in sets:

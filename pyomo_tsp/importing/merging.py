@@ -6,7 +6,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pyomo_tsp.importing.program import COST, LINEAR, Numbers, Random, SparseProgram, Terms
+from pyomo_tsp.importing.program import (
+    COST,
+    LINEAR,
+    Numbers,
+    Random,
+    SparseProgram,
+    SpecialSet,
+    Terms,
+)
 from pyomo_tsp.importing.snapshot import Numbering, Snapshot
 from pyomo_tsp.importing.squares import as_squares
 from pyomo_tsp.runtime.arrays import Array
@@ -60,6 +68,8 @@ class Merger:
         self._lower, self._upper = Ledger(math.nan), Ledger(math.nan)
         self._row_lower, self._row_upper = Ledger(-math.inf), Ledger(math.inf)
         self._integer: set[int] = set()
+        # All scenarios share the plan, so a set that any of them states holds for it.
+        self._special_sets: dict[SpecialSet, str] = {}
         self._count = 0
 
     def add(self, scenario: Snapshot) -> None:
@@ -70,6 +80,7 @@ class Merger:
         self._row_lower.add(scenario.row_lower)
         self._row_upper.add(scenario.row_upper)
         self._integer.update(scenario.integer)
+        self._special_sets |= scenario.special_sets
         self._count += 1
 
     def program(
@@ -114,6 +125,7 @@ class Merger:
             random=[Random("data", list(pool.columns))] if pool.columns else [],
             maximise=maximise,
             objective_name=objective_name,
+            special_sets=self._special_sets,
         )
         return program, np.reshape(list(pool.columns.values()), (-1, self._count)).T
 

@@ -2,11 +2,12 @@
 
 import math
 import re
+import warnings
 from ast import literal_eval
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -77,6 +78,13 @@ class Random:
     distribution: Any = None
 
 
+class SpecialSet(NamedTuple):
+    """At most `level` neighbours among these first-stage columns are not zero."""
+
+    level: int
+    columns: tuple[int, ...]
+
+
 @dataclass
 class SparseProgram:
     """Optimise constant + terms, with row_lower <= terms <= row_upper and lower <= x <= upper.
@@ -99,6 +107,8 @@ class SparseProgram:
     random: list[Random] = field(default_factory=list)
     maximise: bool = False
     objective_name: str = "cost"
+    # Each with its name.
+    special_sets: dict[SpecialSet, str] = field(default_factory=dict)
 
 
 def build_model(program: SparseProgram, relax: bool = False, can_promote: bool = False) -> Any:
@@ -107,13 +117,32 @@ def build_model(program: SparseProgram, relax: bool = False, can_promote: bool =
     A row is first stage if its columns are and nothing in it is random. `can_promote` says that the
     caller has a `first_stage` argument, for the error on integer recourse to offer.
     """
-    if not relax:
-        _refuse_integer_recourse(program, can_promote)
+    if (integers := _late_integers(program)) and not relax:
+        raise integer_recourse("The second stage", integers, can_promote)
     with PauseGC():
         model = pyo.ConcreteModel(program.name)
         model.plan = TwoStageBlock()
         _Builder(program, model.plan).build()
+    note_relaxed(model, integers, [], program.maximise)
     return model
+
+
+def warn(model: Any, notes: Iterable[str]) -> None:
+    """Tell the importer's caller now, and every result of the model later."""
+    for note in notes:
+        model.plan.import_notes += (note,)
+        warnings.warn(note, stacklevel=3)
+
+
+def note_relaxed(model: Any, integers: list[str], sets: list[str], maximise: bool) -> None:
+    said = (f"the integer Vars {listing(integers)} were made continuous",) * bool(integers)
+    said += (f"the SOSConstraint {listing(sets)} was left out",) * bool(sets)
+    if said:
+        model.plan.import_notes += (
+            f"The second stage is relaxed: {', and '.join(said)}. So the optimum is only "
+            f"{'an upper' if maximise else 'a lower'} bound on that of the original model, where "
+            f"the plan may do worse or be infeasible.",
+        )
 
 
 def scenario_table(
@@ -137,13 +166,11 @@ def integer_recourse(where: str, names: Sequence[str], can_promote: bool) -> Mod
     )
 
 
-def _refuse_integer_recourse(program: SparseProgram, can_promote: bool) -> None:
+def _late_integers(program: SparseProgram) -> list[str]:
     lower, upper = program.lower, program.upper
     settled = (lower.base == upper.base) & (lower.base == lower.base.round())
     settled &= ~(lower.is_random | upper.is_random)
-    if len(found := np.flatnonzero(program.integer & ~program.first & ~settled)):
-        names = [program.columns[j] for j in found]
-        raise integer_recourse("The second stage", names, can_promote)
+    return [program.columns[j] for j in np.flatnonzero(program.integer & ~program.first & ~settled)]
 
 
 class _Builder:
@@ -170,6 +197,10 @@ class _Builder:
         *bodies, cost = self._bodies(x)
         self._bound(x)
         self._constrain(bodies, x)
+        for (level, columns), name in program.special_sets.items():
+            members = {k: x[j] for k, j in enumerate(columns)}
+            special = pyo.SOSConstraint(var=members, index=list(members), sos=level)
+            _attach(plan, re.sub(r"\W+", "_", name).strip("_"), special)
         cost += self._read(program.constant)[0]
         goal = places.add(plan, program.objective_name, pyo.Objective, cost)
         goal.sense = pyo.maximize if program.maximise else pyo.minimize

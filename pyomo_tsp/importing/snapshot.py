@@ -5,15 +5,15 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pyomo.core import Block, Constraint, Objective, Suffix, minimize
+from pyomo.core import Block, Constraint, Objective, SOSConstraint, Suffix, minimize
 from pyomo.core.base.component import ActiveComponent
 
 from pyomo_tsp.errors import ModelError, listing
 from pyomo_tsp.importing.polynomial import Polynomial
-from pyomo_tsp.importing.program import COST, LINEAR
+from pyomo_tsp.importing.program import COST, LINEAR, SpecialSet
 from pyomo_tsp.tolerances import NO_LIMIT
 
-_UNDERSTOOD = (Block, Constraint, Objective, Suffix)
+_UNDERSTOOD = (Block, Constraint, Objective, SOSConstraint, Suffix)
 # What Pyomo raises for a Param with no value, a division by zero, or a range with a Var in a bound.
 _NO_VALUE = (ValueError, TypeError, ArithmeticError, AttributeError)
 
@@ -44,6 +44,9 @@ class Snapshot:
         self.row_lower: dict[int, float] = {}
         self.row_upper: dict[int, float] = {}
         self.integer: list[int] = []
+        self.special_sets: dict[SpecialSet, str] = {}
+        # The names of the SOSConstraints that have a second-stage Var.
+        self.late_sets: list[str] = []
         _refuse_other_components(model)
         reader = _Reader(self, Keys(model), first, columns)
         objective = _objective(model)
@@ -52,6 +55,7 @@ class Snapshot:
         with _blaming(objective):
             self.constant = reader.add(COST, objective.expr)
         reader.read_rows(model, rows)
+        reader.read_sets(model)
 
 
 class Keys:
@@ -96,6 +100,17 @@ class _Reader:
         except (ModelError, *_NO_VALUE):
             with _blaming(constraint):
                 raise
+
+    def read_sets(self, model: Any) -> None:
+        for each in model.component_data_objects(SOSConstraint, active=True):
+            members = [var for var, _ in sorted(each.get_items(), key=lambda item: item[1])]
+            columns = tuple(self.known.get(id(var), self.width) for var in members)
+            if len(columns) <= each.level:
+                continue
+            if max(columns) < self.width:
+                self.into.special_sets[SpecialSet(each.level, columns)] = self.keys.name(each)
+            else:
+                self.into.late_sets.append(self.keys.name(each))
 
     def add(self, row: int, expression: Any) -> float:
         """Enter the terms of an expression, and return its constant."""

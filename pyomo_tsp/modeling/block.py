@@ -14,6 +14,9 @@ class TwoStageBlockData(BlockData):
     single scenario, and its expectation is optimised. The arguments are those of any Block.
     """
 
+    # What an import has to say of the model that it made. Every result repeats it.
+    import_notes: tuple[str, ...] = ()
+
 
 if TYPE_CHECKING:
     TwoStageBlock: Any = None  # The decorator defines it.

@@ -1,19 +1,23 @@
 """Write out the sampled program as a plain Pyomo model."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Block, Constraint, Expression, Objective, Param, Var
+from pyomo.core import expr as E
 from pyomo.core.expr import identify_mutable_parameters, identify_variables
 from pyomo.mpec import Complementarity, complements
 
 from pyomo_tsp.errors import LimitError, ModelError
 from pyomo_tsp.modeling.optimality import optimality_of
+from pyomo_tsp.modeling.sampling import table_layout
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.modeling.template import Template
 from pyomo_tsp.runtime.progress import progress
+from pyomo_tsp.scenarios.files.tables import with_infinities
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve
 
 MAX_CONDITIONS = 1_000_000
@@ -33,7 +37,7 @@ def expand(model: Any, scenarios: Scenarios, seed: int, sampler: str, measure: A
     """Replace the second stage by a block for each scenario."""
     stages = Stages(model)
     objective, root = stages.objective, stages.model
-    source = resolve(scenarios, stages.layout, DEFAULT_SCENARIOS, seed, sampler)
+    source = resolve(scenarios, table_layout(stages), DEFAULT_SCENARIOS, seed, sampler)
     size = source.count * max(len(stages.conditions), len(stages.second_vars), 1)
     if size > MAX_CONDITIONS:
         raise LimitError(
@@ -56,9 +60,9 @@ def expand(model: Any, scenarios: Scenarios, seed: int, sampler: str, measure: A
     usable = labels.is_unique and all(isinstance(label, str | int) for label in labels.tolist())
     blocks = Block(labels.tolist() if usable else range(table.count), concrete=True)
     blocks.construct()
-    stencil = _Stencil(stages)
+    stencil, given = _Stencil(stages), with_infinities(table.values, stages.layout)
     with PauseGC(), progress("extensive form", table.count, "scenarios") as advance:
-        for block, values, weight in zip(blocks.values(), table.values, table.weights):
+        for block, values, weight in zip(blocks.values(), given, table.weights):
             block.probability, block.cost = Param(initialize=float(weight)), Expression()
             block.cost.set_value(stencil.fill(block, values.tolist()))
             advance(1)
@@ -156,6 +160,7 @@ class _Stencil:
         for group in self._variables:
             twins += map(declare(Var, *group).__getitem__, group[2])
         slots = self._template.fill([*twins, *values])
+        lifts = any(map(math.isinf, values))
         for twin, (var, lower, upper) in zip(twins, self._bounds):
             twin.domain, twin.fixed, twin.bounds = (
                 var.domain,
@@ -166,12 +171,46 @@ class _Stencil:
         for group in self._pairs:
             new = declare(Complementarity, *group)
             for index, (one, other) in group[2].items():
-                new.add(index, complements(slots[one], slots[other]))
+                sides = slots[one], slots[other]
+                new.add(index, complements(*(_lifted_pair(*sides) if lifts else sides)))
         for group in self._constraints:
             new = declare(Constraint, *group)
             for index, place in group[2].items():
-                new[index] = slots[place]
+                if (relation := _lifted(slots[place]) if lifts else slots[place]) is not None:
+                    new[index] = relation
         return slots[self._cost]
+
+
+def _is_infinite(node: Any) -> bool:
+    if isinstance(node, float):
+        return math.isinf(node)
+    # The arguments of min or Expr_if may be infinite where its value is not.
+    linear = E.SumExpression | E.NegationExpression | E.ProductExpression | E.DivisionExpression
+    return isinstance(node, linear) and any(map(_is_infinite, node.args))
+
+
+def _lifted(relation: Any) -> Any:
+    """What is left of a relation without its infinite ends, or None."""
+    if not isinstance(relation, E.InequalityExpression | E.RangedExpression):
+        return relation
+    finite = tuple(side for side in relation.args if not _is_infinite(side))
+    if len(finite) == relation.nargs():
+        return relation
+    if len(finite) < 2 or _is_infinite(relation.arg(1)):
+        return None
+    return E.InequalityExpression(finite, False)
+
+
+def _lifted_pair(limit: Any, price: Any) -> tuple[Any, Any]:
+    """An end that is lifted has no price."""
+    if (rest := _lifted(limit)) is limit:
+        return limit, price
+    if isinstance(price, E.InequalityExpression):
+        price = price.arg(1) - price.arg(0)
+    if rest is None:
+        return E.EqualityExpression((price, 0)), price
+    signs = (price, 0) if _is_infinite(limit.arg(0)) else (0, price)
+    return rest, E.InequalityExpression(signs, False)
 
 
 def _grouped(members: Iterable[Any]) -> list[tuple[Any, str, dict[Any, Any]]]:

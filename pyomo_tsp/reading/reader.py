@@ -12,6 +12,7 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Suffix, minimize
 
 from pyomo_tsp.errors import Faults, ModelError
+from pyomo_tsp.modeling.sampling import table_layout
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import stack, symbols_used
@@ -20,6 +21,7 @@ from pyomo_tsp.reading.assembly import assemble, second_stage
 from pyomo_tsp.reading.conditions import read_conditions
 from pyomo_tsp.reading.definitions import find_definitions
 from pyomo_tsp.reading.first_stage import first_stage, first_stage_rows, require_continuous
+from pyomo_tsp.reading.lifted_bounds import switch_limits
 from pyomo_tsp.reading.notes import notes_on_randomness, notes_on_references
 from pyomo_tsp.reading.optimisers import read_level
 from pyomo_tsp.reading.own_recourse import own_recourse
@@ -30,7 +32,7 @@ from pyomo_tsp.reading.translate import Translator
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import check_clock
 from pyomo_tsp.scenarios.layout import Layout
-from pyomo_tsp.scenarios.resolve import Scenarios, resolve
+from pyomo_tsp.scenarios.resolve import Scenarios, lifted_columns, resolve
 from pyomo_tsp.scenarios.source import Source
 
 logger = logging.getLogger(__name__)
@@ -88,6 +90,7 @@ def read(
 
     def begin() -> tuple[Stages, list[SpecialSet], Translator]:
         stages = Stages(model, Faults())
+        table_layout(stages)
         check_clock()
         note_transformations(stages)
         return stages, add_binaries(stages), Translator(stages, in_play)
@@ -95,16 +98,18 @@ def read(
     # The collector would walk the whole model again and again, and find nothing.
     with PauseGC():
         try:
-            return _read(*begin())
+            return _read(*begin(), scenarios)
         except ModelError:
             # Only now, since a definition in place of a Var can hide that a cost is a QP's.
             stages, sets, translator = begin()
             if not find_definitions(stages, translator):
                 raise
-        return _read(stages, sets, translator)
+        return _read(stages, sets, translator, scenarios)
 
 
-def _read(stages: Stages, sets: list[SpecialSet], translator: Translator) -> Reading:
+def _read(
+    stages: Stages, sets: list[SpecialSet], translator: Translator, scenarios: Scenarios
+) -> Reading:
     faults, optimisers, levels = stages.faults, [], []
     with faults.noted():
         levels += stages.lower_levels()
@@ -125,6 +130,7 @@ def _read(stages: Stages, sets: list[SpecialSet], translator: Translator) -> Rea
     with faults.noted():
         require_continuous(translator.second_vars_in_use())
     faults.raise_any()
+    switch_limits(optimisers, lifted_columns(scenarios, stages.layout), translator)
 
     others = stack([cost, *(each.slack for each in conditions.requirements)])
     mentioned = set(np.flatnonzero(symbols_used(others, translator.v)).tolist())
@@ -149,7 +155,8 @@ def _read(stages: Stages, sets: list[SpecialSet], translator: Translator) -> Rea
         for var in stages.first_vars
         if id(var) in in_plan or not (id(var) in stages.dormant or var.value is None)
     }
-    notes = notes_on_references(stages) + notes_on_randomness(stages, random)
+    notes = [*stages.block.import_notes, *notes_on_references(stages)]
+    notes += notes_on_randomness(stages, random)
     written = as_written(optimisers, standard, used, kept, translator, problem.paired)
     _log(problem, written)
     return Reading(problem, stages, variables, values, sets, notes, written)

@@ -2,7 +2,7 @@
 
 import os
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from pyomo_tsp.scenarios.draws import Draws, Purpose
 from pyomo_tsp.scenarios.files.formats import read_table
 from pyomo_tsp.scenarios.files.grid import Grid
 from pyomo_tsp.scenarios.files.tables import to_table
-from pyomo_tsp.scenarios.layout import SAMPLERS, Layout
+from pyomo_tsp.scenarios.layout import LIFTED, SAMPLERS, Layout
 from pyomo_tsp.scenarios.source import Source, Table
 
 # A count to draw, a DataFrame, a file's path, or None for a default count.
@@ -35,10 +35,8 @@ def resolve(
     seed = whole_number("seed", seed, least=0)
     if isinstance(scenarios, Source):
         return scenarios
-    if isinstance(scenarios, pd.DataFrame):
-        return to_table(Grid.of_frame(scenarios, "The scenario table"), layout)
-    if isinstance(scenarios, str | os.PathLike):
-        return read_table(scenarios, layout)
+    if isinstance(scenarios, pd.DataFrame | str | os.PathLike):
+        return _table(scenarios, layout)
     if not (scenarios is None or isinstance(scenarios, Real)):
         raise OptionError(
             f"scenarios must be a count to draw, a DataFrame or a file's path; "
@@ -51,6 +49,26 @@ def resolve(
         stratify = scenarios is None and all(each.quick_to_invert for each in samplers_of(layout))
         sampler = "lhs" if stratify else "mc"
     return Draws(layout, count, seed, sampler, purpose, replicates)
+
+
+def _table(given: Any, layout: Layout) -> Table:
+    known, table = layout.last_table
+    if known is not given:
+        if isinstance(given, pd.DataFrame):
+            table = to_table(Grid.of_frame(given, "The scenario table"), layout)
+        else:
+            table = read_table(given, layout)
+        layout.last_table = given, table
+    return cast(Table, table)
+
+
+def lifted_columns(scenarios: Scenarios, layout: Layout) -> dict[int, int]:
+    """The columns in which some scenario says "no limit", each with the sign of its infinity."""
+    if not isinstance(scenarios, pd.DataFrame | str | os.PathLike | Table):
+        return {}
+    table = scenarios if isinstance(scenarios, Table) else _table(scenarios, layout)
+    far = np.flatnonzero(((table.values == LIFTED) | (table.values == -LIFTED)).any(axis=0))
+    return {k: sign for k in far.tolist() if (sign := layout.open_ends()[k])}
 
 
 def summary(scenarios: Scenarios, source: Source) -> dict[str, Any]:

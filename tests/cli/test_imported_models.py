@@ -121,3 +121,11 @@ def test_a_mistake_gets_a_message(more, arguments, words, capfd):
     assert main(["solve", *arguments]) == 2
     said = capfd.readouterr().err
     assert words in said and "Traceback" not in said
+
+
+def test_smps_files_are_named_one_by_one_or_in_an_index():
+    for ending, name in {"cor": "lp", "tim": "when", "sto": "what"}.items():
+        Path(f"bakery/bakery.{ending}").rename(name)
+    Path("all.smps").write_text("lp\nwhen\nwhat\n")
+    for named in (["all.smps"], ["lp", "--time-file", "when", "--stoch-file", "what"]):
+        assert answer("solve", *named)["objective"] == pytest.approx(276.5)

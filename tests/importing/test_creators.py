@@ -1,5 +1,6 @@
 """from_scenarios, against mpi-sppy's own extensive form."""
 
+import pickle
 import weakref
 from operator import mul
 
@@ -253,3 +254,68 @@ def test_bad_arguments():
         tsp.from_scenarios(shop, NAMES, first_stage=["stock[["])
     with pytest.raises(tsp.ModelError, match="s0: the creator returned a NoneType"):
         tsp.from_scenarios(lambda name: None, NAMES)
+
+
+def discounted(need, sense=pyo.minimize):
+    """The first 4 units cost 5 each, and the rest 1."""
+    m = pyo.ConcreteModel()
+    m.order, m.bill, m.rush = pyo.Var(bounds=(0, 10)), pyo.Var(), pyo.Var(bounds=(0, None))
+    m.tariff = pyo.Piecewise(
+        m.bill, m.order, pw_pts=[0, 4, 10], f_rule=[0, 20, 26], pw_constr_type="EQ"
+    )
+    m.meet = pyo.Constraint(expr=m.order + m.rush >= need)
+    m.cost = pyo.Objective(expr=int(sense) * (m.bill + 8 * m.rush), sense=sense)
+    return m
+
+
+@pytest.mark.parametrize("weights", ["tariff", "tariff.SOS2_y"])
+def test_a_special_set_in_the_first_stage(weights):
+    model, table = tsp.from_scenarios(discounted, [2, 7], ["order", "bill", weights])
+    result = tsp.solve(pickle.loads(pickle.dumps(model.clone())), scenarios=table)
+    assert (result.objective, result.warnings) == (pytest.approx(23), [])
+
+
+@pytest.mark.parametrize(("sense", "side"), [(pyo.minimize, "lower"), (pyo.maximize, "upper")])
+def test_a_special_set_in_the_second_stage_is_refused_or_relaxed(sense, side):
+    with pytest.raises(tsp.ModelError, match=r"(?s)Scenario 2: .*SOS2_sosconstraint.*relax=True"):
+        tsp.from_scenarios(discounted, [2, 7], ["order"])
+    model, table = tsp.from_scenarios(discounted, [2, 7], ["order"], relax=True, sense=sense)
+    result = tsp.solve(model, scenarios=table)
+    assert result.objective == pytest.approx(int(sense) * 7 * 2.6)
+    assert f"{side} bound" in result.warnings[0]
+
+
+@pytest.mark.parametrize("importer", ["from_scenarios", "from_model"])
+@pytest.mark.parametrize("domain", [pyo.Integers, pyo.Reals])
+def test_a_result_says_that_it_is_relaxed(importer, domain, tmp_path):
+    def create(name):
+        return shop(name, lambda m, _: setattr(m.short, "domain", domain), root=False)
+
+    if importer == "from_model":
+        model, table = tsp.from_model(create("s0"), ["stock"], relax=True), None
+    else:
+        model, table = tsp.from_scenarios(create, NAMES, ["stock"], relax=True)
+    result = tsp.solve(model, scenarios=table)
+    result.report(page := tmp_path / "report.html")
+    texts = [str(result), result.to_json(), page.read_text("utf-8")]
+    for text in [*texts, *(str(each(model, table)) for each in (tsp.evaluate, tsp.assess))]:
+        assert ("only a lower bound" in " ".join(text.split())) == (domain is pyo.Integers)
+
+
+def test_a_missing_probability_is_told_with_both_readings():
+    def change(m, name):
+        m._mpisppy_probability = {"s0": 0.6, "s1": None, "s2": 0.1}[name]
+
+    with pytest.warns(UserWarning, match="Scenario s1 .*create_EF.*ExtensiveForm .* 1/3"):
+        model, table = tsp.from_scenarios(shop, NAMES, change=change)
+    result = tsp.solve(model, scenarios=table)
+    assert result.objective == pytest.approx(8 / 3)
+    assert "Scenario s1" in result.warnings[0]
+
+
+def test_probabilities_of_single_vars_are_refused():
+    def change(m, name):
+        m._mpisppy_variable_probability = [(id(m.stock), 0.5)]
+
+    with pytest.raises(tsp.ModelError, match="s0: .*_mpisppy_variable_probability"):
+        tsp.from_scenarios(shop, NAMES, change=change)

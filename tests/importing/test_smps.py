@@ -6,6 +6,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import highspy
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -195,11 +196,88 @@ def test_a_marked_column_with_no_bound_is_binary(tiny):
     assert optimum(tiny(core=core, bounds=" LO B X 0")) == pytest.approx(5)
 
 
-def test_only_the_first_vector_is_read(tiny):
-    with pytest.warns(UserWarning, match="line 10: only the first vector of RHS"):
-        assert optimum(
-            tiny("", core=CORE.replace("ENDATA", " B2 NEED 9\nENDATA"))
-        ) == pytest.approx(4)
+def test_a_rival_vector_is_left_out(tiny):
+    folder = tiny("", core=CORE.replace("ENDATA", " B2 COST -7\n B2 NEED 9\nENDATA"))
+    with pytest.warns(UserWarning, match="line 10: the vector B2 of RHS is left out"):
+        model, scenarios = tsp.read_smps(folder)
+    result = tsp.solve(model.clone(), scenarios=scenarios)
+    assert result.objective == pytest.approx(4)
+    assert "B2 of RHS is left out" in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "sections",
+    [
+        "BOUNDS\n LO FIRST Y 1\n LO SECOND X 5",
+        " OTHER COST -7",
+        "BOUNDS\n UP LEAST X 3\n LO MOST X 1",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*several vectors")
+def test_vectors_that_agree_are_read_as_one(tiny, sections):
+    folder = tiny("", core=CORE.replace("ENDATA", f"{sections}\nENDATA"))
+    peer = highspy.Highs()
+    peer.silent()
+    peer.readModel(str(shutil.copy(folder / "tiny.cor", folder / "peer.mps")))
+    peer.run()
+    model, scenarios = tsp.read_smps(folder)
+    result = tsp.solve(model, scenarios=scenarios)
+    assert result.objective == pytest.approx(peer.getObjectiveValue()) != 4
+    assert "several vectors" in result.warnings[0]
+
+
+@pytest.mark.parametrize("ending", ["cor", "tim", "sto"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda text: re.sub("(?m)^", " ", text),
+        lambda text: re.sub("(?m)^ *", "\t", text),
+        lambda text: re.sub("(?m)^ +", "", text),
+        lambda text: re.sub(r"\n(?=\S)", "\n  ", text).lower(),
+        lambda text: "# made by hand\n" + text.replace("\n", "\n  *a remark\n"),
+        lambda text: re.sub(r"^(NAME|TIME|STOCH) *.*", r"\1\n TINY", text),
+        lambda text: re.sub(r"^(NAME|TIME|STOCH) *.*", r"\1 20", text),
+        lambda text: text.partition("\n")[2].replace("ENDATA", "END"),
+        lambda text: text.replace("ENDATA", "ENDATA TINY").replace("PERIODS", "PERIOD"),
+        lambda text: text.replace("PERIODS LP", "PERIODS\t2").replace("DISCRETE", "DISCRETE 2"),
+        lambda text: re.sub(" T[12]", "", text).replace("0.75", "0.75 T2"),
+        lambda text: text.replace("COST 3", "COST 3\n"),
+        lambda text: (
+            text.replace("ROWS", "ROWS\n N COST\n N A")
+            .replace("A\n N COST", "A")
+            .replace("COST 3", "COST 3 A 1")
+        ),
+    ],
+)
+def test_an_odd_layout_with_a_plain_meaning(tiny, ending, change):
+    file = tiny() / f"tiny.{ending}"
+    file.write_text(change(file.read_text()))
+    assert optimum(file) == pytest.approx(5)
+
+
+def test_a_fixed_format_with_a_margin(tmp_path):
+    (drawn := Drawn(1, "SCENARIOS", "REPLACE", spaces=True)).write(tmp_path, "fixed")
+    for file in tmp_path.iterdir():
+        file.write_text(re.sub("(?m)^", "   ", file.read_text()))
+    assert optimum(tmp_path) == pytest.approx(drawn.optimum())
+
+
+@pytest.mark.parametrize(
+    "listed",
+    ["a.cor\nb.txt\nc.sto", "* mine\r\nc.sto b.txt a.cor", "old\\A.COR\n/no/b.txt\nc.sto\n"],
+)
+def test_files_are_listed_in_an_index_or_named_one_by_one(tiny, listed):
+    folder = tiny()
+    names = {"tiny.cor": "a.cor", "tiny.tim": "b.txt", "tiny.sto": "c.sto"}
+    core, time, stoch = ((folder / old).rename(folder / new) for old, new in names.items())
+    (index := folder / "all.smps").write_text(listed)
+    assert optimum(index) == optimum(folder) == pytest.approx(5)
+    assert optimum(core, time=time) == pytest.approx(5)
+    assert optimum(core.rename(folder / "lp"), time=time, stoch=stoch) == pytest.approx(5)
+    with pytest.raises(tsp.DataError, match="(?i)all.smps lists .*a.cor, and there is no such"):
+        tsp.read_smps(index)
+    with pytest.raises(tsp.OptionError, match="by keyword"):
+        tsp.read_smps(core, time, stoch)
 
 
 TWO_SCENARIOS = "SCENARIOS\n SC A ROOT 0.75 T2\n RHS NEED 2\n SC B ROOT 0.25 T2\n"

@@ -4,10 +4,11 @@ HiGHS could read it, but names no line in its errors, and passes over unknown ro
 """
 
 import math
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from pyomo_tsp.importing.smps.records import Names, Record, Section, is_number, parse
+from pyomo_tsp.importing.smps.records import Names, Record, Section, is_number, parse, title_of
 
 _HEADERS = ("NAME", "OBJSENSE", "OBJSENCE", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
 # The lower and upper bound that each type sets: the line's value, a constant, or None for neither.
@@ -33,6 +34,14 @@ class Element(NamedTuple):
         return [self._replace(kind=kind) for kind in kinds]
 
 
+@dataclass
+class _Vector:
+    start: Record
+    values: dict[Element, float] = field(default_factory=dict)
+    integers: set[int] = field(default_factory=set)
+    semicontinuous: dict[int, Record] = field(default_factory=dict)
+
+
 class Core:
     """Rows and columns in the file's order. The objective is one of the rows of type N."""
 
@@ -45,13 +54,16 @@ class Core:
         self.semicontinuous: dict[int, Record] = {}
         self.values: dict[Element, float] = {}
         self.maximise = False
-        # The name of the vector in use in each of RHS, RANGES and BOUNDS.
-        self.vectors: dict[str, str] = {}
+        # What each named vector of RHS, RANGES and BOUNDS holds.
+        self.vectors: dict[tuple[str, str], _Vector] = {}
         self.notes: dict[str, str] = {}
+        self._last_column: int | None = None
+        self._named: dict[str, str] = {}
         self._marked = False
         self._objective: Record | None = None
         for section in sections:
             self._read(section)
+        self._join_vectors()
         self._bound_by_default()
 
     @property
@@ -75,9 +87,7 @@ class Core:
         header, records = section
         title = header.word(0)
         if title == "NAME":
-            self.name = " ".join(header.fields[1:])
-            if records:
-                raise records[0].error("expected a section, such as ROWS.")
+            self.name = title_of(section, "ROWS")
         elif title.startswith("OBJ"):
             last = [header, *records][-1]
             if title == "OBJNAME":
@@ -106,26 +116,30 @@ class Core:
         if fields[-1].strip("'\"").upper() in ("INTORG", "INTEND"):
             self._marked = record.word(len(fields) - 1) == "INTORG"
             return
-        record.expect([3, 5], "a column, and one or two rows with a value each")
-        column = self.columns.positions.get(fields[0])
-        column = self.columns.add(fields[0], record) if column is None else column
+        # A line with no column's name goes on with the column above it.
+        start, column = len(fields) % 2, self._last_column
+        if start or column is None or fields[0] not in self.rows:
+            record.expect(range(3, len(fields) + 1, 2), "a column, and rows with a value each")
+            column = self.columns.positions.get(fields[0])
+            column = self.columns.add(fields[0], record) if column is None else column
+        self._last_column = column
         if self._marked:
             self.integers.add(column)
-        for at in range(1, len(fields), 2):
-            self._set(Element("entry", self.rows.find(fields[at], record), column), record, at)
+        for at in range(start, len(fields), 2):
+            element = Element("entry", self.rows.find(fields[at], record), column)
+            self._set(self.values, element, record, at)
 
     def _sides(self, title: str, record: Record) -> None:
-        record.expect(range(2, 6), "a vector's name, and one or two rows with a value each")
-        start = len(record.fields) % 2
-        if start and not self._in_use(title, record, 0):
-            return
-        for at in range(start, len(record.fields), 2):
+        count = len(record.fields)
+        record.expect(range(2, count + 1), "a vector's name, and rows with a value each")
+        vector = self._vector(title, record, 0 if count % 2 else None)
+        for at in range(count % 2, count, 2):
             row = self.rows.find(record.fields[at], record)
-            self._set(Element("rhs" if title == "RHS" else "range", row), record, at)
+            self._set(vector.values, Element("rhs" if title == "RHS" else "range", row), record, at)
 
-    def _set(self, element: Element, record: Record, at: int) -> None:
+    def _set(self, values: dict[Element, float], element: Element, record: Record, at: int) -> None:
         value = self.read_value(element, record, at + 1)
-        if self.values.setdefault(element, value) != value:
+        if values.setdefault(element, value) != value:
             raise record.error(f"a second, different value for the row {record.fields[at]!r}.")
 
     def _bound(self, record: Record) -> None:
@@ -137,26 +151,48 @@ class Core:
         # The vector's name may be missing, and a type that needs no value may still have one.
         spare = len(fields) == 3 and fields[2] not in self.columns and is_number(fields[2])
         at = len(fields) - (2 if valued or spare or len(fields) == 4 else 1)
-        if at == 2 and not self._in_use("BOUNDS", record, 1):
-            return
+        vector = self._vector("BOUNDS", record, 1 if at == 2 else None)
         column = self.columns.find(fields[at], record)
         for side, value in zip(("lower", "upper"), _BOUNDS[kind]):
             element = Element(side, column=column)
             if value is not None:
                 given = value is _GIVEN
-                self.values[element] = self.read_value(element, record, at + 1) if given else value
+                vector.values[element] = (
+                    self.read_value(element, record, at + 1) if given else value
+                )
         if kind in ("BV", "LI", "UI"):
-            self.integers.add(column)
+            vector.integers.add(column)
         if kind == "SC":
-            self.semicontinuous[column] = record
+            vector.semicontinuous[column] = record
 
-    def _in_use(self, title: str, record: Record, at: int) -> bool:
-        """Of several vectors in a section, the first counts."""
-        first = self.vectors.setdefault(title, record.word(at))
-        if record.word(at) != first:
-            note = f"{record.place}: only the first vector of {title}, {first}, is read."
-            self.notes.setdefault(title, note)
-        return record.word(at) == first
+    def _vector(self, title: str, record: Record, at: int | None) -> _Vector:
+        """A line with no vector's name goes on with the vector that was named last."""
+        if at is not None:
+            self._named[title] = record.word(at)
+        if (key := (title, self._named.get(title, ""))) not in self.vectors:
+            self.vectors[key] = _Vector(record)
+        return self.vectors[key]
+
+    def _join_vectors(self) -> None:
+        """Names are often mere labels. Only a vector that contradicts the others is a rival."""
+        first: dict[str, str] = {}
+        for (title, name), vector in self.vectors.items():
+            place, values = vector.start.place, vector.values
+            if any(self.values.get(key, value) != value for key, value in values.items()):
+                self.notes[f"{title} {name}"] = (
+                    f"{place}: the vector {name} of {title} is left out, since it gives other "
+                    f"values to numbers that an earlier vector has set."
+                )
+                continue
+            if first.setdefault(title, name) not in (name, ""):
+                self.notes.setdefault(
+                    title,
+                    f"{place}: {title} has several vectors, such as {first[title]} and {name}. "
+                    f"They are read as one, though some programs read only the first.",
+                )
+            self.values |= values
+            self.integers |= vector.integers
+            self.semicontinuous |= vector.semicontinuous
 
     def _bound_by_default(self) -> None:
         """The format's two conventions for bounds that are not given."""

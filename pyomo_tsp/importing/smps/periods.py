@@ -15,11 +15,15 @@ def read_first_stage(path: Path, core: Core) -> set[int]:
         records: dict[str, list[Record]] = {title: [] for title in _HEADERS}
         for header, found in sections:
             records[header.word(0)] += found
-        periods = records["TIME"] + records["NAME"] + records["PERIODS"]
         explicit = bool(records["COLUMNS"])
+        untitled = records["TIME"] + records["NAME"]
+        # The problem's name may stand on a line of its own.
+        if untitled and len(untitled[0].fields) == 1 and (records["PERIODS"] or not explicit):
+            del untitled[0]
+        periods = untitled + records["PERIODS"]
         for record in periods:
             if not explicit:
-                record.expect([3], "a period's first column, its first row and its name")
+                record.expect([2, 3], "a period's first column, its first row and its name")
         if len(periods) != 2:
             last = periods[:3][-1] if periods else Record(path, 1, [])
             raise last.error(

@@ -1,13 +1,13 @@
 """`read_smps`: from three files to a model and its scenarios."""
 
-import warnings
+import os
 from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 
 from pyomo_tsp.errors import DataError, ModelError, OptionError, suggestion
-from pyomo_tsp.importing.program import build_model, scenario_table
+from pyomo_tsp.importing.program import build_model, scenario_table, warn
 from pyomo_tsp.importing.smps.assembly import assemble
 from pyomo_tsp.importing.smps.core import read_core
 from pyomo_tsp.importing.smps.factors import all_outcomes
@@ -23,15 +23,21 @@ class SmpsModelError(ModelError, DataError):
 
 
 def read_smps(
-    path: PathLike, relax: bool = False, first_stage: Iterable[str] | None = None
+    path: PathLike,
+    relax: bool = False,
+    first_stage: Iterable[str] | None = None,
+    *,
+    time: PathLike | None = None,
+    stoch: PathLike | None = None,
 ) -> tuple[Any, pd.DataFrame | None]:
     """Read a two-stage problem in SMPS format.
 
     Parameters
     ----------
-    path : a folder that holds one problem, or any one of its three files
+    path : a folder that holds one problem, any one of its three files, or an .smps list of them
     relax : whether to make integer second-stage columns continuous, which are otherwise refused
     first_stage : names of columns to add to the first period
+    time, stoch : these files, if they do not bear the name of the core, which is then `path`
 
     Returns
     -------
@@ -39,7 +45,9 @@ def read_smps(
     scenarios : all outcomes with their probabilities, or None
         if there are more than 100,000, or if a distribution is continuous.
     """
-    files = find_files(path)
+    if isinstance(relax, str | os.PathLike):
+        raise OptionError("Name the files by keyword: read_smps(core, time=..., stoch=...).")
+    files = find_files(path, time, stoch)
     core = read_core(files.core)
     first = read_first_stage(files.time, core)
     for name in [first_stage] if isinstance(first_stage, str) else first_stage or ():
@@ -47,15 +55,14 @@ def read_smps(
             near = suggestion(name, core.columns)
             raise OptionError(f"first_stage names {name!r}, no column of {files.core}.{near}")
         first.add(column)
-    stoch = read_stoch(files.stoch, core)
-    parameters = Parameters(core, stoch.factors)
+    random = read_stoch(files.stoch, core)
+    parameters = Parameters(core, random.factors)
     try:
         model = build_model(assemble(core, first, parameters), relax, can_promote=True)
     except ModelError as error:
         raise SmpsModelError(f"{files.core}: {error}") from None
-    for note in [*core.notes.values(), *stoch.notes]:
-        warnings.warn(note, stacklevel=2)
+    warn(model, [*core.notes.values(), *random.notes])
     if (outcomes := all_outcomes(parameters.laws)) is None:
         return model, None
-    labels = stoch.factors[0].labels if len(stoch.factors) == 1 else None
+    labels = random.factors[0].labels if len(random.factors) == 1 else None
     return model, scenario_table(model, outcomes.values, outcomes.probabilities, labels)

@@ -18,8 +18,15 @@ INFINITY = 1e20
 # Where the six fields of the fixed format start and end.
 _FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|inf(inity)?)", re.I | re.A)
-_COMMENT = re.compile(r"^\*|\s(\$|\*+)(\s|$)")
+_COMMENT = re.compile(r"^\*|^\s*(#+(\s|$)|\*.*[^\d.\s]\s*$)|(^|\s)(\$|\*+)(\s|$)")
 _SENSES = ("MIN", "MAX")
+# These may be followed by a count, or by words that say how the section is written.
+_QUALIFIED = ("PERIODS", "INDEP", "BLOCKS", "SCENARIOS")
+_QUALIFIERS = ("IMPLICIT", "EXPLICIT", "LP", "IP", "MIP", "DISCRETE", "NORMAL", "UNIFORM")
+_SPELLINGS = {"STOCHASTIC": "STOCH", "INDEPENDENT": "INDEP", "END": "ENDATA"} | {
+    title[:-1]: title
+    for title in ("ROWS", "COLUMNS", "RANGES", "BOUNDS", "PERIODS", "BLOCKS", "SCENARIOS")
+}
 
 
 class LineError(DataError):
@@ -107,7 +114,7 @@ def is_number(text: str) -> bool:
 
 def parse(path: Path, headers: Collection[str], read: Callable[[list[Section]], T]) -> T:
     """Read in free format, or else in fixed format, whose names may hold spaces."""
-    lines = re.split(r"\r\n|\r|\n", _text(path).rstrip())
+    lines = _dedented(re.split(r"\r\n|\r|\n", read_text(path).rstrip()))
     try:
         return read(_sections(path, lines, headers, str.split))
     except LineError as free:
@@ -117,7 +124,7 @@ def parse(path: Path, headers: Collection[str], read: Callable[[list[Section]], 
             raise DataError(str(fixed if fixed.line > free.line else free)) from None
 
 
-def _text(path: Path) -> str:
+def read_text(path: Path) -> str:
     try:
         data = path.read_bytes()
         data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
@@ -130,29 +137,36 @@ def _text(path: Path) -> str:
         return data.decode("latin-1")
 
 
+def _dedented(lines: list[str]) -> list[str]:
+    """Without the margin of the first header, from which fixed columns are counted."""
+    first = next((line for line in lines if line.strip()[:1] not in "*#$"), "")
+    margin = first[: len(first) - len(first.lstrip())]
+    return [line.removeprefix(margin) for line in lines] if margin else lines
+
+
 def _sections(
     path: Path, lines: list[str], headers: Collection[str], split: Callable[[str], list[str]]
 ) -> list[Section]:
     sections: list[Section] = []
     indents = any(line[:1].isspace() and not line.isspace() for line in lines)
     for number, line in enumerate(lines, 1):
-        if "$" in line or "*" in line:
+        if "$" in line or "*" in line or "#" in line:
             line = _COMMENT.split(line)[0]
-        record = Record(path, number, line.split())
+        # DOS ends a file with Ctrl-Z.
+        record = Record(path, number, line.rstrip("\x1a").split())
         if not record.fields:
             continue
         first, count = record.word(0), len(record.fields)
-        # DOS ends a file with Ctrl-Z.
-        if count == 1 and first.rstrip("\x1a") in ("ENDATA", "ENDDATA"):
-            return sections
         # Free format need not indent its data, whose first field can then be RHS.
-        outdented = not (line[0].isspace() and sections)
-        has_value = count > 1 and is_number(record.fields[-1]) and bool(sections)
-        if outdented and first in headers and not has_value:
-            sections.append(Section(record, []))
-        elif not sections or (
-            indents and outdented and not has_value and _looks_like_header(record)
-        ):
+        has_value = count > 1 and is_number(record.fields[-1])
+        outdented = not (sections and (line[0].isspace() or has_value))
+        if outdented and count <= 2 and first in _SPELLINGS and (indents or count == 1):
+            first = _SPELLINGS[first]
+        if first in ("ENDATA", "ENDDATA") and (count == 1 or outdented):
+            return sections
+        if first in headers and (outdented or _is_no_data(record)):
+            sections.append(Section(record._replace(fields=[first, *record.fields[1:]]), []))
+        elif not sections or (indents and outdented and _looks_like_header(record)):
             raise record.error(
                 f"unknown section {record.fields[0][:40]!r}. This file may have "
                 f"{', '.join(headers)} and ENDATA."
@@ -160,6 +174,26 @@ def _sections(
         else:
             sections[-1].records.append(Record(path, number, split(line)))
     raise Record(path, len(lines), []).error("the file ends before ENDATA. Is it truncated?")
+
+
+def _is_no_data(record: Record) -> bool:
+    """Whether a line that starts with a section's name is its header, wherever it stands."""
+    first, count = record.word(0), len(record.fields)
+    if first in _QUALIFIED:
+        return count <= 2 or record.word(1) in _QUALIFIERS
+    # A line of an explicit time file has two fields, and its column may be called TIME.
+    return count == 1 or (count == 2 and first not in ("TIME", "NAME", "ROWS", "COLUMNS"))
+
+
+def title_of(section: Section, following: str) -> str:
+    """The problem's name, which may stand on a line of its own."""
+    header, records = section
+    words = header.fields[1:]
+    if records and not words and len(records[0].fields) == 1:
+        words, records = records[0].fields, records[1:]
+    if records:
+        raise records[0].error(f"expected a section, such as {following}.")
+    return " ".join(words)
 
 
 def _looks_like_header(record: Record) -> bool:

@@ -11,7 +11,7 @@ from scipy import stats
 from pyomo_tsp.errors import suggestion
 from pyomo_tsp.importing.smps.core import Core, Element
 from pyomo_tsp.importing.smps.factors import Factor, Outcomes
-from pyomo_tsp.importing.smps.records import Names, Record, Section, is_number, parse
+from pyomo_tsp.importing.smps.records import Names, Record, Section, is_number, parse, title_of
 
 # Six probabilities rounded to 0.17 pass, and a lost one of twenty does not.
 STOCH_SUM_TOLERANCE = 0.025
@@ -61,12 +61,12 @@ class Stoch:
         header, records = section
         title = header.word(0)
         if title in ("STOCH", "NAME"):
-            if records:
-                raise records[0].error("expected a section: INDEP, BLOCKS or SCENARIOS.")
+            title_of(section, "INDEP, BLOCKS or SCENARIOS")
             return
         family, mode = "DISCRETE", "REPLACE"
         families = ("DISCRETE", "NORMAL", "UNIFORM") if title == "INDEP" else ("DISCRETE",)
-        for word in map(str.upper, header.fields[1:]):
+        # Some writers add a count, which the lines themselves make needless.
+        for word in (word.upper() for word in header.fields[1:] if not word.isdecimal()):
             if word not in families + _MODES:
                 known = ", ".join(families + _MODES)
                 raise header.error(f"{title} {word[:40]} cannot be read. {title} takes {known}.")
@@ -79,6 +79,9 @@ class Stoch:
 
     def _independent(self, record: Record, family: str, mode: str) -> None:
         element, at = self._element(record)
+        if len(record.fields) == at + 3 and not is_number(record.fields[-1]):
+            # The period stands last, and not between the two numbers.
+            record = record._replace(fields=record.fields[:-1])
         record.expect([at + 2, at + 3], "a column, a row, a number, a period and a second number")
         if family == "DISCRETE":
             listing = self._listings.setdefault(element, _Listing("", record))
@@ -110,12 +113,12 @@ class Stoch:
                 raise record.error(f"expected a line that starts with {code}.")
             element, at = self._element(record)
             given = [(element, at)]
-            if len(record.fields) == 5 and element.row >= 0:
-                given.append(
-                    (element._replace(row=self.core.rows.find(record.fields[3], record)), 4)
-                )
-            else:
-                record.expect([at + 1], "a column, and one or two rows with a value each")
+            count = len(record.fields)
+            counts = range(3, count + 1, 2) if element.row >= 0 else [at + 1]
+            record.expect(counts, "a column, and rows with a value each")
+            for k in range(at + 1, count, 2):
+                row = self.core.rows.find(record.fields[k], record)
+                given.append((element._replace(row=row), k + 1))
             for element, at in given:
                 for part in element.parts():
                     self._claim(part, listing.record, record)
@@ -146,7 +149,7 @@ class Stoch:
 
     def _element(self, record: Record) -> tuple[Element, int]:
         """What a line changes, and the position of its first number."""
-        record.expect(range(3, 7), "a column, a row and a value")
+        record.expect(range(3, len(record.fields) + 1), "a column, a row and a value")
         core, fields, first = self.core, record.fields, record.word(0)
         if first in _BOUNDS and not self._is_entry(record):
             at = 1 if is_number(fields[2]) and fields[1] in core.columns else 2
@@ -154,9 +157,9 @@ class Stoch:
             return Element(_BOUNDS[first], column=core.columns.find(fields[at], record)), at + 1
         if fields[0] in core.columns.positions:
             kind = "entry"
-        elif first == core.vectors.get("RHS"):
+        elif ("RHS", first) in core.vectors:
             kind = "rhs"
-        elif first == core.vectors.get("RANGES"):
+        elif ("RANGES", first) in core.vectors:
             kind = "range"
         elif fields[0] in core.columns:
             kind = "entry"
@@ -164,7 +167,7 @@ class Stoch:
             kind = "rhs" if first.startswith(("RHS", "RIGHT")) else "range"
         else:
             name = fields[0][:80]
-            near = suggestion(name, [*core.columns, *core.vectors.values(), "RHS"])
+            near = suggestion(name, [*core.columns, *(each for _, each in core.vectors), "RHS"])
             raise record.error(f"unknown column or right-hand side {name!r}.{near}")
         column = core.columns.find(fields[0], record) if kind == "entry" else -1
         return Element(kind, core.rows.find(fields[1], record), column), 2

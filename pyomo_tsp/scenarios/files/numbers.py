@@ -39,13 +39,14 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 # Unicode's own normal forms would also turn 10² into 102.
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+_INFINITE = re.compile(r"(?:\+|(?P<minus>[-−]))?(?:inf|infinity|∞)", re.I)
 _MARKS = {".": "a decimal point", ",": "a decimal comma"}
 
 
 def to_numbers(
     columns: Sequence[pd.Series], locate: Locate, decimal: str | None, usual: Point
 ) -> tuple[list[Array], list[str]]:
-    """One finite array for each column, and a note if the decimal mark had to be presumed.
+    """One array for each column, with no NaN, and a note if the decimal mark had to be presumed.
 
     A cell such as 1,234 has two readings, and another cell must settle which is meant.
     """
@@ -75,15 +76,15 @@ def to_numbers(
 
     notes = []
     if usual is Point.LIKELY and "." in doubtful and not (decimal or evidence):
-        if any((point == comma).any() for point, comma in readings):
+        if any((np.isfinite(point) & (point == comma)).any() for point, comma in readings):
             usual = Point.DOUBTFUL
         else:
             notes.append(f"{doubtful['.']} and its like were read as decimals, not as thousands.")
     decimal = decimal or _settle(evidence, doubtful, usual is not Point.DOUBTFUL)
     numbers = [both[int(decimal == ",")] for both in readings]
     for k, values in enumerate(numbers):
-        if not np.isfinite(values).all():
-            row = int(np.isfinite(values).argmin())
+        if np.isnan(values).any():
+            row = int(np.isnan(values).argmax())
             raise DataError(f"{locate(k, row)}: {_fault(columns[k].iloc[row], decimal)}.")
     return numbers, notes
 
@@ -106,6 +107,8 @@ def _readings(cell: Any) -> tuple[float, float]:
         text = (cell if cell.isascii() else cell.translate(_FULL_WIDTH)).strip()
         if text.isdecimal():
             return float(text), float(text)
+        if infinite := _INFINITE.fullmatch(text):
+            return (-np.inf if infinite["minus"] else np.inf,) * 2
         return _read(text, "."), _read(text, ",")
     is_number = isinstance(cell, Real | Decimal) and not isinstance(cell, bool)
     return (float(cell),) * 2 if is_number else (np.nan, np.nan)
@@ -143,8 +146,6 @@ def _settle(evidence: dict[str, str], doubtful: dict[str, str], point_is_usual: 
 def _fault(cell: Any, decimal: str) -> str:
     if is_blank(cell):
         return "the value is missing (the cell is empty or NaN)"
-    if str(cell).strip().lstrip("+-").casefold() in ("inf", "infinity", "∞"):
-        return f"{cell} is infinite, and every value must be finite"
     if str(cell).startswith("="):
         return f"the formula {cell} has no saved value. Open the file in a spreadsheet and save it"
     return f"{str(cell)!r} is not a number (read with {_MARKS[decimal]})"

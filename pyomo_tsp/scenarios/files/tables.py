@@ -1,6 +1,7 @@
 """Turn a grid of cells, wide or long, into a checked table of scenarios."""
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from pyomo_tsp.scenarios.files.grid import Grid
 from pyomo_tsp.scenarios.files.numbers import is_blank
 from pyomo_tsp.scenarios.files.sanity_checks import refuse_stray_probabilities, refuse_totals
 from pyomo_tsp.scenarios.files.unit_row import drop_unit_row
-from pyomo_tsp.scenarios.layout import Layout
+from pyomo_tsp.scenarios.layout import LIFTED, Layout
 from pyomo_tsp.scenarios.source import Table
 
 # Three probabilities rounded to 0.33 still pass.
@@ -30,6 +31,7 @@ def to_table(grid: Grid, layout: Layout, decimal: str | None = None) -> Table:
         wanted = [positions[name] for name in [*layout.columns, PROBABILITY] if name in positions]
         drop_unit_row(grid, wanted)
         numbers = grid.numbers(wanted, decimal)
+        numbers = _lifted(numbers, layout, lambda row, k: grid.cell(row, wanted[k]))
         refuse_totals(grid, numbers)
         if PROBABILITY not in positions:
             refuse_stray_probabilities(grid, set(positions.values()))
@@ -39,7 +41,7 @@ def to_table(grid: Grid, layout: Layout, decimal: str | None = None) -> Table:
         chance_cells = np.arange(len(numbers)), positions.get(PROBABILITY, -1)
     else:
         drop_unit_row(grid, [roles[role] for role in ("value", PROBABILITY) if role in roles])
-        numbers, labels, chance_cells, notes = _widen(grid, roles, names, decimal)
+        numbers, labels, chance_cells, notes = _widen(grid, roles, layout, decimal)
 
     count, exact = len(numbers), numbers.shape[1] > layout.width
     weights = np.full(count, 1 / count)
@@ -51,8 +53,33 @@ def to_table(grid: Grid, layout: Layout, decimal: str | None = None) -> Table:
     )
 
 
+def _lifted(numbers: Array, layout: Layout, cell: Callable[[int, int], str]) -> Array:
+    """With a far number for each infinity that lifts a limit. Any other infinity is refused."""
+    if not (infinite := np.isinf(numbers)).any():
+        return numbers
+    ends = np.array([*layout.open_ends(), 0][: numbers.shape[1]])
+    if (wrong := infinite & (np.sign(numbers) != ends)).any():
+        row, k = np.argwhere(wrong)[0]
+        advice = (
+            f"Nothing can meet such a limit; {ends[k] * np.inf} would lift it."
+            if ends[k]
+            else "Only a number that does nothing but limit second-stage inequalities or Vars, "
+            "all in one direction, may be infinite."
+        )
+        raise DataError(f"{cell(row, k)}: {numbers[row, k]} is infinite. {advice}")
+    return np.where(infinite, ends * LIFTED, numbers)
+
+
+def with_infinities(values: Array, layout: Layout) -> Array:
+    """A table's values as they were given."""
+    if not (np.abs(values) == LIFTED).any():
+        return values
+    lifted = values * np.array(layout.open_ends()) == LIFTED
+    return np.where(lifted, np.copysign(np.inf, values), values)
+
+
 def to_frame(table: Table, layout: Layout) -> pd.DataFrame:
-    frame = pd.DataFrame(table.values, columns=layout.columns, copy=False)
+    frame = pd.DataFrame(with_infinities(table.values, layout), columns=layout.columns, copy=False)
     if table.names is not None and not table.names.equals(frame.index):
         frame.insert(0, LABEL, table.names)
     if table.exact:
@@ -68,9 +95,10 @@ def _labels(column: pd.Series) -> pd.Index:
 
 
 def _widen(
-    grid: Grid, roles: dict[str, int], names: Names, decimal: str | None
+    grid: Grid, roles: dict[str, int], layout: Layout, decimal: str | None
 ) -> tuple[Array, pd.Index, tuple[Array, int], list[str]]:
     """One row a scenario from (scenario, name, value) rows, and where its probability stood."""
+    names = Names(layout)
     used = {tidy(grid.header[position]).casefold() for position in roles.values()}
     extra = [tidy(name) for k, name in enumerate(grid.header) if k not in roles.values()]
     for name in extra:
@@ -110,6 +138,9 @@ def _widen(
 
     columns = [roles[role] for role in ("value", PROBABILITY) if role in roles]
     read = grid.numbers(columns, decimal, origins.ravel()).reshape(*origins.shape, -1)
+    read[:, :, 0] = _lifted(
+        read[:, :, 0], layout, lambda s, k: grid.cell(origins[s, k], columns[0])
+    )
     if PROBABILITY not in roles:
         return read[:, :, 0], labels, (origins[:, -1], roles["value"]), notes + more
     if PROBABILITY in wanted:
@@ -128,6 +159,8 @@ def _probabilities(given: Array, grid: Grid, rows: Array, column: int, notes: li
     if (given < 0).any():
         row = int((given < 0).argmax())
         raise DataError(f"{grid.cell(rows[row], column)}: probability {given[row]:g} is negative.")
+    if np.isinf(given).any():
+        raise DataError(f"{grid.cell(rows[given.argmax()], column)}: a probability is infinite.")
     total = given.sum()
     where = f"{grid.origin}, column {tidy(grid.header[column])!r}: the probabilities sum to"
     if abs(total / 100 - 1) <= TABLE_SUM_TOLERANCE:
