@@ -36,10 +36,7 @@ class Curve(NamedTuple):
         own = np.c_[pieces(0.0), pieces.slope - pieces.at * pieces.curvature, pieces.curvature / 2]
         own[blocked] = 0
         own = np.c_[own * np.append(probabilities, 1)[pieces.scenario, None], blocked]
-        changes = np.zeros((len(knots), 4), np.longdouble)
-        np.add.at(changes, first, own)
-        np.subtract.at(changes, last, own)
-        sums = changes.cumsum(axis=0)[:-1].astype(float)
+        sums = np.column_stack([running_sums(each, first, last, len(middles)) for each in own.T])
         sums[np.abs(sums[:, 2]) <= CANCELLED * np.abs(own[:, 2]).sum(), 2] = 0
         arcs = cls(knots[:-1], knots[1:], sums[:, :3], np.zeros(len(sums), int))
         closed = np.where(sums[:, 3] > 0, np.inf, 0)
@@ -115,3 +112,20 @@ class Curve(NamedTuple):
             arc = curve.at(t)[0]
         order = np.arange(len(curve.low))
         return curve._replace(cell=curve.cell + (order >= arc) + (order > arc))
+
+
+def running_sums(terms: Array, first: Array, last: Array, count: int) -> Array:
+    """For each k below `count`, the sum of the terms with first <= k < last.
+
+    In plain doubles a large term would leave its rounding error in all the sums after its end. So
+    each is split into a multiple of one power of two, and a rest that is 1e-16 of their total. The
+    multiples add up exactly: Rump, Ogita and Oishi's error-free extraction.
+    """
+
+    def summed(parts: Array) -> Array:
+        rises, falls = (np.bincount(k, parts, count + 1) for k in (first, last))
+        return (rises - falls).cumsum()[:-1]
+
+    above_all = np.ldexp(2.0, np.frexp(np.abs(terms).sum())[1])
+    coarse = (terms + above_all) - above_all
+    return summed(coarse) + summed(terms - coarse)
