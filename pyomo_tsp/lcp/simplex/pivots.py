@@ -183,6 +183,9 @@ def optimise(
             if shortfall > CHECK_MARGIN / 2 * tolerance:
                 return end, pivots
             looseness = 1.5 * max(shortfall, looseness, tolerance)
+            # On a nearly singular basis it would grow in every round, and the check with it.
+            if looseness > CHECK_MARGIN * tolerance:
+                break
         confirming = end not in (OPTIMAL, FINISHED)
         if confirming:
             refactorise(columns, state, factors)

@@ -259,10 +259,7 @@ def factorise(factors: Factors, columns: Packed, head: Array, first_slack: int) 
             pivot = _best_in_column(factors, short_columns[waiting_columns], size)
         elif waiting_rows:
             waiting_rows -= 1
-            i = short_rows[waiting_rows]
-            pivot = lists[ROW_FIRST, i] if row_step[i] == size else 0
-            while pivot and column_step[links[COLUMN, pivot]] < size:
-                pivot = links[BESIDE, pivot]
+            pivot = _alone_in_row(factors, short_rows[waiting_rows], size)
         elif cursor < still_open:
             j = open_columns[cursor]
             if column_step[j] == size and column_count[j] > limit:
@@ -331,6 +328,25 @@ def _gather(factors: Factors, j: int, size: int) -> None:
         last, down = down if lists[ROW_STEP, rows[down]] == size else last, below[down]
     below[last] = 0
     lists[COLUMN_FIRST, j] = below[0]
+
+
+@inlined
+def _alone_in_row(factors: Factors, i: int, size: int) -> int:
+    """The row's last entry, if it is large in its column. None if the row has been pivoted.
+
+    A small one may be all that is left where two columns nearly cancel.
+    """
+    links, entries, lists = factors.links, factors.entries, factors.lists
+    entry = lists[ROW_FIRST, i] if lists[ROW_STEP, i] == size else 0
+    while entry and lists[COLUMN_STEP, links[COLUMN, entry]] < size:
+        entry = links[BESIDE, entry]
+    down = lists[COLUMN_FIRST, links[COLUMN, entry]] if entry else 0
+    while down:
+        is_open = lists[ROW_STEP, links[ROW, down]] == size
+        if is_open and abs(entries[entry]) < THRESHOLD * abs(entries[down]):
+            return 0
+        down = links[BELOW, down]
+    return int(entry)
 
 
 @inlined

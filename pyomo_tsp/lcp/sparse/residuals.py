@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_tsp.lcp.sparse.factors import Packed, add_column
 from pyomo_tsp.runtime.arrays import Array
@@ -70,6 +71,23 @@ def holds(
     for i in range(len(q)):
         failures += not w[i] <= 0
     return failures == 0
+
+
+def tolerances_at(q: Array, active: Array, groups: Array) -> Array:
+    """For each of an LP's two groups, the tolerance that the kernel would have at this basis."""
+    parts = [(q[active & (groups == group)], q[groups == group]) for group in range(2)]
+    return np.array([
+        tolerance_for.py_func(deciding) or least_tolerance.py_func(each, each)
+        for deciding, each in parts
+    ])  # fmt: skip
+
+
+def is_solution(P: sparse.csr_array, free: Array, tolerances: Array, q: Array, y: Array) -> bool:
+    """As `holds`, which only a kernel can call, with a tolerance for each row."""
+    w, terms = P @ y - q, abs(P) @ np.abs(y) + np.abs(q)
+    misses = np.where(free | (y != 0), np.abs(w), -w)
+    allowed = CHECK_MARGIN * tolerances + RELATIVE * terms
+    return bool(((misses <= allowed) & (misses < np.inf)).all())
 
 
 @inlined

@@ -127,8 +127,7 @@ class PivotingEngine(SparseEngine):
         """
         if not len(batch.q):
             return
-        groups, highest = self.scaled.groups, batch.q.max(axis=0) * self.units
-        usual = forcing_sizes(highest, self.free, groups, 2)[groups] / self.units
+        usual = self._forcing_sizes(batch.q) / self.units
         if not (far := (batch.q < np.where(self.free, -np.inf, -FAR_SIZES * usual))).any():
             return
         idle = (far & batch.active & (batch.y == 0)).any(axis=1)
@@ -173,9 +172,20 @@ class PivotingEngine(SparseEngine):
         v /= np.abs(v).max(axis=1, keepdims=True).clip(np.finfo(float).tiny)
         v[np.where(self.free, np.abs(v), v) < ROUNDING] = 0
         slopes = self.products(v * self.units, transposed=True) * self.units
-        signs = np.where(self.free, np.abs(slopes), slopes) <= CERTIFICATE_MARGIN * SMALL_PIVOT
+        misses = np.where(self.free, np.abs(slopes), slopes.clip(0))
+        signs = (misses <= CERTIFICATE_MARGIN * SMALL_PIVOT).all(axis=1)
+        # Nearly dependent rows cancel by themselves. So v·q must exceed its own rounding error,
+        # and what a y of the usual size would gain from the signs that are missed.
+        usual = ((v != 0) * self._forcing_sizes(q)).max(axis=1)
         v *= self.units
-        return v, signs.all(axis=1) & (np.einsum("si,si->s", v, q) > 0)
+        terms = v * q
+        doubt = ROUNDING * np.abs(terms).sum(axis=1) + usual * misses.sum(axis=1)
+        return v, signs & (terms.sum(axis=1) > doubt)
+
+    def _forcing_sizes(self, q: Array) -> Array:
+        """For each coordinate, the usual size of q in its group, in the kernel's units."""
+        groups = self.scaled.groups
+        return forcing_sizes(q.max(axis=0) * self.units, self.free, groups, 2)[groups]
 
 
 def _put(batch: Batch, rows: Any, other: Batch, which: Any) -> None:
