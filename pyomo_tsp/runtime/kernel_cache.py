@@ -1,25 +1,90 @@
-"""Key a kernel's cached machine code on all that it is made from.
+"""Key a kernel's cached machine code on all that it is made from, and let no bad file stop a solve.
 
 numba looks only at the kernel's own file. It does name its cache files after the function, so a
-digest in that name keeps old code from being found, without a hand in numba's private classes.
+digest in that name keeps old code from being found.
 """
 
 import hashlib
+import logging
+import os
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import llvmlite
 import numpy as np
+from numba.core.caching import FunctionCache, NullCache
+
+_log = logging.getLogger(__name__)
 
 # Hexadecimal digits of a digest: no two versions collide, and paths stay short enough for Windows.
 DIGEST_DIGITS = 16
 # The modules whose functions become machine code. The decorators add to it.
 compiled_modules = {"pyomo_tsp.runtime.lanes", "pyomo_tsp.runtime.linking"}
+
+
+class KernelCache(NullCache):
+    """numba's cache, and those that it passes over because they cannot be written."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self._own = function, None
+        # numba raises it if no folder can be written.
+        with suppress(RuntimeError):
+            self._own = FunctionCache(function)
+
+    @property
+    def cache_path(self) -> str | None:
+        return self._own and self._own.cache_path
+
+    @cached_property
+    def _readable(self) -> list[Any]:
+        """In numba's order of preference, as far as the one that it writes."""
+        found = []
+        for kind in _read_only_kinds():
+            with suppress(OSError, RuntimeError):
+                if (each := kind(self._function)).cache_path == self.cache_path:
+                    break
+                found.append(each)
+        return [*found, self._own] if self._own else found
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        for each in self._readable:
+            try:
+                if (compiled := each.load_overload(sig, target_context)) is not None:
+                    return compiled
+            except Exception as error:  # Unpickling a damaged file can raise anything.
+                _discard(each, error)
+        return None
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        try:
+            if self._own:
+                self._own.save_overload(sig, cres)
+        except Exception as error:  # Saving reads the index too.
+            _discard(self._own, error)
+
+
+@cache
+def _read_only_kinds() -> list[type]:
+    """A class of cache for each place where numba looks, which asks only that the folder exist."""
+    kinds, usual = [], FunctionCache._impl_class
+    for place in usual._locator_classes:
+        rule = {"ensure_cache_path": lambda self: os.stat(self.get_cache_path())}
+        impl = type("Impl", (usual,), {"_locator_classes": [type("Place", (place,), rule)]})
+        kinds.append(type("ReadOnlyCache", (FunctionCache,), {"_impl_class": impl}))
+    return kinds
+
+
+def _discard(files: Any, error: Exception) -> None:
+    """The index with the code, or it might come to name the code for other types of arguments."""
+    _log.info("Passing over a kernel's cache in %s: %r", files.cache_path, error)
+    with suppress(OSError):
+        for file in Path(files.cache_path).glob(f"{files._impl.filename_base}.*nb[ic]"):
+            file.unlink(missing_ok=True)
 
 
 def name_by_sources(function: Callable[..., Any]) -> None:

@@ -3,13 +3,19 @@
 import logging
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 from numba.core import event
 
 from pyomo_tsp.runtime.clock import pause_clocks, resume_clocks
-from pyomo_tsp.runtime.kernel_cache import compiled_modules, name_by_sources, remove_stale
+from pyomo_tsp.runtime.kernel_cache import (
+    KernelCache,
+    compiled_modules,
+    name_by_sources,
+    remove_stale,
+)
 from pyomo_tsp.runtime.linking import Pipeline
 
 _log = logging.getLogger(__name__)
@@ -51,12 +57,12 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, release the GIL, and keep the machine code on disk."""
     options |= {"nogil": True, "error_model": "numpy", "pipeline_class": Pipeline}
     compiled_modules.add(function.__module__)
-    try:
+    compiled = numba.njit(**options)(function)
+    # Sources that cannot be read give no digest, and so no cache.
+    with suppress(OSError):
         name_by_sources(function)
-        return numba.njit(cache=True, **options)(function)
-    except (OSError, RuntimeError):
-        # The sources cannot be read, or no folder for the cache can be written.
-        return numba.njit(**options)(function)
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 def borrowing(function: Callable[..., Any]) -> Any:
