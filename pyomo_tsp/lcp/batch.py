@@ -6,14 +6,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_tsp.errors import DataError
+from pyomo_tsp.errors import DataError, LimitError
 from pyomo_tsp.lcp.dense.solver import DenseEngine
 from pyomo_tsp.lcp.dense.stacks import solve_stack
 from pyomo_tsp.lcp.engine import SOLVED, UNBOUNDED
+from pyomo_tsp.lcp.engines import engine_for
+from pyomo_tsp.lcp.sparse.structure import is_semidefinite
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.threads import in_threads, single_blas_thread, thread_count
 
 _STATUS_NAMES = np.array(["undecided", "solved", "no solution", "unbounded"])
+# Up to this many rows a sparse P is made dense: that is quick, and compiles no sparse kernel.
+SMALL_ROWS = 2000
+# Only a semidefinite P can stay sparse. At this many rows, each dense copy of another takes 3 GB.
+MOST_DENSE_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,7 @@ def solve_lcp(P: Any, q: Any, *, start: Any = None, cheapest: bool = True) -> Lc
     Parameters
     ----------
     P : (m, m) array or sparse matrix, or an (N, m, m) stack with a matrix for each row of q
+        A large sparse P stays sparse if it is positive semidefinite.
     q : (m,) or (N, m) array
     start : LcpSolution, or array shaped like q, optional
         A nearby solution, whose positive entries are the first basis tried.
@@ -50,7 +57,7 @@ def solve_lcp(P: Any, q: Any, *, start: Any = None, cheapest: bool = True) -> Lc
     ([1.5, 0.0], 4.5)
     """
     _require_one_order(P, q)
-    P, q = _as_numbers("P", P), _as_numbers("q", q)
+    P, q = _as_matrix(P), _as_numbers("q", q)
     if P.ndim not in (2, 3) or not P.shape[-2] == P.shape[-1] > 0:
         raise DataError(f"P must be a square matrix, or a stack of them; its shape is {P.shape}.")
     m, count = P.shape[-1], len(P) if P.ndim == 3 else "N"
@@ -61,6 +68,13 @@ def solve_lcp(P: Any, q: Any, *, start: Any = None, cheapest: bool = True) -> Lc
     ):
         raise DataError(f"q must have shape ({m},) or ({count}, {m}); it has {q.shape}.")
     _require_finite("P", P)
+    if sparse.issparse(P) and not is_semidefinite(P):
+        if m > MOST_DENSE_ROWS:
+            raise LimitError(
+                f"P has {m:,} rows, and above {MOST_DENSE_ROWS:,} it must be positive "
+                f"semidefinite. If it falls into independent blocks, solve each by itself."
+            )
+        P = P.toarray()
     q = np.tile(q, (len(P), 1)) if P.ndim == 3 and q.ndim == 1 else q
     rows = q.reshape(-1, m)
     guess = None
@@ -78,7 +92,7 @@ def solve_lcp(P: Any, q: Any, *, start: Any = None, cheapest: bool = True) -> Lc
         bases = None if guess is None else guess[part]
         if lcp is None:
             found = solve_stack(P[part], rows[part], bases, cheapest)
-        elif cheapest and not lcp.kind.one_value:
+        elif cheapest and isinstance(lcp, DenseEngine) and not lcp.kind.one_value:
             found = lcp.cheapest(rows[part], rows[part])
         else:
             found = lcp.solve(rows[part], bases)
@@ -86,7 +100,7 @@ def solve_lcp(P: Any, q: Any, *, start: Any = None, cheapest: bool = True) -> Lc
         np.einsum("si,si->s", found.y, rows[part], out=value[part])
 
     with single_blas_thread():
-        lcp = DenseEngine(P) if P.ndim == 2 else None
+        lcp = engine_for(P) if P.ndim == 2 else None
         list(in_threads(solve_part, _parts(*rows.shape)))
     solved = (status == SOLVED) | (status == UNBOUNDED)
     y[~solved], value[~solved], value[status == UNBOUNDED] = np.nan, np.nan, -np.inf
@@ -98,6 +112,16 @@ def _parts(count: int, m: int) -> list[slice]:
     """Slices that fit in cache, keep every thread busy, and are worth a thread each."""
     size = max(min(80_000 // m, -(-count // (2 * thread_count()))), 200_000 // m**2, 16)
     return [slice(first, first + size) for first in range(0, count, size)]
+
+
+def _as_matrix(P: Any) -> Any:
+    if not (sparse.issparse(P) and P.ndim == 2 and max(P.shape) > SMALL_ROWS):
+        return _as_numbers("P", P)
+    P = sparse.csr_array(P, copy=True)
+    P.data = _as_numbers("P", P.data)
+    P.sum_duplicates()
+    P.eliminate_zeros()
+    return P
 
 
 def _as_numbers(name: str, value: Any) -> Array:
@@ -117,7 +141,11 @@ def _require_one_order(P: Any, q: Any) -> None:
         raise DataError("The labels of P and q come in different orders. Reindex them alike.")
 
 
-def _require_finite(name: str, values: Array) -> None:
-    if not np.isfinite(values).all():
-        where = np.argwhere(~np.isfinite(values))[0].tolist()
+def _require_finite(name: str, values: Any) -> None:
+    if not np.isfinite(values.data if sparse.issparse(values) else values).all():
+        if sparse.issparse(values):
+            entries = values.tocoo()
+            where = np.transpose(entries.coords)[~np.isfinite(entries.data)][0].tolist()
+        else:
+            where = np.argwhere(~np.isfinite(values))[0].tolist()
         raise DataError(f"{name}{where} is {values[tuple(where)]}; every entry must be finite.")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyomo.core import Param
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.expr.numvalue import NumericValue
 from scipy import sparse
@@ -30,7 +31,7 @@ def default_indices(matrix: Any, owner: str) -> list[Any]:
         return list(matrix.index)
     if isinstance(matrix, Mapping | IndexedComponent):
         raise ModelError(f"{owner} needs over=, the set that indexes the rows of its matrix.")
-    return list(range(len(np.atleast_2d(_dense(matrix, owner)))))
+    return list(range(_array(matrix, owner).shape[0]))
 
 
 def nonzeros(matrix: Any, indices: Sequence[Any], owner: str) -> Rows:
@@ -41,16 +42,13 @@ def nonzeros(matrix: Any, indices: Sequence[Any], owner: str) -> Rows:
     else:
         if isinstance(matrix, pd.DataFrame):
             matrix = _aligned(matrix, indices, owner)
-        dense = np.atleast_2d(_dense(matrix, owner))
-        if dense.shape != (m, m):
+        array = _array(matrix, owner)
+        if array.shape != (m, m):
             raise ModelError(
-                f"The matrix of {owner} has shape {dense.shape}, but its set has {m} members. "
+                f"The matrix of {owner} has shape {array.shape}, but its set has {m} members. "
                 f"It must be square, ({m}, {m})."
             )
-        where = (
-            np.nonzero(dense) if dense.dtype.kind in "fiu" else np.indices((m, m)).reshape(2, -1)
-        )
-        entries = list(zip(where[0].tolist(), where[1].tolist(), dense[tuple(where)].tolist()))
+        entries = _by_position(array)
 
     rows: Rows = [[] for _ in indices]
     for i, j, entry in entries:
@@ -66,9 +64,19 @@ def nonzeros(matrix: Any, indices: Sequence[Any], owner: str) -> Rows:
     return rows
 
 
-def _dense(matrix: Any, owner: str) -> Any:
+def _by_position(array: Any) -> list[tuple[int, int, Any]]:
+    if sparse.issparse(array):
+        array = sparse.coo_array(array, copy=True)
+        array.sum_duplicates()
+        return list(zip(array.row.tolist(), array.col.tolist(), array.data.tolist()))
+    numeric = array.dtype.kind in "fiu"
+    where = np.nonzero(array) if numeric else np.indices(array.shape).reshape(2, -1)
+    return list(zip(where[0].tolist(), where[1].tolist(), array[tuple(where)].tolist()))
+
+
+def _array(matrix: Any, owner: str) -> Any:
     if sparse.issparse(matrix):
-        return matrix.toarray()
+        return matrix if matrix.ndim > 1 else matrix.reshape(1, -1)
     if isinstance(matrix, str | FunctionType):
         raise ModelError(
             f"The matrix of {owner} is a {type(matrix).__name__}. Give nested lists, an array, a "
@@ -76,7 +84,7 @@ def _dense(matrix: Any, owner: str) -> Any:
         )
     if isinstance(matrix, list | tuple) and len(set(map(length_hint, matrix))) > 1:
         raise ModelError(f"The matrix of {owner} is not square: its rows differ in length.")
-    return np.asarray(matrix, None if isinstance(matrix, np.ndarray) else object)
+    return np.atleast_2d(np.asarray(matrix, None if isinstance(matrix, np.ndarray) else object))
 
 
 def _aligned(frame: pd.DataFrame, indices: Sequence[Any], owner: str) -> Any:
@@ -96,22 +104,32 @@ def _aligned(frame: pd.DataFrame, indices: Sequence[Any], owner: str) -> Any:
 
 
 def _by_key(matrix: Any, indices: Sequence[Any], owner: str) -> list[tuple[int, int, Any]]:
-    keys = {flat(a, b): (i, j) for i, a in enumerate(indices) for j, b in enumerate(indices)}
+    positions = {flat(index): k for k, index in enumerate(indices)}
+
+    def place(key: tuple[Any, ...]) -> tuple[int, int] | None:
+        for cut in range(1, len(key)):
+            if key[:cut] in positions and key[cut:] in positions:
+                return positions[key[:cut]], positions[key[cut:]]
+        return None
+
     if isinstance(matrix, IndexedComponent):
-        if not any(key in matrix.index_set() for key in keys):
+        if not any(place(flat(key)) for key in matrix.index_set()):
             raise ModelError(
                 f"The matrix of {owner}, {matrix.name}, is not indexed by its set twice."
             )
-        return [(*place, matrix[key]) for key, place in keys.items() if key in matrix]
+        is_sparse = isinstance(matrix, Param) and not matrix.mutable and matrix.default() == 0
+        keys = matrix.sparse_keys() if is_sparse else matrix.keys()
+        found = {at: matrix[key] for key in keys if (at := place(flat(key)))}
+        return [(*at, found[at]) for at in sorted(found)]
     given: dict[tuple[Any, ...], Any] = {}
     for key, entry in matrix.items():
         if isinstance(entry, Mapping):
             given |= {flat(key, column): each for column, each in entry.items()}
         else:
             given[flat(*flat(key))] = entry
-    if unknown := [key for key in given if key not in keys]:
+    if unknown := [key for key in given if not place(key)]:
         raise ModelError(
             f"The matrix of {owner} has the key {listing(unknown)}, which is not a (row, column) "
             f"pair from its set."
         )
-    return [(*keys[key], entry) for key, entry in given.items()]
+    return [(*at, entry) for key, entry in given.items() if (at := place(key))]
