@@ -15,7 +15,7 @@ from pyomo_tsp.region.region import Region
 from pyomo_tsp.region.tangent_bound import gains, slope_noise
 from pyomo_tsp.runtime.arrays import Array, row_peaks
 from pyomo_tsp.runtime.budget import count_work
-from pyomo_tsp.runtime.highs import HIGHS_TOLERANCE, PLAIN_BRANCHING, End, Highs
+from pyomo_tsp.runtime.highs import HIGHS_TOLERANCE, PLAIN_BRANCHING, SMALLEST_ENTRY, End, Highs
 from pyomo_tsp.runtime.linear_program import LinearProgram, Scaler
 
 # A cut that has been slack in several solves running is dropped, to keep the master small. The
@@ -25,6 +25,8 @@ IDLE_SOLVES = (2, 10)
 # would meet it only to its rounding error, so it is scaled down to this. The region's rows are
 # scaled up to it, which puts HiGHS's tolerance below the region's own.
 STEEPEST = 1e4
+# In a row whose entries are about one, an entry up to this is their rounding error.
+ROUNDING = 1e-15
 # Where the cuts do not yet bound the plan, integer plans are sought this many times further.
 BOX = 10
 # Besides HiGHS's best integer plan, up to so many of those that it found on the way are proposed.
@@ -66,6 +68,8 @@ class Master:
     ) -> None:
         self.region, self.origin, self.sizes, self.scale = region, origin, sizes, scale
         self._bases, self._reach = bases, BOX
+        # The integers that `solve_integer` branches on. It relaxes the others.
+        self.whole = region.integer
         self._slopes, self._limits = sparse.csr_array((0, len(origin))), np.zeros(0)
         # For each row: its group, or -1; the region's row that it is, from one and signed, or zero;
         # and its idle solves.
@@ -82,6 +86,11 @@ class Master:
 
     def _count_work(self, solver: Highs) -> None:
         count_work(SOLVE_WORK + solver.pivots() * (PIVOT_WORK + NONZERO_WORK * self._slopes.nnz))
+
+    def steepest(self) -> Array:
+        """The most that the cuts let the cost change by, for a step of one in each variable."""
+        slopes = abs(self._slopes[self._groups >= 0])
+        return len(self._bases) * slopes.max(axis=0).toarray().ravel()
 
     def add_cuts(self, z: Array, values: Array, gradients: sparse.csr_array) -> int:
         """Of each group at z. How many say anything new."""
@@ -141,11 +150,11 @@ class Master:
     def solve_integer(self, cutoff: float, gap: float) -> IntegerPlans | None:
         """Integer plans that may cost less than `cutoff`, the first within `gap` of the least.
 
-        None if HiGHS fails. The origin must be integer, and the integers' sizes one.
+        None if HiGHS fails. The origin must be integer, and the sizes of the `whole` one.
         """
         self._add_new_rows()
         region, offset = self.region, self._bases.sum()
-        box = LinearProgram.of_box(region.lower, region.upper, region.integer)
+        box = LinearProgram.of_box(region.lower, region.upper, self.whole)
         scaler, ceiling = Scaler(box, self.origin, self.sizes), (cutoff - offset) / self.unit
         for reach in (np.inf, self._reach):
             lp = self._integer_program(scaler.lp.within(-reach, reach), ceiling)
@@ -192,6 +201,8 @@ class Master:
     def _current_solver(self) -> Highs:
         self._add_new_rows()
         rows, limits, factors = self._scaled(len(self._factors), np.ones(len(self.origin)))
+        # The bound of a proposal comes from the rows as they are kept here, with every entry.
+        rows.data[np.abs(rows.data) <= SMALLEST_ENTRY] = 0
         self._solver.add_rows(rows, np.full(len(limits), -np.inf), limits)
         self._factors = np.append(self._factors, factors)
         return self._solver
@@ -205,6 +216,7 @@ class Master:
         # Branching needs no more digits than HiGHS's own, and is slowed by large entries.
         shares = np.where(self._groups < 0, 1 / STEEPEST, 1)
         rows, limits = sparse.csr_array(lp.rows * shares[:, None]), lp.row_upper * shares
+        rows.data[np.abs(rows.data) <= ROUNDING] = 0
         return lp._replace(rows=rows, row_upper=limits).without_far_bounds(row_far=np.inf)
 
     def _add_new_rows(self) -> None:

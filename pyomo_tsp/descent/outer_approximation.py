@@ -23,6 +23,7 @@ from pyomo_tsp.oracle.sums import Sums
 from pyomo_tsp.problem.termination import Infeasible, Termination
 from pyomo_tsp.region.feasibility import nearest, nearest_integral, no_integer_plan, tangents
 from pyomo_tsp.runtime.arrays import Array, typical
+from pyomo_tsp.runtime.linear_program import small_integers
 from pyomo_tsp.task.scaling import Start
 from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import COST_NOISE
@@ -74,8 +75,10 @@ class OuterApproximation:
         slopes = [abs(gradients).sum(axis=0) for *_, gradients in self._evaluator.seen]
         self._variation = typical(np.array(slopes) @ self._sizes)
         origin = np.where(region.integer, relaxed.z.round(), relaxed.z)
-        sizes = np.where(region.integer, 1, np.maximum(self._sizes, relaxed.reach))
+        whole = small_integers(region.integer, self._sizes, region.lower, region.upper)
+        sizes = np.where(whole, 1, np.maximum(self._sizes, relaxed.reach))
         self._master = Master(region, origin, sizes, self._evaluator.seen[-1][1], self._variation)
+        self._master.whole = whole
         self._learn(relaxed.z)
 
     def run(self, most: int) -> Evidence:
@@ -91,17 +94,36 @@ class OuterApproximation:
                     master.keep_cuts_near(relaxed.z, KEPT_WITHIN * (value - relaxed.at.value))
                     self._tried.clear()
             scale, target = self._scale_and_target()
-            if value - bound <= target or (exact and not any(learnt)):
+            stalled = exact and not any(learnt)
+            if value - bound <= target or (stalled and not self._branch_on_more(target)):
                 break
             left = min(value - max(bound, relaxed.at.value), scale)
             gap = max(MASTER_SHARE * left * any(learnt), target / 2)
             exact, master.scale = gap <= target / 2, scale
             found = master.solve_integer(value - target / 2, gap)
             plans, bound = (found.plans, max(bound, found.bound)) if found else ([], bound)
+            plans = [self._rounded(z) for z in plans]
             if bound == np.inf:
                 raise Infeasible(no_integer_plan(self.region))
             task.incumbent.bounds["master"] = bound
         return self._evidence(bound)
+
+    def _rounded(self, z: Array) -> Array:
+        """With the large integers, which the master relaxes, made whole."""
+        if (self._master.whole == self.region.integer).all():
+            return z
+        with suppress(Termination):
+            return nearest_integral(self.region, z, self._sizes)
+        return np.where(self.region.integer, z.round(), z)
+
+    def _branch_on_more(self, target: float) -> bool:
+        """Whether there were large integers left whose rounding can account for the gap."""
+        master = self._master
+        if not (large := self.region.integer & ~master.whole).any():
+            return False
+        felt = large & (master.steepest() * large.sum() > target / 2)
+        master.whole, master.sizes = master.whole | felt, np.where(felt, 1, master.sizes)
+        return bool(felt.any())
 
     def _report(self, relaxed: Any) -> None:
         self.task.incumbent.bounds["master"] = relaxed.bound

@@ -50,6 +50,8 @@ def solve_quadratic(
 
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit = False, share * clock.remaining
+    # More would start a pool that cannot be ended, and that hangs a child forked later.
+    settings.max_threads = 1
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = TOLERANCES[careful]
     # Refining each step takes two fifths of the time, and seldom changes the answer.
     settings.iterative_refinement_enable = careful or bool(curvature.roots)

@@ -26,6 +26,9 @@ RACING_NONZEROS = 30_000
 HEAD_START = 2e8
 # The same product for choosing among the optimal plans.
 FACE_WORK = 1e8
+# Completing a start is only a head start, so it gets this share of the time, and as many nodes as
+# HiGHS would give it.
+START_SHARE, START_NODES = 0.2, 500
 
 
 def solve_linear(lp: LinearProgram, n: int, careful: bool, share: float = 1.0) -> Answer:
@@ -88,9 +91,12 @@ def solve_integer(
 
     The answer's point and duals are those of the linear program with the best integers held.
     """
-    solver = Highs(lp, **({} if careful else USUAL), mip_rel_gap=gap, mip_abs_gap=0.0)
-    if len(known := np.flatnonzero(lp.integer[:n] & np.isfinite(start))):
-        solver.set_start(known, start[known])
+    options = ({} if careful else USUAL) | {"mip_rel_gap": gap, "mip_abs_gap": 0.0}
+    first = _completed(lp, start, START_SHARE * share, options)
+    solver = Highs(lp, **options)
+    if first is not None:
+        report(first[:n], float(lp.costs @ first), -np.inf)
+        solver.set_start(first)
     solver.watch(report, n)
     if (end := solver.solve(share)) not in (End.OPTIMAL, End.LATE):
         return Answer(end)
@@ -100,3 +106,19 @@ def solve_integer(
     lower, upper = (np.where(lp.integer, rounded, ends) for ends in (lp.lower, lp.upper))
     held = solve_linear(lp._replace(lower=lower, upper=upper), n, careful)
     return held._replace(end=end, bound=solver.bound())
+
+
+def _completed(
+    lp: LinearProgram, start: Array, share: float, options: dict[str, float]
+) -> Array | None:
+    """A feasible point with the integers that the start sets, if one is soon found."""
+    values = np.append(start.round(), np.full(len(lp.costs) - len(start), np.nan))
+    if not (held := lp.integer & (lp.lower <= values) & (values <= lp.upper)).any():
+        return None
+    lower, upper = (np.where(held, values, ends) for ends in (lp.lower, lp.upper))
+    rest = lp._replace(lower=lower, upper=upper, integer=lp.integer & ~held)
+    solver = Highs(rest, **options, mip_max_nodes=START_NODES)
+    # An LP that is cut short has a point, but no feasible one.
+    if (solver.solve(share) is End.OPTIMAL or rest.integer.any()) and solver.has_solution():
+        return np.where(lp.integer, (x := solver.solution().x).round(), x)
+    return None

@@ -2,6 +2,8 @@
 
 import operator
 import time
+import weakref
+from collections.abc import Generator
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -9,11 +11,12 @@ import numpy as np
 
 from pyomo_tsp.equivalent.linearisation import cost_for_scip
 from pyomo_tsp.equivalent.program import Program
-from pyomo_tsp.equivalent.units import units_at
+from pyomo_tsp.equivalent.units import branched, units_at
 from pyomo_tsp.equivalent.vertices import vertex_bounds
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.tape import Tape, on_numbers
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.clock import running_clock
 from pyomo_tsp.runtime.linear_program import FAR_BOUND, without_far_bounds
 from pyomo_tsp.task.scaling import Start
 from pyomo_tsp.task.task import Task
@@ -38,6 +41,8 @@ _PARAMETERS = {
     "constraints/SOS1/sepafreq": -1,
     # Looking for symmetry among special ordered sets can crash SCIP.
     "misc/usesymmetry": 0,
+    # It would take SIGINT from whoever handles it, even when it runs in another thread.
+    "misc/catchctrlc": False,
 }
 # SCIP's tolerances are absolute below one, so usual values are handed over as this.
 MAGNIFIED = 16.0
@@ -105,6 +110,38 @@ def needs_no_pairs(problem: Problem) -> bool:
     return form.exact and form.penalty is None and not (problem.planned or problem.side_names)
 
 
+def _listen(scip: Any, model: Any) -> list[BaseException]:
+    """Let Python handle signals while SCIP runs. What a handler raises stops it, and is listed."""
+    raised: list[BaseException] = []
+    # Nothing here may hold the model: a cycle would keep its memory until the next collection.
+    weak, clock, kinds = weakref.proxy(model), running_clock(), scip.SCIP_EVENTTYPE
+
+    # A function would run the handler on entry, before its `try`, and SCIP would lose the error.
+    def hear() -> Generator[None, Any, None]:
+        try:
+            while not clock.interrupted:
+                yield
+        except GeneratorExit:
+            return
+        except BaseException as error:
+            raised.append(error)
+        yield
+        while True:
+            weak.interruptSolve()
+            yield
+
+    events = kinds.PRESOLVEROUND | kinds.LPEVENT | kinds.NODEEVENT | kinds.ROWADDEDSEPA
+    hooks = {
+        "eventinit": lambda self: weak.catchEvent(events, self),
+        "eventexit": lambda self: weak.dropEvent(events, self),
+    }
+    listener = type("Listener", (scip.Eventhdlr,), hooks)()
+    next(hearing := hear())
+    model.includeEventhdlr(listener, "signals", "Lets Python handle signals")
+    listener.eventexec, listener.model = hearing.send, None
+    return raised
+
+
 class Ending(NamedTuple):
     """SCIP's status and what it found. The bound is infinite if there is no plan at all."""
 
@@ -128,8 +165,9 @@ class Equivalent:
         self._model = model = scip.Model()
         model.hideOutput(not task.tee)
         model.setParams(_PARAMETERS)
+        self._raised = _listen(scip, model)
         bounds, shared, algebra = program.bounds(), program.z.numel(), _Algebra(scip)
-        whole = np.append(task.region.integer, np.zeros(len(bounds.lower) - shared, bool))
+        whole = np.append(branched(task, start.sizes), np.zeros(len(bounds.lower) - shared, bool))
         if not paired and whole.any():
             bounds.upper[shared:] = vertex_bounds(program).ravel()
         self._factors = np.where(whole, 1, MAGNIFIED)
@@ -247,6 +285,13 @@ class Equivalent:
 
     def solve(self, seconds: float, work: float) -> Ending:
         """`work` is nodes and LP iterations, times the columns that each of them handles."""
+        try:
+            return self._solve(seconds, work)
+        finally:
+            # This drops the listener's events, for which some versions hold the model for good.
+            self._model.freeTransform()
+
+    def _solve(self, seconds: float, work: float) -> Ending:
         began, ending = time.perf_counter(), self._optimise(seconds, work)
         if ending.bound != np.inf:
             return ending
@@ -264,8 +309,14 @@ class Equivalent:
             model.setParam("limits/totalnodes", nodes if np.isfinite(work) else -1)
             try:
                 model.optimizeNogil()
-            except Exception:  # SCIP's numerical failures have no class of their own.
+            except Exception as error:
+                # SCIP's numerical failures have no class of their own.
+                if not str(error).startswith("SCIP"):
+                    raise
                 return Ending("an error")
+            finally:
+                if self._raised:
+                    raise self._raised.pop()
             status, nodes = model.getStatus(), int(NODE_GROWTH * nodes) + 1
             if (
                 status != "totalnodelimit"

@@ -9,6 +9,7 @@ from scipy import sparse
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.region.feasibility import WIDE
 from pyomo_tsp.runtime.arrays import Array, finite, rms, row_peaks, typical
+from pyomo_tsp.runtime.linear_program import small_integers
 from pyomo_tsp.scenarios.source import Table
 from pyomo_tsp.task.scaling import Start, cost_size, probe_of, usual_sizes
 from pyomo_tsp.task.task import Task
@@ -41,8 +42,22 @@ def mild(sizes: Array) -> Array:
     return np.exp2(np.log2(np.where(outlier, sizes / middle, common)).round())
 
 
-def units_of_data(task: Task) -> Units:
-    """For a linear or quadratic program. No second stage is solved for them."""
+def branched(task: Task, sizes: Array | None = None) -> Array:
+    """The integers that are small at these sizes, or at those of the data."""
+    first = task.problem.first
+    if not first.integer.any():
+        return first.integer
+    if sizes is None:
+        sizes = usual_sizes(task, np.zeros(task.problem.n).clip(first.lower, first.upper))
+    return small_integers(first.integer, sizes, first.lower, first.upper)
+
+
+def units_of_data(task: Task, whole: Array | None = None) -> Units:
+    """For a linear or quadratic program. No second stage is solved for them.
+
+    The variables that stay `whole`, by default all the integers, have the unit one.
+    """
+    whole = task.problem.first.integer if whole is None else whole
     problem, probe = task.problem, probe_of(task).whole()
     x = np.zeros(problem.n).clip(problem.first.lower, problem.first.upper)
     sizes, (q,) = usual_sizes(task, x), task.oracle.solver.shortfall(x, probe.values)
@@ -52,14 +67,14 @@ def units_of_data(task: Task) -> Units:
     )
     rows, columns = problem.stage.usual_sizes(np.copysign(rms(q), q.max(axis=0)))
     own = columns * problem.form.variables
-    z, y = np.where(problem.first.integer, 1, mild(sizes * ~problem.first.integer)), mild(own)
+    z, y = np.where(whole, 1, mild(sizes * ~whole)), mild(own)
     both = ca.vertcat(*problem.symbols[:2])
     slopes = Tape(problem.symbols, [ca.densify(ca.gradient(problem.relaxed_cost, both))])
     prices = rms(slopes(x + sizes, own, probe.values)[0])
     cost = float(mild(np.array(typical(prices * np.append(z, y * problem.form.variables)))))
     z[~problem.decisions] = cost
     entries = sparse.csr_array(finite(task.region.linearise(x)[1])[: len(problem.first.linear)] * z)
-    others = row_peaks(sparse.csr_array(entries * ~problem.first.integer))
+    others = row_peaks(sparse.csr_array(entries * ~whole))
     first = mild(np.where(others > 0, others, row_peaks(entries)))
     return Units(z, y, mild(rows * problem.form.rows), np.ones(0), first, cost)
 
@@ -67,12 +82,13 @@ def units_of_data(task: Task) -> Units:
 def units_at(task: Task, table: Table, start: Start, convex: bool, proving: bool = False) -> Units:
     """Those in which the values near a plan are about one."""
     problem, probe = task.problem, table.subsample(256).whole()
-    x, sizes = start.z, np.where(problem.first.integer, 1, start.sizes)
+    whole = branched(task, start.sizes) if proving else problem.first.integer
+    x, sizes = start.z, np.where(whole, 1, start.sizes)
     costed = task.oracle.evaluate(x, probe)
     slopes, q = task.hessian.slope_sizes(x, probe.values[:8]), costed.response.q
     own = rms(q, probe.weights)
     rows, columns = problem.stage.usual_sizes(np.copysign(own, q.max(axis=0)))
-    q_sizes = np.maximum(own, 0.1 * slopes @ (sizes * ~problem.first.integer))
+    q_sizes = np.maximum(own, 0.1 * slopes @ (sizes * ~whole))
     q_sizes = np.where(q_sizes > 0, q_sizes, rows)
     if proving:
         # Divided by a far bound, a row's entries would be lost, and a proof needs them.

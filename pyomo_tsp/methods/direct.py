@@ -10,7 +10,7 @@ from pyomo_tsp.equivalent.duality import dual_bound, is_feasible
 from pyomo_tsp.equivalent.highs import solve_integer, solve_linear
 from pyomo_tsp.equivalent.matrices import Answer, Expansion
 from pyomo_tsp.equivalent.program import Program, nonzeros
-from pyomo_tsp.equivalent.units import units_of_data
+from pyomo_tsp.equivalent.units import branched, units_of_data
 from pyomo_tsp.errors import ModelError
 from pyomo_tsp.methods.method import Method, objection_to_side_constraints
 from pyomo_tsp.oracle.shares import pass_work
@@ -19,7 +19,7 @@ from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import symbols_used
 from pyomo_tsp.problem.termination import Infeasible
 from pyomo_tsp.region.big_m import big_rows
-from pyomo_tsp.region.feasibility import Uncompensated, compensating, nearest
+from pyomo_tsp.region.feasibility import Uncompensated, compensating, nearest, nearest_integral
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.highs import End
 from pyomo_tsp.runtime.options import positive_number
@@ -79,9 +79,9 @@ class Direct(Method):
         ):
             raise ModelError(f'method="direct" takes a convex program, and here {reason}.')
         table = task.source.subsample(task.source.count)
-        attempts = _Attempts(
-            Expansion(Program(task, table, units_of_data(task), lifted=lifted)), tolerance
-        )
+        whole = branched(task)
+        program = Program(task, table, units_of_data(task, whole), lifted=lifted)
+        attempts = _Attempts(Expansion(program), whole, tolerance)
         for careful in (False, True) if attempts.is_trusted else ():
             if found := attempts.run(careful):
                 return found
@@ -107,9 +107,11 @@ def _has_costless_program(problem: Problem) -> bool:
 class _Attempts:
     """The first is quick, and drops far bounds. The careful one has all, and tighter tolerances."""
 
-    def __init__(self, expansion: Expansion, tolerance: float) -> None:
+    def __init__(self, expansion: Expansion, whole: Array, tolerance: float) -> None:
         self._expansion, self._program, self._tolerance = expansion, expansion.program, tolerance
         self._task, self._matrices, self.end = expansion.program.task, expansion.at(), End.FAILED
+        self._rounds = (whole != self._task.problem.first.integer).any()
+        self._matrices.integer[: len(whole)] = whole
         rows, integer = self._matrices.rows, self._matrices.integer
         numbers = np.append(rows.data, self._matrices.costs)
         self.is_trusted = (
@@ -141,8 +143,10 @@ class _Attempts:
         usable = is_feasible(tangents, answer.v, answer.duals) and task.region.contains(
             z, sizes, ROW_FEASIBILITY
         )
-        if affordable or not usable or _has_costless_program(task.problem):
+        if affordable or self._rounds or not usable or _has_costless_program(task.problem):
             try:
+                if self._rounds:
+                    z = nearest_integral(task.region, z, sizes)
                 with task.region.holding(z):
                     z, sums = compensating(
                         task.evaluator(), task.region, nearest(task.region, z, sizes), sizes

@@ -9,6 +9,8 @@ from pyomo_tsp.runtime.arrays import Array, row_peaks
 
 # A bound is far at this many times its variable's size.
 FAR_BOUND = 1e7
+# From this size on, one step of an integer is lost in a solver's tolerances, and mostly in the gap.
+LARGE_COUNT = 1e6
 
 
 class LinearProgram(NamedTuple):
@@ -65,6 +67,11 @@ class LinearProgram(NamedTuple):
 def without_far_bounds(lower: Array, upper: Array, far: float = FAR_BOUND) -> tuple[Array, Array]:
     """Solvers compute with a scaled bound, however far. What they prove without it still holds."""
     return np.where(lower < -far, -np.inf, lower), np.where(upper > far, np.inf, upper)
+
+
+def small_integers(integer: Array, sizes: Array, lower: Array, upper: Array) -> Array:
+    """Those to branch on. The others are scaled and relaxed, which keeps a bound, then rounded."""
+    return integer & (np.minimum(sizes, upper - lower) < LARGE_COUNT)
 
 
 class Scaler:
