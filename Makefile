@@ -27,7 +27,9 @@ api: $(VENV)/base
 
 oldest: $(OLDEST)/installed
 	NUMBA_CACHE_DIR=$(OLDEST)/kernels $(OLDEST)/bin/python -m pytest --disable-warnings \
-		tests/runtime/test_dependencies.py tests/reading/test_transformations.py
+		tests/runtime/test_dependencies.py tests/runtime/test_highs.py \
+		tests/runtime/test_kernel_cache.py tests/runtime/test_process.py \
+		tests/reading/test_transformations.py
 
 installs: $(VENV)/base
 	$(BIN)/python -m tools.try_installs

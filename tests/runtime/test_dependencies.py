@@ -4,19 +4,53 @@
 """
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from builders import stocking, table
 from distributed import Client
 from scipy import stats
 
 import pyomo_tsp as tsp
+from benchmarks.small_bilevel import coupled
 from models import farmer, newsvendor, stackelberg
+from pyomo_tsp.equivalent.scip import Equivalent
 
 
-@pytest.mark.parametrize("method", ["reduced", "extensive", "global"])
+@pytest.mark.parametrize("method", ["direct", "reduced", "extensive", "global"])
 def test_a_linear_second_stage(method):
     result = tsp.solve(farmer.create_model(), method, farmer.scenarios())
     assert result.objective == pytest.approx(-108_390)
+
+
+def test_highs_goes_from_one_scenario_to_the_next():
+    tsp.solve(model := farmer.create_model(), scenarios=farmer.scenarios())
+    result = tsp.assess(model, farmer.scenarios())
+    assert result.evpi == pytest.approx(7015.56, abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["direct", "reduced"])
+def test_highs_with_integers(method):
+    model = farmer.create_model()
+    for var in model.component_data_objects(pyo.Var):
+        if not isinstance(var.parent_block(), tsp.Recourse):
+            var.domain = pyo.NonNegativeIntegers
+    result = tsp.solve(model, method, farmer.scenarios())
+    assert result.status == "optimal" and result.objective == pytest.approx(-108_390)
+
+
+def test_clarabel():
+    result = tsp.solve(stocking([[1]], [1]), "direct", table([1.5, 2.5]))
+    assert result.status == "optimal" and result.objective == pytest.approx(2.0)
+
+
+def test_scip_itself_gives_the_proof(monkeypatch):
+    endings, solve = [], Equivalent.solve
+    monkeypatch.setattr(
+        Equivalent, "solve", lambda *given: endings.append(solve(*given)) or endings[-1]
+    )
+    model, scenarios = coupled(0)
+    assert tsp.solve(model, "global", scenarios).status == "optimal"
+    assert endings[0].status in ("optimal", "gaplimit")
 
 
 def test_an_ipopt_executable(executable):
