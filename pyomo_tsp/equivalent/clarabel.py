@@ -14,9 +14,12 @@ from pyomo_tsp.equivalent.matrices import Answer, Curvature
 from pyomo_tsp.runtime.clock import running_clock
 from pyomo_tsp.runtime.highs import End
 from pyomo_tsp.runtime.linear_program import LinearProgram
+from pyomo_tsp.runtime.preemption import abandonable
 
 # Its gap and residuals, at first and in a careful attempt.
 TOLERANCES = (1e-8, 1e-11)
+# From so many nonzeros on, one factorisation can outlast a time limit, and it cannot be stopped.
+SLOW_FACTORS = 20_000
 _ENDS = {
     "Solved": End.OPTIMAL,
     # The answer is checked in any case.
@@ -62,11 +65,12 @@ def solve_quadratic(
     )
 
     def is_over(info: Any) -> bool:
-        report(info.cost_primal)
+        if clock.remaining:
+            report(info.cost_primal)
         return not clock.remaining
 
     solver.set_termination_callback(is_over)
-    found = solver.solve()
+    found = abandonable(solver.solve) if matrix.nnz > SLOW_FACTORS else solver.solve()
     clock.check()
     if (end := _ENDS.get(str(found.status), End.FAILED)) is not End.OPTIMAL:
         return Answer(end)

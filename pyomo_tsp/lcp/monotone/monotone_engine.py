@@ -47,6 +47,8 @@ class MonotoneEngine(PivotingEngine):
         right, count = np.append(-q[order], np.zeros(signed.sum())), int(signed.sum())
         cones = [clarabel.ZeroConeT(self.size - count), clarabel.NonnegativeConeT(2 * count)]
         settings = clarabel.DefaultSettings()
+        # More would start a pool that hangs a child forked later.
+        settings.max_threads = 1
         settings.verbose, ringing = False, alarm()
         curvature = sparse.triu(symmetric_part(P), format="csc")
         solver = clarabel.DefaultSolver(curvature, -q, rows.tocsc(), right, cones, settings)
