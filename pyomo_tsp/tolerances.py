@@ -35,3 +35,7 @@ SCIP_NO_LIMIT = 1e5
 SCIP_DEPTH = 1e5
 # With a number beyond this in the scaled program, SCIP's plan is used and its bound is not.
 SCIP_TRUSTED = 1e9
+# With integer recourse the default gap, as in MILP solvers, and the gap of a scenario that is hard.
+INTEGER_GAP, SCENARIO_GAP = 1e-4, 1e-5
+# A value is an integer within this, if rounding it moves no row by more than this share either.
+INTEGRAL = 1e-9

@@ -6,8 +6,10 @@ import pytest
 
 import pyomo_tsp as tsp
 from benchmarks import ordinary
-from models import farmer, strategic_offer
-from pyomo_tsp.runtime.clock import Clock
+from models import farmer, one_product, strategic_offer
+from pyomo_tsp.reading.reader import read
+from pyomo_tsp.runtime.clock import Clock, Stopped
+from pyomo_tsp.scenarios.draws import Draws
 
 CASES = {
     "direct": (lambda: ordinary.depots(4, 3, 4), "direct", None),
@@ -56,6 +58,18 @@ def test_no_stop_loses_a_plan(name):
             assert result.objective == pytest.approx(true)
         if result.bound is not None:
             assert sense * result.bound <= sense * best.objective + 1e-6 * abs(best.objective)
+
+
+def test_clarabel_is_not_begun_without_the_time_to_set_it_up(monkeypatch):
+    monkeypatch.setattr("pyomo_tsp.equivalent.clarabel.SECONDS_AN_ENTRY", 1e9)
+    result = tsp.solve(one_product.create_model(), "direct", 20, time_limit=1000)
+    assert result.status == "optimal" and result.steps == ["direct", "reduced"]
+
+
+def test_endless_draws_are_not_scanned_past_the_limit():
+    layout = read(one_product.create_model()).problem.layout
+    with Clock(0).running(), pytest.raises(Stopped):
+        Draws(layout, 2**30, 0, "lhs").ranges()
 
 
 def test_time_is_kept_back_for_the_scenarios_that_are_owed():

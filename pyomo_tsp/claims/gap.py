@@ -44,7 +44,7 @@ def gap_floor(task: Task, z: Array) -> float:
     problem = task.problem
     x, probe, both = z, probe_of(task).whole(), ca.vertcat(*problem.symbols[:2])
     with suppress(DomainError, Termination, Stopped):
-        at = task.oracle.solver.respond(x, probe)
+        at = task.relaxed.oracle.solver.respond(x, probe)
         own = ca.dot(ca.fabs(ca.gradient(problem.cost, both)), ca.fabs(both))
         tape = Tape([both, problem.symbols[2]], [problem.cost, ca.densify(own)])
         points = np.hstack([np.tile(x, (len(at.y), 1)), at.y])

@@ -138,7 +138,7 @@ def _of_plan(task: Task, evidence: Evidence) -> Outcome:
     bound = max(bounds, default=None)
     if value is not None and bound is not None and relative_gap(value, bound, floor) <= tolerance:
         reason = "a proved bound meets its objective"
-        if not (task.nonconvexity or task.problem.first.integer.any()):
+        if not (task.nonconvexity or task.problem.has_integers):
             reason = "the program is proved convex"
         text = f"The best plan for these scenarios: {reason}."
         return Outcome(Status.optimal, text, z, evidence.multipliers, value, bound, floor)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_tsp.region import big_m
 from pyomo_tsp.region.region import Region
 from pyomo_tsp.region.tangent_bound import gains, slope_noise
+from pyomo_tsp.runtime import big_m
 from pyomo_tsp.runtime.arrays import Array, row_peaks
 from pyomo_tsp.runtime.budget import count_work
 from pyomo_tsp.runtime.highs import HIGHS_TOLERANCE, PLAIN_BRANCHING, SMALLEST_ENTRY, End, Highs
@@ -31,8 +31,8 @@ ROUNDING = 1e-15
 BOX = 10
 # Besides HiGHS's best integer plan, up to so many of those that it found on the way are proposed.
 SPARE_PLANS = 8
-# In microseconds: a solve, a pivot, and a pivot's share for each nonzero.
-SOLVE_WORK, PIVOT_WORK, NONZERO_WORK = 3000, 20, 0.002
+# In microseconds: a solve, one at a node of a tree, a pivot, and a pivot's share for each nonzero.
+SOLVE_WORK, NODE_WORK, PIVOT_WORK, NONZERO_WORK = 3000, 1000, 20, 0.002
 # The master is small, dense and solved often, so plain branching is the fastest way through it.
 _BRANCHING = PLAIN_BRANCHING | {
     "mip_allow_cut_separation_at_nodes": False,
@@ -49,6 +49,14 @@ class Proposal(NamedTuple):
     # Which variables the box holds back.
     boxed: Array
     multipliers: Array
+
+
+class Node(NamedTuple):
+    """The value is infinite if no plan lies between the bounds."""
+
+    z: Array
+    value: float
+    reduced_costs: Array
 
 
 class IntegerPlans(NamedTuple):
@@ -147,6 +155,23 @@ class Master:
         multipliers = np.bincount(np.abs(self._owners), signed, len(region.linear) + 1)[1:]
         return Proposal(z, value, beyond, boxed, multipliers)
 
+    def solve_node(self, lower: Array, upper: Array) -> Node | None:
+        """With integers relaxed, between these bounds. None if HiGHS fails."""
+        n, solver = len(lower), self._current_solver()
+        solver.set_bounds((lower - self.origin) / self.sizes, (upper - self.origin) / self.sizes)
+        if (end := solver.solve()) not in (End.OPTIMAL, End.INFEASIBLE):
+            solver.forget_basis()
+            end = solver.solve()
+        count_work(NODE_WORK + solver.pivots() * (PIVOT_WORK + NONZERO_WORK * self._slopes.nnz))
+        if end is not End.OPTIMAL:
+            return Node(lower, np.inf, 0 * self.sizes) if end is End.INFEASIBLE else None
+        u, pulls, duals, objective = solver.solution()
+        self._idle = np.where(duals != 0, 0, self._idle + 1)
+        z = (self.origin + u[:n] * self.sizes).clip(lower, upper)
+        return Node(
+            z, self._bases.sum() + self.unit * objective, pulls[:n] * self.unit / self.sizes
+        )
+
     def solve_integer(self, cutoff: float, gap: float) -> IntegerPlans | None:
         """Integer plans that may cost less than `cutoff`, the first within `gap` of the least.
 
@@ -200,6 +225,8 @@ class Master:
 
     def _current_solver(self) -> Highs:
         self._add_new_rows()
+        if len(self._factors) == len(self._limits):
+            return self._solver
         rows, limits, factors = self._scaled(len(self._factors), np.ones(len(self.origin)))
         # The bound of a proposal comes from the rows as they are kept here, with every entry.
         rows.data[np.abs(rows.data) <= SMALLEST_ENTRY] = 0

@@ -1,4 +1,4 @@
-"""Integer plans for a program that is convex in the rest: Benders' cuts under a HiGHS master.
+"""Integer plans that `tree.py` does not settle, as with curved costs: cuts under a MILP master.
 
 The relaxation gives the first cuts. Then the master proposes integers, the continuous variables
 are optimised with those held, and every pass on the way adds its cuts. Duran and Grossmann, "An
@@ -15,11 +15,9 @@ from scipy import sparse
 from pyomo_tsp.claims.evidence import Evidence, Passed
 from pyomo_tsp.claims.gap import allowed_gap
 from pyomo_tsp.descent.master import Master
+from pyomo_tsp.descent.recorder import Recorder, held_multipliers
 from pyomo_tsp.descent.starts import local_method
 from pyomo_tsp.errors import DomainError
-from pyomo_tsp.oracle.evaluator import Evaluator
-from pyomo_tsp.oracle.grouping import Grouping
-from pyomo_tsp.oracle.sums import Sums
 from pyomo_tsp.problem.termination import Infeasible, Termination
 from pyomo_tsp.region.feasibility import nearest, nearest_integral, no_integer_plan, tangents
 from pyomo_tsp.runtime.arrays import Array, typical
@@ -44,26 +42,10 @@ KEPT_WITHIN = 1.0
 LEAST_SCALE = 1e-4
 
 
-class _Recorder(Evaluator):
-    """Keeps the tangents of every pass."""
-
-    def __init__(self, task: Task) -> None:
-        super().__init__(task.oracle, task.source, task.clock, task.client)
-        self._grouping = task.grouping
-        self.seen: list[tuple[Array, Array, sparse.csr_array]] = []
-
-    def sums(self, z: Array, grouping: Grouping | None = None) -> Sums:
-        sums = super().sums(z, self._grouping)
-        if not sums.unsolved:
-            merged = [part.sum(axis=0) for part in np.array_split(sums.groups, GROUPS) if len(part)]
-            self.seen.append((z, *self._grouping.tangents(np.array(merged))))
-        return sums
-
-
 class OuterApproximation:
     def __init__(self, task: Task, start: Start, tolerance: float) -> None:
         self.task, self.region, self._tolerance = task, task.region, tolerance
-        self._evaluator = _Recorder(task)
+        self._evaluator = Recorder(task, GROUPS)
         self._tried: set[bytes] = set()
         # Whether each choice's own optimum has been proved.
         self._settled: dict[bytes, bool] = {}
@@ -192,10 +174,7 @@ class OuterApproximation:
     def _evidence(self, bound: float) -> Evidence:
         if (best := self._best) is None:
             return Evidence(note="No plan in whole numbers was found that can be used.")
-        # With the integers held, a constraint on them alone has no price.
-        slopes = self.region.linearise(best.z)[1]
-        has_price = abs(slopes) @ ~self.region.integer > 0
-        multipliers = best.multipliers * has_price[: len(best.multipliers)]
+        multipliers = held_multipliers(best)
         note = "This is the best plan found, and no bound meets its objective."
         return Evidence(
             best.z, best.at.value, bound, Passed.NONE, note, multipliers, self._tolerance

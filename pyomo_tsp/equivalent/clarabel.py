@@ -20,6 +20,9 @@ from pyomo_tsp.runtime.preemption import abandonable
 TOLERANCES = (1e-8, 1e-11)
 # From so many nonzeros on, one factorisation can outlast a time limit, and it cannot be stopped.
 SLOW_FACTORS = 20_000
+# Setting it up cannot even be left behind, and takes about a third of this. A solve takes ten
+# times as long, so with less time the next step does better.
+SECONDS_AN_ENTRY = 5e-6
 _ENDS = {
     "Solved": End.OPTIMAL,
     # The answer is checked in any case.
@@ -35,6 +38,9 @@ def solve_quadratic(
     report: Callable[[float], None],
 ) -> Answer:  # fmt: skip
     count, clock = qp.rows.shape[0], running_clock()
+    entries = qp.rows.nnz + sum(root.nnz for root in curvature.roots.values())
+    if SECONDS_AN_ENTRY * entries > share * clock.remaining:
+        return Answer(End.LATE)
     rows = sparse.vstack([qp.rows, sparse.eye_array(len(qp.costs))], format="csr")
     lower, upper = np.append(qp.row_lower, qp.lower), np.append(qp.row_upper, qp.upper)
     plain = ~np.isin(np.arange(len(lower)), list(curvature.roots))

@@ -1,6 +1,7 @@
 """The deterministic equivalent of a linear or quadratic program as sparse arrays."""
 
 from collections.abc import Iterator
+from copy import copy
 from typing import NamedTuple
 
 import casadi as ca
@@ -14,6 +15,7 @@ from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.highs import End
 from pyomo_tsp.runtime.linear_program import LinearProgram
+from pyomo_tsp.scenarios.source import Table
 
 
 class Answer(NamedTuple):
@@ -43,12 +45,19 @@ class Expansion:
         self._cost = Tape(inputs, [ca.densify(program.cost), self._gradient])
         self._block, self._bounds = Jacobian(inputs, program.block), program.bounds()
         self._first = Jacobian([program.z], program.rows)(np.zeros(self._n))
+        self._integer = program.integer()
         self.curved = bool(rows_using(ca.vertcat(program.cost, program.block), inputs[0], 2).any())
+
+    def on(self, table: Table) -> "Expansion":
+        """For some of the scenarios. It builds no expression."""
+        part = copy(self)
+        part.program = self.program.on(table)
+        return part
 
     def at(self, v: Array | None = None) -> LinearProgram:
         """The tangents at v, or at zero."""
-        program, n, bounds = self.program, self._n, self._bounds
-        v = np.zeros(len(bounds.lower)) if v is None else v
+        program, n = self.program, self._n
+        v = np.zeros(n + program.count * program.u.numel()) if v is None else v
         points = np.hstack([np.tile(v[:n], (program.count, 1)), v[n:].reshape(program.count, -1)])
         costs, slopes = self._cost(points, program.table.values)
         slopes *= program.weights[:, None]
@@ -104,7 +113,7 @@ class Expansion:
         """Of as many scenarios as `rows` holds. Their rows have these `values` at zero."""
         (height, width), bounds = rows.shape, self._bounds
         constants = np.append(self._first[0], values)
-        integer = np.append(self.program.problem.first.integer, np.zeros(width - self._n, bool))
+        integer = self._integer[:width].copy()
         ends = bounds.row_lower[:height] - constants, bounds.row_upper[:height] - constants
         lower, upper = bounds.lower[:width], bounds.upper[:width]
         return LinearProgram(costs, lower, upper, rows, *ends, integer, offset)

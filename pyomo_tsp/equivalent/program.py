@@ -7,18 +7,20 @@ is not convex, then the excess over each level of the measure.
 The factor N keeps each scenario's multipliers near one.
 """
 
+from copy import copy
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from pyomo_tsp.equivalent.units import Units, mild
+from pyomo_tsp.equivalent.units import Units
 from pyomo_tsp.lcp.sparse.structure import fingerprints
 from pyomo_tsp.problem.epigraphs import Epigraphs, kink_sizes
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import pick, stack, times
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.linear_program import mild
 from pyomo_tsp.scenarios.source import Table
 from pyomo_tsp.task.task import Task
 
@@ -127,8 +129,21 @@ class Program:
         ]
         self.weights = table.weights * table.count
 
+    def on(self, table: Table) -> "Program":
+        """For some of the scenarios."""
+        part = copy(self)
+        part.table, part.count, part.weights = table, table.count, table.weights * table.count
+        return part
+
+    def integer(self) -> Array:
+        """Which columns are."""
+        own, integer = np.zeros(self.u.numel(), bool), self.problem.stage.integer
+        if integer is not None:
+            own[: self._variables.sum()] = integer[self._variables]
+        return np.append(self.problem.first.integer, np.tile(own, self.count))
+
     def point(self, z: Array) -> Array:
-        """z with each scenario's exact LCP solution, scaled."""
+        """z with each scenario's exact solution, scaled."""
         oracle, problem = self.task.oracle, self.problem
         costed = oracle.evaluate(z, self.table.whole())
         y, q = costed.response.y, costed.response.q
@@ -188,7 +203,7 @@ def _opposites(task: Task, table: Table, sizes: Array) -> Array:
     method no interior.
     """
     problem, n = task.problem, task.problem.n
-    if problem.stage.variation:
+    if problem.stage.variation or problem.integer_recourse:
         return np.zeros((2, 0), int)
     P, rows = problem.stage.coefficients, problem.form.rows
     marks = zip(fingerprints(P).tolist(), fingerprints(P.T.tocsr()).tolist(), rows.tolist())

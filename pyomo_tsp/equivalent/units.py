@@ -9,17 +9,13 @@ from scipy import sparse
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.region.feasibility import WIDE
 from pyomo_tsp.runtime.arrays import Array, finite, rms, row_peaks, typical
-from pyomo_tsp.runtime.linear_program import small_integers
+from pyomo_tsp.runtime.linear_program import mild, small_integers
 from pyomo_tsp.scenarios.source import Table
 from pyomo_tsp.task.scaling import Start, cost_size, probe_of, usual_sizes
 from pyomo_tsp.task.task import Task
 
 # A term of the cost that is this many times the usual one is a penalty that is seldom paid.
 PROHIBITIVE = 100
-# Presolve and cuts make most of a model as it was written, so sizes in this range keep their units.
-COMFORTABLE = (0.5, 2.0**16)
-# One size is only an estimate, so it gets a unit of its own only this many times outside the range.
-OUTLYING = 64
 
 
 class Units(NamedTuple):
@@ -31,15 +27,6 @@ class Units(NamedTuple):
     side: Array
     rows: Array
     cost: float
-
-
-def mild(sizes: Array) -> Array:
-    """Powers of two that make sizes comfortable: one for them all, and one for each outlier."""
-    low, high = COMFORTABLE
-    middle, usual = np.sqrt(low * high), typical(sizes)
-    common = 1.0 if low <= usual <= high else usual / middle
-    outlier = (sizes > 0) & ((sizes < common * low / OUTLYING) | (sizes > common * high * OUTLYING))
-    return np.exp2(np.log2(np.where(outlier, sizes / middle, common)).round())
 
 
 def branched(task: Task, sizes: Array | None = None) -> Array:
@@ -68,6 +55,8 @@ def units_of_data(task: Task, whole: Array | None = None) -> Units:
     rows, columns = problem.stage.usual_sizes(np.copysign(rms(q), q.max(axis=0)))
     own = columns * problem.form.variables
     z, y = np.where(whole, 1, mild(sizes * ~whole)), mild(own)
+    if (integer := problem.stage.integer) is not None:
+        y = np.where(integer, 1, mild(own * ~integer))
     both = ca.vertcat(*problem.symbols[:2])
     slopes = Tape(problem.symbols, [ca.densify(ca.gradient(problem.relaxed_cost, both))])
     prices = rms(slopes(x + sizes, own, probe.values)[0])

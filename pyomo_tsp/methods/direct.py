@@ -1,5 +1,7 @@
 """The deterministic equivalent of a convex program, by a solver made for its class."""
 
+from contextlib import suppress
+
 import casadi as ca
 import numpy as np
 
@@ -18,9 +20,10 @@ from pyomo_tsp.problem.epigraphs import degree, is_tight, lift
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import symbols_used
 from pyomo_tsp.problem.termination import Infeasible
-from pyomo_tsp.region.big_m import big_rows
 from pyomo_tsp.region.feasibility import Uncompensated, compensating, nearest, nearest_integral
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.big_m import big_rows, with_least_big_ms
+from pyomo_tsp.runtime.clock import Stopped
 from pyomo_tsp.runtime.highs import End
 from pyomo_tsp.runtime.options import positive_number
 from pyomo_tsp.task.scaling import usual_sizes
@@ -42,6 +45,7 @@ NEAR_BOUND = 1e-7
 
 class Direct(Method):
     name = "direct"
+    takes_integer_recourse = True
     default_scenarios = 1000
 
     def objection(self, problem: Problem) -> str:
@@ -51,7 +55,7 @@ class Direct(Method):
             return "its second stage is not a convex program with the model's own objective"
         if (order := degree(problem)) > 2 or not problem.first.linear.all():
             return "it is not a linear or quadratic program, even with abs, max and min lifted out"
-        if order == 2 and problem.first.integer.any():
+        if order == 2 and problem.has_integers:
             return 'HiGHS takes no quadratic cost with integers. Use method="reduced"'
         return ""
 
@@ -64,10 +68,12 @@ class Direct(Method):
         )
 
     def default_count(self, problem: Problem) -> int:
-        return int(np.clip(MAX_NONZEROS / 10 / nonzeros(problem), 1, self.default_scenarios))
+        return int(
+            np.clip(MAX_NONZEROS / 10 / nonzeros(problem), 1, super().default_count(problem))
+        )
 
     def treatment(self, problem: Problem) -> str:
-        kind = "a MILP by HiGHS" if problem.first.integer.any() else "an LP by HiGHS"
+        kind = "a MILP by HiGHS" if problem.has_integers else "an LP by HiGHS"
         return f"applies, as {'a QP by Clarabel' if degree(problem) == 2 else kind}"
 
     def run(
@@ -112,6 +118,8 @@ class _Attempts:
         self._task, self._matrices, self.end = expansion.program.task, expansion.at(), End.FAILED
         self._rounds = (whole != self._task.problem.first.integer).any()
         self._matrices.integer[: len(whole)] = whole
+        if self._task.problem.integer_recourse:
+            self._matrices = with_least_big_ms(self._matrices)
         rows, integer = self._matrices.rows, self._matrices.integer
         numbers = np.append(rows.data, self._matrices.costs)
         self.is_trusted = (
@@ -154,6 +162,12 @@ class _Attempts:
             except (Infeasible, Uncompensated):
                 return None
             value = sums.value
+        if task.problem.integer_recourse:
+            # The solver's second stages are feasible, and may not be the best for its plan.
+            with suppress(Stopped):
+                z, value = task.evaluate(z)
+            if np.isinf(value):
+                return None
         task.history.record(value, gap=value - bound)
         task.incumbent.offer(z, value)
         found = Evidence(
@@ -186,6 +200,8 @@ class _Attempts:
         if not matrices.integer.any():
             return solve_linear(matrices, n, careful, SOLVER_SHARE)
         start = task.incumbent.best.z if task.incumbent.best else task.problem.first.start
+        if task.incumbent.best and task.problem.integer_recourse:
+            start = self._program.point(start)
         return solve_integer(matrices, n, careful, SOLVER_SHARE, self._gap, start, self._report)
 
     def _report(self, v: Array | None, objective: float, bound: float) -> None:

@@ -2,12 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 from pyomo_tsp.claims.evidence import Evidence
 from pyomo_tsp.errors import LimitError, ModelError, listing
 from pyomo_tsp.methods.catalogue import OPTIONS
 from pyomo_tsp.problem.problem import Problem
+
+# The default where each scenario is a MILP.
+INTEGER_SCENARIOS = 100
 
 
 class Method(ABC):
@@ -18,6 +22,7 @@ class Method(ABC):
     stochastic = False
     # Whether it finds its way across a cost that jumps.
     sees_jumps = False
+    takes_integer_recourse = False
     # `run(task, *, ...)`, whose keywords are the method's options.
     run: Callable[..., Evidence]
 
@@ -34,14 +39,25 @@ class Method(ABC):
         return ""
 
     def default_count(self, problem: Problem) -> int:
+        if problem.integer_recourse:
+            return INTEGER_SCENARIOS
         return problem.stage.affordable(self.default_scenarios)
 
     def keeps_incumbent(self, options: dict[str, Any]) -> bool:
         """Whether a better plan that was costed earlier should replace the one that it ends on."""
         return True
 
+    def refusal(self, problem: Problem) -> str:
+        if problem.integer_recourse and not self.takes_integer_recourse:
+            names = listing(compress(problem.stage.names, problem.stage.integer))  # type: ignore[arg-type]
+            return (
+                f'{names} must be whole, and only the methods "reduced" and "direct" take integers '
+                f"in the second stage"
+            )
+        return self.objection(problem)
+
     def require_valid(self, problem: Problem, count: int) -> None:
-        if reason := self.objection(problem):
+        if reason := self.refusal(problem):
             raise ModelError(f'method="{self.name}" cannot solve this model: {reason}.')
         if problem.jumps:
             problem.stage.require_selectable()

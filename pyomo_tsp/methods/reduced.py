@@ -1,11 +1,13 @@
-"""The sampled problem in x alone, with y eliminated by LCP solves.
+"""The sampled problem in x alone, with y eliminated by exact solves.
 
 This is the implicit programming approach of Outrata, Kočvara and Zowe, "Nonsmooth Approach to
 Optimization Problems with Equilibrium Constraints" (1998).
 """
 
 from pyomo_tsp.claims.evidence import Evidence
+from pyomo_tsp.descent.dual_decomposition import DualDecomposition
 from pyomo_tsp.descent.minimise import PASSES, TOLERANCE, minimise
+from pyomo_tsp.descent.tree import Tree
 from pyomo_tsp.errors import ModelError
 from pyomo_tsp.methods.method import Method, objection_to_side_constraints
 from pyomo_tsp.problem.problem import Problem
@@ -15,8 +17,12 @@ from pyomo_tsp.task.task import Task
 
 class Reduced(Method):
     name = "reduced"
+    takes_integer_recourse = True
 
     def objection(self, problem: Problem) -> str:
+        if problem.integer_recourse and not problem.first.linear.all():
+            name = problem.first.row_names[problem.first.linear.argmin()]
+            return f"{name} is not linear, as it must be with integers in the second stage"
         if problem.side_names or not problem.jumps:
             return objection_to_side_constraints(problem)
         return (
@@ -25,6 +31,8 @@ class Reduced(Method):
         )
 
     def treatment(self, problem: Problem) -> str:
+        if problem.integer_recourse:
+            return "applies, by cuts from the second stage's relaxation and exact MILPs"
         if problem.first.integer.any():
             return "applies if the program is convex but for its integers, by cuts and a MILP"
         shape = "smooth" if problem.smooth else "may have kinks"
@@ -36,9 +44,27 @@ class Reduced(Method):
     ) -> Evidence:  # fmt: skip
         tolerance = positive_number("tolerance", tolerance)
         most = whole_number("max_iterations", max_iterations)
-        if task.problem.first.integer.any() and task.nonconvexity:
-            raise ModelError(
-                f'method="reduced" takes integer variables only where the program is convex in '
-                f'the rest, and here {task.nonconvexity}. Use method="search".'
-            )
+        _require_convex(task)
         return minimise(task, tolerance, most, starts)
+
+
+def branch_and_cut(
+    task: Task, *, tolerance: float = TOLERANCE, max_iterations: int = PASSES
+) -> Evidence:
+    _require_convex(task)
+    tree = Tree(task, positive_number("tolerance", tolerance))
+    return tree.run(whole_number("max_iterations", max_iterations))
+
+
+def by_groups(task: Task, *, tolerance: float = TOLERANCE) -> Evidence:
+    _require_convex(task)
+    return DualDecomposition(task, positive_number("tolerance", tolerance)).run()
+
+
+def _require_convex(task: Task) -> None:
+    if task.problem.has_integers and task.nonconvexity:
+        advice = "" if task.problem.integer_recourse else ' Use method="search".'
+        raise ModelError(
+            f'method="reduced" takes integer variables only where the program is convex in the '
+            f"rest, and here {task.nonconvexity}.{advice}"
+        )

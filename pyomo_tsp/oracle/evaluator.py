@@ -77,9 +77,14 @@ class Evaluator:
             self._seed = self.oracle.solver.respond(z, first).active
         found = self.visit(partial(_evaluating, job, z, slopes))
         # A first pass has no bases, just as the one that evaluates the final plan.
-        if self._is_cold and (seconds := working_time() - began) > TELLING_SECONDS:
-            # Passes over all the scenarios give evaluated plans, except for a measure's levels.
-            needless = self.source.count >= self.clock.owed and not problem.measure.levels
+        if (
+            self._is_cold
+            and not problem.is_relaxation
+            and (seconds := working_time() - began) > TELLING_SECONDS
+        ):
+            # Passes over all the scenarios give evaluated plans, but for levels and integers.
+            pending = problem.measure.levels or problem.integer_recourse
+            needless = self.source.count >= self.clock.owed and not pending
             self.clock.note_pace(0.0 if needless else seconds / self.source.count)
         self._is_cold = False
         return found

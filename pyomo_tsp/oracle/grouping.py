@@ -89,6 +89,11 @@ class Grouping:
         self._pattern = sparse.csr_array(layout, slopes.shape[::-1])
         self.narrow = bool(np.diff(self._pattern.indptr[1:]).max() <= NARROW < n)
 
+    @property
+    def entries(self) -> int:
+        """In the cuts of one group."""
+        return int(self._pattern.nnz)
+
     def count(self, scenarios: int) -> int:
         """How many groups so many scenarios are dealt into."""
         return min(self._most, scenarios)

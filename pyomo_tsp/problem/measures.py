@@ -137,6 +137,17 @@ class Measure:
         losses = [tail.loss(costs, level) for tail, level in self._at(z)]
         return self._blend(costs, losses), np.column_stack([own, *(1 - each for each in slopes)])
 
+    def balanced_slopes(self, costs: Array, gradients: Array, weights: Array) -> Array:
+        """Each scenario's slope of the loss at the best levels, less the mean of those slopes."""
+        some = np.where(weights > 0, weights, 1)
+        shares = [tail.envelope(costs, weights) / some for tail in self.tails]
+        own = (
+            np.reshape(self._blend(1, shares), (-1, 1))
+            * gradients[:, : gradients.shape[1] - self.levels]
+        )
+        slopes = np.column_stack([own, *(1 - each for each in shares)])
+        return slopes - weights @ slopes
+
     def epigraph(self, cost: Any, levels: Any, excesses: Any) -> tuple[Any, list[Any]]:
         """The loss of a scenario that has a variable for each excess, and rows that are >= 0."""
         loss, rows = self.mean_weight * cost, []

@@ -11,7 +11,7 @@ from pyomo_tsp.problem.cost_form import CostForm, Selection
 from pyomo_tsp.problem.measures import Measure
 from pyomo_tsp.problem.roughness import Roughness, roughness
 from pyomo_tsp.problem.stage import SecondStage
-from pyomo_tsp.problem.symbols import depends, rows_using
+from pyomo_tsp.problem.symbols import depends, rows_using, symbols_used
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.layout import Layout
@@ -61,6 +61,8 @@ class Problem:
     measure: Measure = Measure()
     # Whether the analyst wrote complementarity conditions. Only then do messages speak of them.
     paired: bool = False
+    # Whether it only stands in for a problem with integer recourse.
+    is_relaxation: bool = False
 
     @property
     def n(self) -> int:
@@ -74,6 +76,26 @@ class Problem:
     def decisions(self) -> Array:
         """Which first-stage variables are the model's own: all but the measure's levels."""
         return np.arange(self.n) < self.n - self.measure.levels
+
+    @property
+    def integer_recourse(self) -> bool:
+        return self.stage.integer is not None
+
+    @property
+    def has_integers(self) -> bool:
+        return self.integer_recourse or bool(self.first.integer.any())
+
+    def relaxed(self) -> "Problem":
+        """With a continuous second stage."""
+        return replace(self, stage=self.stage.relaxed(), is_relaxation=True)
+
+    @cached_property
+    def linking(self) -> Array:
+        """The variables whose best values depend on what the second stages cost."""
+        x, _, omega = self.symbols
+        seen = symbols_used(ca.vertcat(self.shortfall, self.theta), x)
+        # A random cost of its own helps to decide which scenarios lie in a measure's tail.
+        return seen | (rows_using(ca.gradient(self.cost, x), omega) & bool(self.measure.levels))
 
     def under(self, measure: Measure) -> "Problem":
         """With this measure in place of the mean."""

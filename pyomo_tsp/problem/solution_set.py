@@ -22,6 +22,8 @@ from pyomo_tsp.runtime.arrays import Array, largest
 LARGEST_BLOCK = 1000
 # Scaled equations with a smaller pivot repeat the others. Leaving one out only allows more moves.
 RANK = 1e-6
+# Slopes that are mixed may be this many times apart.
+SPREAD = 1e6
 # Each round of the least-squares fit removes what its ridge has left.
 ROUNDS = 6
 
@@ -47,7 +49,10 @@ def is_constant_on_solutions(
     groups = (2 * sides.parts + (sides.primal & sides.is_kkt[sides.parts]))[member]
     for group in np.unique(groups[~_is_multiple(slopes, q, null, groups)]):
         moves = _keeping(equations, null[:, groups == group])
-        if not _is_multiple(slopes, q, moves, np.zeros(moves.shape[1], int)).all():
+        # Mixed with a dear variable, the differences among the others would pass for rounding.
+        sizes = np.abs(slopes[:, np.unique(moves.indices)])
+        even = (sizes * SPREAD >= sizes.max(axis=1, keepdims=True, initial=0))[sizes > 0].all()
+        if not _is_multiple(slopes, q * even, moves, np.zeros(moves.shape[1], int)).all():
             return False
     return True
 

@@ -5,9 +5,10 @@ into `blocks` that share nothing.
 """
 
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import casadi as ca
 import numpy as np
@@ -23,6 +24,10 @@ from pyomo_tsp.runtime.arrays import Array
 LIGHT, FEWEST_BY_DEFAULT = 100, 1000
 # Pivoting takes a microsecond for so much of a scenario's `work`, and at most so long a coordinate.
 SQUARES_A_MICROSECOND, MICROSECONDS_A_COORDINATE = 20_000, 0.3
+# Branch and bound takes about so many microseconds for a scenario, and so many more a coordinate.
+BRANCHING, BRANCHING_A_COORDINATE = 2000, 10
+# With integers, a default number of scenarios is at most this.
+MOST_WITH_INTEGERS = 1000
 
 
 @dataclass(eq=False, kw_only=True)
@@ -35,6 +40,8 @@ class SecondStage(ABC):
     primal: Array
     # How the matrices, which are then only typical, depend on the plan or the scenario.
     variation: Variation | None = None
+    # The coordinates that take integer values, if there are any.
+    integer: Array | None = None
 
     @property
     def size(self) -> int:
@@ -44,6 +51,12 @@ class SecondStage(ABC):
     @abstractmethod
     def lcp(self) -> Engine:
         """The same stage as  0 <= y ⊥ P y - q >= 0,  ready to be solved."""
+
+    def relaxed(self) -> Self:
+        """Without its integers, and with the same engine."""
+        other = copy(self)
+        other.lcp, other.integer = self.lcp, None
+        return other
 
     def supply(self, y: ca.SX) -> ca.SX:
         """The part of each coordinate's row that has fixed coefficients."""
@@ -108,6 +121,8 @@ class SecondStage(ABC):
     def effort(self, selecting: bool) -> float:
         """About the microseconds that a scenario takes, `selecting` among its solutions or not."""
         m = self.size
+        if self.integer is not None:
+            return BRANCHING + BRANCHING_A_COORDINATE * m
         if not self.warm_starts:
             return 5.0 + m**3 / 10 if selecting else 0.2 + m * (0.03 + m / 1000)
         # Sparse factors of a P that is in fact dense take far longer.
@@ -115,11 +130,15 @@ class SecondStage(ABC):
 
     @property
     def pivoting(self) -> float:
-        """The microseconds that large blocks add to that."""
+        """The microseconds that large blocks or integers add to that."""
+        if self.integer is not None:
+            return BRANCHING
         return min(self.work / SQUARES_A_MICROSECOND, MICROSECONDS_A_COORDINATE * self.size)
 
     def affordable(self, count: int) -> int:
         """A default number of scenarios, cut down where each is a large sparse program."""
+        if self.integer is not None:
+            return min(count, MOST_WITH_INTEGERS)
         if not self.warm_starts:
             return count
         return min(count, max(FEWEST_BY_DEFAULT, int(count * (LIGHT / self.size) ** 2)))
@@ -141,7 +160,7 @@ class SecondStage(ABC):
 
 @dataclass(eq=False, kw_only=True)
 class Programs(SecondStage):
-    """LPs and convex QPs that do not see each other.
+    """LPs, MILPs and convex QPs that do not see each other.
 
     Their variables are the `primal` coordinates, and each other one is the multiplier of a row:
 

@@ -1,7 +1,6 @@
 """Read the first stage's constraints and bounds."""
 
 import math
-from itertools import compress
 from typing import Any
 
 import casadi as ca
@@ -63,11 +62,7 @@ def first_stage(
     variables: list[Any], translator: Translator, row_names: list[str], rows: ca.SX, bounds: Array
 ) -> FirstStage:
     integer = np.array([not var.is_continuous() for var in variables], bool)
-    if odd := [var.name for var in compress(variables, integer) if not var.is_integer()]:
-        raise ModelError(
-            f"The domain of {listing(odd)} is neither an interval nor a range of whole numbers. "
-            f"Write it with integer or binary Vars."
-        )
+    require_intervals(variables)
     names, pairs = list(map(translator.name_of, variables)), []
     for var, name in watched(zip(variables, names)):
         pairs.append(_ends(var.lower, var.upper, f"A bound of {name}", translator))
@@ -90,9 +85,20 @@ def first_stage(
     return FirstStage(names, lower, upper, start, row_names, row_lower, row_upper, linear, integer)
 
 
+def require_intervals(variables: list[Any]) -> None:
+    if odd := [var.name for var in variables if not (var.is_continuous() or var.is_integer())]:
+        raise ModelError(
+            f"The domain of {listing(odd)} is neither an interval nor a range of whole numbers. "
+            f"Write it with integer or binary Vars."
+        )
+
+
 def require_continuous(variables: list[Any]) -> None:
+    """Of a second stage that has Followers or complementarity conditions."""
     if discrete := [var.name for var in variables if not var.is_continuous()]:
         raise ModelError(
-            f"{listing(discrete)} must be continuous: only first-stage variables may be integer or "
-            f"binary. Fix them, or relax their domain."
+            f"{listing(discrete)} must be continuous: a Follower, or a second stage with "
+            f"complementarity conditions, cannot have integer or binary Vars. The plan can have "
+            f"them, and so can a Recourse that is chosen for the model's own Objective, with no "
+            f"Follower beside it. Move them there, fix them, or relax their domain."
         )

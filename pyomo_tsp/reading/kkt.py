@@ -1,5 +1,6 @@
 """Reduce a program to the pairs of its KKT system, so that it can join other conditions."""
 
+from pyomo_tsp.errors import ModelError, listing
 from pyomo_tsp.modeling.optimality import partners
 from pyomo_tsp.reading.conditions import Pair
 from pyomo_tsp.reading.optimisers import Optimiser, Range
@@ -8,7 +9,12 @@ from pyomo_tsp.runtime.clock import watched
 
 
 def kkt_pairs(program: Optimiser, unknowns: Unknowns) -> list[Pair]:
-    owner, _, rows, bounds, sense, slopes = program
+    owner, _, rows, bounds, sense, slopes, integers = program
+    if integers:
+        raise ModelError(
+            f"{listing(unknowns.names[j] for j in sorted(integers))} must be continuous, since "
+            f"{owner} is not chosen for the model's own Objective alone."
+        )
     priced = {k: row.body.coefficients if row.low or row.high else {} for k, row in rows.items()}
     prices, pairs = partners(sense, priced, bounds), []
     for k, row in watched(rows.items()):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 from pyomo.core import minimize
 
-from pyomo_tsp.errors import ModelError
+from pyomo_tsp.errors import ModelError, listing
 from pyomo_tsp.lcp.sparse.structure import is_semidefinite
 from pyomo_tsp.modeling.limits import bounded, is_absent
 from pyomo_tsp.modeling.stages import LowerLevel
@@ -14,7 +14,7 @@ from pyomo_tsp.problem.roughness import are_smooth
 from pyomo_tsp.problem.symbols import depends, stack
 from pyomo_tsp.problem.varying_class import prove_semidefinite
 from pyomo_tsp.reading.coefficients import renumbered, split
-from pyomo_tsp.reading.first_stage import require_continuous
+from pyomo_tsp.reading.first_stage import WHOLE, require_intervals
 from pyomo_tsp.reading.terms import Affine, Scalar, Sum, Unknowns, multiply, scalar, symbolic
 from pyomo_tsp.reading.translate import Translator
 from pyomo_tsp.runtime.clock import watched
@@ -50,7 +50,7 @@ def _reach(end: Affine | None, sign: int) -> float:
 
 
 class Optimiser(NamedTuple):
-    """One LP or QP. `rows` are listed by their multipliers, the rest by their variables."""
+    """One LP, MILP or QP. `rows` are listed by their multipliers, the rest by their variables."""
 
     name: str
     text: str
@@ -59,6 +59,7 @@ class Optimiser(NamedTuple):
     # 1 if it minimises, and the gradient of its cost as minimised.
     sense: float
     slopes: dict[int, Affine]
+    integers: frozenset[int]
 
 
 def read_level(level: LowerLevel, translator: Translator) -> Optimiser:
@@ -71,8 +72,9 @@ def read_level(level: LowerLevel, translator: Translator) -> Optimiser:
     variables, faults = [var for var in level.variables if not var.fixed], translator.faults
     own = {translator.positions[id(var)]: var for var in variables}
     slopes, rows = {}, {}
+    integers = frozenset(j for j, var in own.items() if not var.is_continuous())
     with faults.noted():
-        require_continuous(variables)
+        require_intervals(variables)
     with faults.noted():
         cost = translator.scalar(level.objective, level.objective.name)
         slopes = gradient(cost, sense, list(own), translator, level.objective.name, level.name)
@@ -91,11 +93,27 @@ def read_level(level: LowerLevel, translator: Translator) -> Optimiser:
         j: between(translator.names[j], own[j].lower, Affine({j: 1.0}), own[j].upper)
         for j in watched(slopes)
     }
+    bounds |= {j: _rounded_in(bounds[j]) for j in integers & bounds.keys()}
     curved = any(j in slopes for slope in slopes.values() for j in slope.coefficients)
+    if curved and integers:
+        text = (
+            f"{level.objective.name} is quadratic in the variables of {level.name}, and "
+            f"{listing(own[j].name for j in sorted(integers))} must be whole. A second stage with "
+            f"integers must be linear: state quadratic terms by their tangents or by Piecewise."
+        )
+        faults.add(ModelError(text))
+    kind = "a QP" if curved else "a MILP" if integers else "an LP"
     aim = f"{'minimises' if sense > 0 else 'maximises'} {level.objective.name}"
-    return Optimiser(
-        level.name, f"{'a QP' if curved else 'an LP'} that {aim}", rows, bounds, sense, slopes
-    )
+    return Optimiser(level.name, f"{kind} that {aim}", rows, bounds, sense, slopes, integers)
+
+
+def _rounded_in(ends: Range) -> Range:
+    def rounded(end: Affine | None, sign: int) -> Affine | None:
+        if end is None or end.rest.__class__ is not float:
+            return end
+        return Affine({}, float(sign * math.floor(sign * end.rest + WHOLE)))
+
+    return ends._replace(low=rounded(ends.low, -1), high=rounded(ends.high, 1))
 
 
 def gradient(

@@ -40,15 +40,23 @@ def as_programs(
         fixed = kkt_matrix(base * ~primal[:, None], base * primal[:, None])
         if not (proof := prove_semidefinite(fixed, both, unknowns.factors.ranges(which))):
             return None
+    places = [
+        k for each in programs for j in each.integers for k in found.variables[j].coefficients
+    ]
+    integer = np.isin(np.arange(len(primal)), places) if places else None
     stage = Programs(
         rows=typical * ~primal[:, None], hessian=typical * primal[:, None],
-        variation=proof and proof.variation, **labels,
+        variation=proof and proof.variation, integer=integer, **labels,
     )  # fmt: skip
     return StandardForm(stage, q, y, v[used, 0], False, proof, which)
 
 
 def _add_variable(found: Coordinates, j: int, ends: Range, program: Optimiser) -> None:
-    slacks, free = ends.slacks(), ends.straddles_zero
+    slacks = ends.slacks()
+    # Measured from a bound that varies, an integer would no longer be one.
+    free = ends.straddles_zero or (
+        j in program.integers and slacks[0][1].rest.__class__ is not float
+    )
     sign, origin = (1.0, Affine({})) if free else slacks.pop(0)
     k = found.add(ends.name, program.slopes[j].times(sign), program.name, free, primal=True)
     found.variables[j] = Affine({k: sign}, multiply(-sign, origin.rest))

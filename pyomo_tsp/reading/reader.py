@@ -128,7 +128,7 @@ def _read(
     with faults.noted():
         row_names, rows, row_bounds = first_stage_rows(stages, sets, translator)
     with faults.noted():
-        require_continuous(translator.second_vars_in_use())
+        require_continuous([] if stages.is_classical else translator.second_vars_in_use())
     faults.raise_any()
     switch_limits(optimisers, lifted_columns(scenarios, stages.layout), translator)
 

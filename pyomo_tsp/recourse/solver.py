@@ -34,6 +34,8 @@ class Response(NamedTuple):
     status: Array
     certificates: Array | None = None
     tied: Array | None = None
+    # With integers: by how much each scenario's cost may lie above its least.
+    gaps: Array | None = None
 
     @property
     def solved(self) -> Array:

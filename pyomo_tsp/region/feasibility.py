@@ -18,10 +18,10 @@ from pyomo_tsp.oracle.sums import Sums
 from pyomo_tsp.problem.convexity import rows_out_of_reach
 from pyomo_tsp.problem.symbols import stack
 from pyomo_tsp.problem.termination import Infeasible, Termination
-from pyomo_tsp.region import big_m
 from pyomo_tsp.region.farkas import least_violation, proves_empty
 from pyomo_tsp.region.region import Region
 from pyomo_tsp.region.step import project
+from pyomo_tsp.runtime import big_m
 from pyomo_tsp.runtime.arrays import Array, finite
 from pyomo_tsp.runtime.clock import check_alarm
 from pyomo_tsp.runtime.highs import End, Highs

@@ -103,6 +103,11 @@ class Highs:
         """Of all columns. HiGHS would complete a part, and give that problem's bound as ours."""
         self._solver.setSolution(len(x), np.arange(len(x), dtype=np.int32), x)
 
+    def hold(self, columns: Array, values: Array) -> None:
+        """Fix these integers, which leaves an LP and so gives duals."""
+        self._read(self._solver.changeColsBounds(len(columns), columns, values, values))
+        self._solver.changeColsIntegrality(len(columns), columns, np.zeros(len(columns), np.uint8))
+
     def change_to(self, new: LinearProgram) -> None:
         """A program with the bounds of the first, and the same pattern in its rows."""
         self._set_costs(new.costs)

@@ -5,12 +5,16 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from pyomo_tsp.runtime.arrays import Array, row_peaks
+from pyomo_tsp.runtime.arrays import Array, row_peaks, typical
 
 # A bound is far at this many times its variable's size.
 FAR_BOUND = 1e7
 # From this size on, one step of an integer is lost in a solver's tolerances, and mostly in the gap.
 LARGE_COUNT = 1e6
+# Presolve and cuts make most of a model as it was written, so sizes in this range keep their units.
+COMFORTABLE = (0.5, 2.0**16)
+# One size is only an estimate, so it gets a unit of its own only this many times outside the range.
+OUTLYING = 64
 
 
 class LinearProgram(NamedTuple):
@@ -67,6 +71,15 @@ class LinearProgram(NamedTuple):
 def without_far_bounds(lower: Array, upper: Array, far: float = FAR_BOUND) -> tuple[Array, Array]:
     """Solvers compute with a scaled bound, however far. What they prove without it still holds."""
     return np.where(lower < -far, -np.inf, lower), np.where(upper > far, np.inf, upper)
+
+
+def mild(sizes: Array) -> Array:
+    """Powers of two that make sizes comfortable: one for them all, and one for each outlier."""
+    low, high = COMFORTABLE
+    middle, usual = np.sqrt(low * high), typical(sizes)
+    common = 1.0 if low <= usual <= high else usual / middle
+    outlier = (sizes > 0) & ((sizes < common * low / OUTLYING) | (sizes > common * high * OUTLYING))
+    return np.exp2(np.log2(np.where(outlier, sizes / middle, common)).round())
 
 
 def small_integers(integer: Array, sizes: Array, lower: Array, upper: Array) -> Array:

@@ -65,7 +65,7 @@ class Facts:
         """Whether the equivalent is a convex LP, MILP or QP that fits in memory."""
         direct, problem = METHODS["direct"], self.problem
         count = self.count or direct.default_count(problem)
-        return not (direct.objection(problem) or direct.excess(problem, count) or self.nonconvexity)
+        return not (direct.refusal(problem) or direct.excess(problem, count) or self.nonconvexity)
 
     def allows(self, method: str) -> bool:
         """Whether the method has every option that was given."""

@@ -26,6 +26,8 @@ SMALL_MILP, FEW_INTEGERS = 30_000, 10
 FEW_KINKED, KINKED_NONZEROS = 5, 2_000_000
 # From blocks of this size on, the pivots of all passes cost more than an interior-point solve.
 LARGE_QP = 1000
+# With integer recourse and fewer scenarios, one exact pass takes about as long as the equivalent.
+FEWEST_TO_SPLIT = 4
 
 
 class Rule(NamedTuple):
@@ -63,6 +65,11 @@ def _is_large_qp(facts: Facts) -> bool:
 
 
 RULES = (
+    Rule(
+        lambda f: f.problem.integer_recourse and f.scenarios < FEWEST_TO_SPLIT and f.suits_direct,
+        "direct", "the second stage has integers, and there are too few scenarios to split",
+    ),
+    Rule(lambda f: f.problem.integer_recourse, "reduced", "each scenario is a MILP of its own"),
     Rule(lambda f: f.problem.side_names, "search", "side constraints restrict the second stage"),
     Rule(
         lambda f: f.problem.jumps or f.problem.roughness == Roughness.STEPPED,
@@ -123,4 +130,4 @@ def _taker(facts: Facts) -> str | None:
     if not fitting:
         owners = [f"{name} ({', '.join(OPTIONS[name].methods)})" for name in sorted(facts.options)]
         raise OptionError(f"No one method takes all of these options: {', '.join(owners)}.")
-    return next((name for name in fitting if not METHODS[name].objection(facts.problem)), None)
+    return next((name for name in fitting if not METHODS[name].refusal(facts.problem)), None)

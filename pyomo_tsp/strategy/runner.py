@@ -21,7 +21,7 @@ from pyomo_tsp.strategy.facts import METHODS, Facts
 from pyomo_tsp.strategy.rules import choose
 from pyomo_tsp.strategy.steps import Step
 from pyomo_tsp.task.task import Task
-from pyomo_tsp.tolerances import PROOF_GAP
+from pyomo_tsp.tolerances import INTEGER_GAP, PROOF_GAP
 
 logger = logging.getLogger(__name__)
 
@@ -50,6 +50,8 @@ def run_auto(task: Task, **options: Any) -> Outcome:
 def run(task: Task, steps: list[Step], facts: Facts, options: dict[str, Any]) -> Run:
     if options.get("starts") is not None:
         whole_number("starts", options["starts"])
+    if task.problem.integer_recourse:
+        options = {"tolerance": INTEGER_GAP} | options
     kept, taken, level = None, list[str](), task.history.level
     for step in steps:
         if kept and not (task.clock.remaining and step.follows(kept.outcome)):

@@ -9,10 +9,12 @@ from pyomo_tsp.claims.evidence import Evidence
 from pyomo_tsp.claims.verdict import Outcome, Status
 from pyomo_tsp.descent.minimise import prove_by_tangents
 from pyomo_tsp.equivalent.scip import needs_no_pairs
+from pyomo_tsp.methods.reduced import branch_and_cut, by_groups
 from pyomo_tsp.methods.scip import scip_on_trial
 from pyomo_tsp.oracle.shares import call_work
 from pyomo_tsp.problem.cost_form import Selection
 from pyomo_tsp.problem.line_form import line_form
+from pyomo_tsp.runtime.linear_program import LARGE_COUNT
 from pyomo_tsp.search.lattice import has_few_choices
 from pyomo_tsp.strategy.facts import METHODS, Facts
 from pyomo_tsp.task.task import Task
@@ -86,7 +88,7 @@ def _suits_scip(facts: Facts) -> bool:
         and facts.options <= {"starts", "client"}
         and problem.stage.names
         and facts.pairs <= (UNBRANCHED_PAIRS if needs_no_pairs(problem) else SCIP_PAIRS)
-        and not METHODS["global"].objection(problem)
+        and not METHODS["global"].refusal(problem)
         and facts.nonconvexity
     )
 
@@ -104,6 +106,15 @@ def _is_sweepable(facts: Facts) -> bool:
     return swept and problem.form.selection is not Selection.FACES and has_few_choices(problem)
 
 
+def _suits_tree(facts: Facts) -> bool:
+    """With integer recourse, all that the second stage sees of the plan must be integer."""
+    problem, first = facts.problem, facts.problem.first
+    if problem.integer_recourse:
+        return bool(first.integer.any() and first.integer[problem.linking].all())
+    narrow = ((first.upper - first.lower)[first.integer] < LARGE_COUNT).all()
+    return bool(facts.integer and narrow and problem.polyhedral)
+
+
 def _hands_over(facts: Facts) -> bool:
     return facts.allows("direct") and facts.suits_direct
 
@@ -119,13 +130,21 @@ def _work_of_direct(task: Task, facts: Facts) -> float:
 
 def _suits_ipopt(facts: Facts) -> bool:
     small = facts.pairs <= FALLBACK_PAIRS and facts.allows("extensive")
-    return small and not METHODS["extensive"].objection(facts.problem)
+    return small and not METHODS["extensive"].refusal(facts.problem)
 
 
 _REDUCED, _DIRECT, _SQG, _IPOPT, _SCIP, _SEARCH = map(
     _step_of, ("reduced", "direct", "sqg", "extensive", "global", "search")
 )
 _SEARCH = replace(_SEARCH, applies=_is_rough)
+_REDUCED = replace(_REDUCED, applies=lambda facts: not facts.problem.integer_recourse)
+_TREE = Step("branch and cut", "reduced", branch_and_cut, _suits_tree)
+_GROUPS = Step(
+    "dual decomposition", "reduced", by_groups,
+    lambda facts: facts.problem.integer_recourse and not _suits_tree(facts),
+)  # fmt: skip
+# Where branch and cut has failed, and not merely run out of passes or work.
+_AFTER_TREE = replace(_REDUCED, follows=lambda before: not (before.proved or before.cut_short))
 _DESCENT = replace(_REDUCED, method="search", applies=lambda facts: not _is_rough(facts))
 # Decomposition names the scenarios that are to blame, and follows slopes of any size.
 _AFTER_DIRECT = replace(
@@ -144,8 +163,14 @@ _SECOND_OPINION = (
 
 # The steps of a method that the user names.
 NAMED: dict[str, tuple[Step, ...]] = {
-    "reduced": (_REDUCED,),
-    "direct": (_DIRECT, _AFTER_DIRECT),
+    "reduced": (
+        _TREE, _AFTER_TREE, _GROUPS,
+        replace(_DIRECT, applies=lambda f: f.problem.integer_recourse and _hands_over(f)),
+    ),
+    "direct": (
+        _DIRECT, _AFTER_DIRECT,
+        replace(_TREE, applies=lambda f: f.problem.integer_recourse and _suits_tree(f)), _GROUPS,
+    ),
     "search": (_DESCENT, _SEARCH),
     "sqg": (_SQG,),
     "extensive": (_IPOPT, _TANGENTS),
@@ -170,9 +195,12 @@ CHOSEN = NAMED | {
     ),
     "reduced": (
         replace(_short(_REDUCED), applies=_suits_scip), TRIAL,
-        replace(_REDUCED, work=_work_of_direct),
+        replace(_TREE, work=_work_of_direct), replace(_AFTER_TREE, work=_work_of_direct), _GROUPS,
         replace(_DIRECT, applies=_hands_over),
-        replace(_AFTER_DIRECT, applies=_hands_over, follows=_is_undecided),
+        replace(
+            _REDUCED, applies=lambda f: _hands_over(f) and _REDUCED.applies(f),
+            follows=_is_undecided,
+        ),
         *_SECOND_OPINION,
     ),
     "direct": (*NAMED["direct"], *_SECOND_OPINION),

@@ -1,7 +1,7 @@
 """What a method is given."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -73,6 +73,16 @@ class Task:
             self.incumbent.suggest(x)
             with suppress(DomainError):
                 self.evaluate(x)
+
+    @cached_property
+    def relaxed(self) -> "Task":
+        """A silent task whose second stage is continuous. Its bounds and its cuts hold here too."""
+        if not self.problem.integer_recourse:
+            return self
+        history, oracle = History(self.clock, self.problem.sense), Oracle(self.problem.relaxed())
+        task = replace(self, oracle=oracle, history=history, incumbent=Incumbent())
+        task.region, task.incumbent.bounds = self.region, self.incumbent.bounds
+        return task
 
     @cached_property
     def hessian(self) -> Hessian:

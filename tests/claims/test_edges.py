@@ -67,6 +67,19 @@ def test_a_var_that_names_a_sum_makes_no_jump(curved, judged):
     assert result.status.solved and result.objective <= min(grid) + 1e-7
 
 
+def test_a_planner_may_pay_a_cost_that_a_var_names():
+    m, b, f = leader((0, 5))
+    f.flow, f.bill = pyo.Var([0, 1], bounds=(0, None)), pyo.Var()
+    f.named = pyo.Constraint(expr=f.bill == f.flow[0] + 4 * f.flow[1])
+    f.go, f.room = (
+        pyo.Constraint(expr=f.flow[0] + f.flow[1] == b.w),
+        pyo.Constraint(expr=f.flow[0] <= b.x),
+    )
+    f.cost = pyo.Objective(expr=f.flow[0] + 4 * f.flow[1])
+    b.cost = pyo.Objective(expr=2 * b.x + f.bill)
+    assert tsp.solve(m, "reduced", pd.DataFrame({"w": [2, 3]})).objective == pytest.approx(8)
+
+
 def test_a_sum_that_is_not_unique_still_jumps():
     m, b, f = leader((0, 5))
     f.flow, f.first = pyo.Var([0, 1], bounds=(0, None)), pyo.Var()

@@ -16,6 +16,7 @@ LOOSE = (1e4, 999_999, 1e9, 1e14, 1e20, 1e30)
 UNITS = (1e-4, 1e-3, 0.01, 0.3, 7, 100, 1e3, 1e4)
 COST_UNITS = (1e-8, 1e-6, 1e-4, 0.01, 100, 1e4, 1e6, 1e8)
 DEAR = (1e6, 1e8, 1e10)
+PIECES = (1e-6, 1e-8, 1e-10)
 SIDES = {"lower": -1, "upper": 1}
 
 
@@ -186,7 +187,7 @@ def dear_slack(program, rng, truth):
 def large_count(program, rng, truth):
     """A need of its own, which a very large number of very small pieces meets at a cost of 2."""
     require(program.is_classical)
-    piece = pick(rng, (1e-6, 1e-8, 1e-10))
+    piece = pick(rng, PIECES)
     program.vars |= {"pieces": Var(PLAN, 0, integer=True), "bought": Var(RECOURSE, 0)}
     body = {("pieces",): program.spread(piece), ("bought",): program.spread(1)}
     program.rows["need"] = Row(RECOURSE, body, program.spread(2))

@@ -16,7 +16,7 @@ REWRITINGS = [change.__name__ for change in changes.REWRITINGS if change is not 
 @pytest.mark.parametrize("change", REWRITINGS)
 def test_a_mild_change_keeps_the_reference_optimum(change, monkeypatch):
     mild = {"LOOSE": (700,), "UNITS": (0.5, 3), "COST_UNITS": (0.5, 3), "DEAR": (200,)}
-    for name, numbers in mild.items():
+    for name, numbers in (mild | {"PIECES": (0.1,)}).items():
         monkeypatch.setattr(changes, name, numbers)
     for seed in range(len(KINDS)):
         truth = reference.solve(draw(seed))

@@ -8,12 +8,50 @@ from pyomo_tsp.runtime.highs import Highs
 from pyomo_tsp.runtime.linear_program import LinearProgram
 
 # A coefficient of an integer variable is big at this many times its row's others, once scaled.
-BIG = 1e4
+BIG_M = 1e4
+# Each round of propagation carries bounds one row further.
+PROPAGATIONS = 5
 
 
-def big_rows(rows: sparse.csr_array, integer: Array, big: float = BIG) -> Array:
+def big_rows(rows: sparse.csr_array, integer: Array, big: float = BIG_M) -> Array:
     own, others = (row_peaks(rows[:, np.flatnonzero(each)]) for each in (integer, ~integer))
     return (own > big * others) & (others > 0)
+
+
+def with_least_big_ms(lp: LinearProgram) -> LinearProgram:
+    """The same rows in the same order, with each big M shrunk to what the other rows allow."""
+    if not big_rows(lp.rows, lp.integer).any():
+        return lp
+    lower, upper = _propagated(lp)
+    signs = np.where(np.isinf(lp.row_upper), -1.0, 1.0)
+    one_sided = np.isinf(lp.row_lower) | np.isinf(lp.row_upper)
+    limits = np.where(one_sided, np.where(signs > 0, lp.row_upper, -lp.row_lower), np.nan)
+    rows = sparse.csr_array(lp.rows * signs[:, None])
+    tight = tightened(lp._replace(lower=lower, upper=upper, rows=rows, row_upper=limits))
+    return tight._replace(
+        rows=sparse.csr_array(tight.rows * signs[:, None]),
+        row_lower=np.where(one_sided & (signs < 0), -tight.row_upper, lp.row_lower),
+        row_upper=np.where(one_sided & (signs > 0), tight.row_upper, lp.row_upper),
+    )
+
+
+def _propagated(lp: LinearProgram) -> tuple[Array, Array]:
+    """The bounds that each row leaves to one column when the others take their least."""
+    entries = sparse.coo_array(sparse.vstack([lp.rows, -lp.rows]))
+    entries.eliminate_zeros()
+    row, column, a = entries.row, entries.col, entries.data
+    limits, lower, upper = np.append(lp.row_upper, -lp.row_lower), lp.lower.copy(), lp.upper.copy()
+    for _ in range(PROPAGATIONS):
+        least = a * np.where(a > 0, lower[column], upper[column])
+        least, endless = np.nan_to_num(least, neginf=0), np.isinf(least)
+        room = (limits - np.bincount(row, least, len(limits)))[row] + least
+        # One unit more, or for an integer its rounding, keeps any point from being cut off.
+        ends = room / a + np.sign(a) * np.where(lp.integer[column], 1e-6, 1)
+        ends = np.where(lp.integer[column], np.sign(a) * np.floor(np.sign(a) * ends), ends)
+        known = np.bincount(row, endless, len(limits))[row] == endless
+        np.minimum.at(upper, column[known & (a > 0)], ends[known & (a > 0)])
+        np.maximum.at(lower, column[known & (a < 0)], ends[known & (a < 0)])
+    return lower, upper
 
 
 def implied_box(lp: LinearProgram) -> tuple[Array, Array]:
