@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from pyomo_tsp.lcp import LcpSolution, solve_lcp
     from pyomo_tsp.modeling.block import TwoStageBlock
     from pyomo_tsp.modeling.follower import Follower, dual
+    from pyomo_tsp.modeling.measures import cvar, expectation, probability
     from pyomo_tsp.modeling.random_param import RandomParam
     from pyomo_tsp.modeling.recourse import Recourse
     from pyomo_tsp.modeling.sampling import read_scenarios, sample
@@ -38,8 +39,9 @@ __all__ = [
     "Assessment", "CVaR", "DataError", "Description", "DomainError", "Evaluation", "Follower",
     "LcpSolution", "LimitError", "MissingExtraError", "ModelError", "OptionError", "RandomParam",
     "Recourse", "Result", "Status", "TspError", "TwoStageBlock", "__version__", "assess",
-    "describe", "dual", "evaluate", "extensive_form", "from_model", "from_scenarios", "read_plan",
-    "read_scenarios", "read_smps", "sample", "solve", "solve_lcp",
+    "cvar", "describe", "dual", "evaluate", "expectation", "extensive_form", "from_model",
+    "from_scenarios", "probability", "read_plan", "read_scenarios", "read_smps", "sample", "solve",
+    "solve_lcp",
 ]  # fmt: skip
 
 # Each is loaded on first use, since pandas, SciPy and numba take four times as long as Pyomo.
@@ -55,6 +57,7 @@ _HOMES = {
     "claims.verdict": ("Status",),
     "modeling.block": ("TwoStageBlock",),
     "modeling.follower": ("Follower", "dual"),
+    "modeling.measures": ("cvar", "expectation", "probability"),
     "modeling.random_param": ("RandomParam",),
     "modeling.recourse": ("Recourse",),
     "modeling.sampling": ("read_scenarios", "sample"),

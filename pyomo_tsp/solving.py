@@ -82,7 +82,7 @@ def solve(
         try:
             with clock.reading():
                 reading = read(model, scenarios, seed, sampler)
-                problem = reading.problem.under(Measure.of(risk))
+                problem = reading.problem.under(Measure.of(risk := reading.risk(risk)))
                 choice, facts = _choose(problem, method, scenarios, seed, sampler, options)
                 task = _task(facts, clock, int(seed), tee, options.pop("client", None))
                 steps = choice.steps(facts)

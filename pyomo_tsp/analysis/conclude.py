@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pyomo.opt import TerminationCondition
 from scipy import special
@@ -15,10 +16,12 @@ from pyomo_tsp.analysis.activity import activity
 from pyomo_tsp.analysis.evaluate import LOCAL_TIES, Evaluation
 from pyomo_tsp.analysis.favour import Favour, find_favour
 from pyomo_tsp.analysis.result import Result
+from pyomo_tsp.analysis.standards import table_of
 from pyomo_tsp.claims.gap import relative_gap
 from pyomo_tsp.claims.verdict import Outcome, Status
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
+from pyomo_tsp.oracle.gauge import Gauge
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.problem.measures import CVaR
 from pyomo_tsp.problem.roughness import Roughness
@@ -67,6 +70,12 @@ def _add_plan(result: Result, reading: Reading, task: Task, z: Array) -> None:
     # A plan must not be lost because a tape that evaluates it had yet to be built.
     with Clock().running():
         oracle = task.oracle if task.problem is problem else Oracle(problem)
+        oracle = oracle.holding(task.incumbent.policy if task.incumbent.is_best(z) else None)
+        if oracle.is_held:
+            source = source.subsample(source.count)
+        if problem.standards:
+            once = Evaluator(oracle, source, Clock(), task.client, once=True)
+            result.measures = table_of(Gauge(problem)(once, x)[1], source)
     result._evaluate = partial(
         Evaluation, oracle, source, x, result.x, result.risk, reading.written
     )
@@ -90,7 +99,11 @@ def _add_claims(result: Result, reading: Reading, task: Task, outcome: Outcome) 
         result.gap = relative_gap(outcome.value, outcome.bound, outcome.floor)
     if outcome.multipliers is not None:
         rows = task.problem.first.row_names[: len(reading.stages.first_constraints)]
-        result.duals = pd.Series(-sense * outcome.multipliers[: len(rows)] + 0.0, rows, name="dual")
+        multipliers, standards = outcome.multipliers[: len(rows)], task.problem.standards
+        if standards and outcome.prices is not None:
+            rows = rows + standards.names[: standards.shown]
+            multipliers = np.append(multipliers, outcome.prices @ standards.sides)[: len(rows)]
+        result.duals = pd.Series(-sense * multipliers + 0.0, rows, name="dual")
     if outcome.status != Status.optimal and not task.oracle.solver.exact_ties:
         task.warnings.append(LOCAL_TIES)
 

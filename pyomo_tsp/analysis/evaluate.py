@@ -13,13 +13,15 @@ from pyomo_tsp.analysis.activity import Activity, activity
 from pyomo_tsp.analysis.intervals import half_width, half_width_of
 from pyomo_tsp.analysis.plans import breaches, other_risk, plan_to_judge
 from pyomo_tsp.analysis.sections import sections
+from pyomo_tsp.analysis.standards import missed, no_measures, table_of, under_standards
 from pyomo_tsp.analysis.statistics import Accumulator, Statistics
 from pyomo_tsp.errors import LimitError, ModelError, OptionError, listing
 from pyomo_tsp.oracle.evaluator import Evaluator
+from pyomo_tsp.oracle.gauge import Gauge
 from pyomo_tsp.oracle.oracle import Costed, Oracle
 from pyomo_tsp.oracle.sums import costs_of
 from pyomo_tsp.problem.domain import naming_scenarios
-from pyomo_tsp.problem.measures import CVaR, Measure, check_risk, quantiles
+from pyomo_tsp.problem.measures import CVaR, Measure, quantiles
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.problem.termination import Unbounded
 from pyomo_tsp.reading.as_written import AsWritten
@@ -38,6 +40,8 @@ from pyomo_tsp.scenarios.source import Chunk, Source
 logger = logging.getLogger(__name__)
 
 DEFAULT_SCENARIOS = 100_000
+# Where the Recourse is chosen under standards, an evaluation is a solve.
+STEERED_SCENARIOS = 10_000
 # Stratified points are not independent, so their interval comes from this many separate designs.
 REPLICATES = 32
 LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
@@ -69,6 +73,9 @@ class Evaluation(Presentable):
     variables : DataFrame
         For each variable of one: its mean, min and max, and how often it is at each bound.
         Both tables are found on first use, on a subsample if the scenarios are very many.
+    measures : DataFrame
+        For each Constraint with a measure: its `value`, its `lower` and `upper` bound, whether it
+        `holds`, and a 95% interval from `low` to `high`.
     unsolved : list
         The labels of the scenarios with no compensation; `uncompensated` is their probability.
     undecided : list
@@ -83,6 +90,14 @@ class Evaluation(Presentable):
         self, oracle: Oracle, source: Source, x: Array, plan: pd.Series, risk: CVaR | None,
         written: AsWritten | None, client: Any = None, clock: Clock | None = None,
     ) -> None:  # fmt: skip
+        self.measures = no_measures()
+        if oracle.is_held:
+            source = source.subsample(source.count)
+        if oracle.problem.standards or oracle.problem.standards.tails:
+            with single_blas_thread(), naming_scenarios(source):
+                once = Evaluator(oracle, source, clock or Clock(), client, once=True)
+                x, gauged = Gauge(oracle.problem)(once, x)
+            self.measures = table_of(gauged, source)
         self._oracle, self._source, self._x, self._written = oracle, source, x, written
         self._problem = problem = oracle.problem
         self._weights = source.probabilities
@@ -91,6 +106,9 @@ class Evaluation(Presentable):
         self.objective_name = problem.objective_name
         self.settings: dict[str, Any] = {}
         self.warnings = list(source.notes)
+        if broken := missed(self.measures):
+            nearest = " The Recourse comes as near as it can." if oracle.is_held else ""
+            self.warnings.append(f"On these scenarios the plan misses {broken}.{nearest}")
         self._recourse = Tape(problem.symbols, [problem.recourse])
         evaluator = Evaluator(oracle, source, clock or Clock(), client, once=risk is None)
         with single_blas_thread(), naming_scenarios(source):
@@ -145,7 +163,8 @@ class Evaluation(Presentable):
         gradient, weight = totals.gradient, totals.moments[0] or math.nan
         if self.risk and totals.edge:
             gradient = gradient + (weight - totals.tail) * totals.edge_gradient / totals.edge
-        return pd.Series(problem.sense * gradient / weight, problem.first.names, name="gradient")
+        slopes = pd.Series(problem.sense * gradient / weight, problem.first.names, name="gradient")
+        return slopes.iloc[: problem.n - len(problem.standards.hidden)]
 
     @cached_property
     def costs(self) -> pd.Series:
@@ -172,6 +191,9 @@ class Evaluation(Presentable):
 
     def sections(self) -> dict[str, pd.DataFrame]:
         """For each of up to six first-stage variables, the objective as that one alone changes."""
+        if self._problem.standards.steered or self._problem.standards.hidden:
+            # Each point would take a solve of its own.
+            return {}
         with single_blas_thread():
             return sections(self._oracle, self._source, self._x, Measure.of(self.risk), self.mean)
 
@@ -283,6 +305,7 @@ class Evaluation(Presentable):
             "compensations": self.compensations.to_dict("index"),
             "constraints": self.constraints.to_dict("index"),
             "variables": self.variables.to_dict("index"),
+            "measures": self.measures.to_dict("index"),
             "uncompensated": self.uncompensated,
             "unsolved": self.unsolved[:1000],
             "undecided": self.undecided[:1000],
@@ -305,7 +328,8 @@ def evaluate(
 ) -> Evaluation:
     """Price the plan that is now in the Vars, and return an `Evaluation`.
 
-    Each scenario's second stage is solved exactly. The model does not change.
+    Each scenario's second stage is solved exactly. A Recourse is chosen so that it meets the
+    constraints on measures, or else comes as near as it can. The model does not change.
 
     Parameters
     ----------
@@ -320,14 +344,16 @@ def evaluate(
     client : a Dask client, over which the scenarios are spread
     """
     reject_unknown(unknown, ("scenarios", "seed", "sampler", "risk", "plan", "client"), "evaluate")
-    reading, risk = read(model, scenarios, seed, sampler), check_risk(risk)
-    problem = reading.problem
+    reading = read(model, scenarios, seed, sampler)
+    problem, risk = reading.problem, reading.risk(risk)
     x, notes = plan_to_judge(reading, plan)
     purpose = Purpose.PRICING if scenarios is None else Purpose.SAMPLE
     source = resolve(
         scenarios,
         problem.layout,
-        problem.stage.affordable(DEFAULT_SCENARIOS),
+        problem.stage.affordable(
+            STEERED_SCENARIOS if problem.standards.steered else DEFAULT_SCENARIOS
+        ),
         seed,
         sampler,
         purpose,
@@ -335,6 +361,9 @@ def evaluate(
     )
     try:
         oracle = Oracle(problem)
+        with single_blas_thread(), naming_scenarios(source):
+            x, policy = under_standards(oracle, source, x, Measure.of(risk), Clock(), client)
+        oracle = oracle.holding(policy)
         costed = Evaluation(oracle, source, x, reading.plan(x), risk, reading.written, client)
     except Unbounded as reason:
         raise ModelError(

@@ -13,6 +13,7 @@ from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCo
 from pyomo_tsp.analysis.activity import Activity
 from pyomo_tsp.analysis.evaluate import Evaluation
 from pyomo_tsp.analysis.favour import Favour
+from pyomo_tsp.analysis.standards import no_measures
 from pyomo_tsp.claims.verdict import Status
 from pyomo_tsp.errors import TspError
 from pyomo_tsp.problem.measures import CVaR
@@ -46,6 +47,8 @@ class Result(Presentable):
     duals : the objective's change for each unit added to a first-stage constraint's bound
     uncompensated : the probability of a scenario with no compensation, estimated on fresh draws
         where the scenarios were drawn
+    measures : for each Constraint with a measure, its `value`, `lower` and `upper` bound, whether
+        it `holds`, and a 95% interval from `low` to `high`
     history : one row an iteration
     method, seconds : the method that gave the answer, and the wall time of the solve
     steps : the steps that the solve took, in order
@@ -80,6 +83,7 @@ class Result(Presentable):
     gap: float | None = None
     _find_activity: Callable[[], Activity] | None = None
     steps: list[str] = field(default_factory=list)
+    measures: pd.DataFrame = field(default_factory=no_measures)
 
     @property
     def shadow_prices(self) -> pd.Series:
@@ -164,4 +168,5 @@ class Result(Presentable):
             "status message method objective interval x duals uncompensated scenarios maximise "
             "risk warnings seed options seconds bound gap favour steps"
         )
-        return {name: getattr(self, name) for name in names.split()}
+        content = {name: getattr(self, name) for name in names.split()}
+        return content | {"measures": self.measures.to_dict("index")}

@@ -40,3 +40,5 @@ class Evidence:
     finding: Termination | None = None
     # Where a later step should begin, if no plan is known by then.
     start: Array | None = None
+    # Of the rows of the standards. No price is negative.
+    prices: Array | None = None

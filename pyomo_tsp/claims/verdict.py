@@ -10,7 +10,7 @@ from pyomo_tsp.claims.evidence import Evidence, Passed
 from pyomo_tsp.claims.gap import gap_floor, relative_gap
 from pyomo_tsp.claims.relaxation import why_no_plan
 from pyomo_tsp.claims.unboundedness import is_confirmed, runaway, usable_plan
-from pyomo_tsp.errors import DomainError
+from pyomo_tsp.errors import DomainError, listing
 from pyomo_tsp.problem.termination import Infeasible, Termination, Unbounded
 from pyomo_tsp.region.feasibility import Uncompensated
 from pyomo_tsp.runtime.arrays import Array
@@ -60,6 +60,7 @@ class Outcome:
     cut_short: bool = False
     # Where to go on from, after a sign of an unbounded objective that did not hold.
     restart: Array | None = None
+    prices: Array | None = None
 
     @property
     def proved(self) -> bool:
@@ -121,6 +122,12 @@ def _of_plan(task: Task, evidence: Evidence) -> Outcome:
     if not _is_allowed(task, z):
         text = "The plan that the method ended on breaks a first-stage constraint."
         return Outcome(Status.failed, text)
+    # Only `Task.evaluate` checks the standards. A plan from random steps meets them only roughly.
+    exact = task.problem.standards and evidence.passed is not Passed.STATISTICAL
+    if exact and not task.incumbent.is_best(z):
+        text = f"No plan was found that meets {listing(task.problem.standards.names)}."
+        late = evidence.cut_short or not task.clock.remaining
+        return Outcome(Status.limit if late else Status.failed, text)
 
     known = [each for each in (evidence.bound, *task.incumbent.bounds.values()) if each is not None]
     bounds, floor = [each for each in known if np.isfinite(each)], 0.0
@@ -141,7 +148,16 @@ def _of_plan(task: Task, evidence: Evidence) -> Outcome:
         if not (task.nonconvexity or task.problem.has_integers):
             reason = "the program is proved convex"
         text = f"The best plan for these scenarios: {reason}."
-        return Outcome(Status.optimal, text, z, evidence.multipliers, value, bound, floor)
+        return Outcome(
+            Status.optimal,
+            text,
+            z,
+            evidence.multipliers,
+            value,
+            bound,
+            floor,
+            prices=evidence.prices,
+        )
     status = {
         Passed.NONE: Status.limit,
         Passed.LOCAL: Status.locally_optimal,
@@ -158,6 +174,7 @@ def _of_plan(task: Task, evidence: Evidence) -> Outcome:
         floor,
         evidence.doubtful,
         evidence.cut_short,
+        prices=evidence.prices,
     )
 
 

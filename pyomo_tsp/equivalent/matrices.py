@@ -10,11 +10,12 @@ from scipy import sparse
 
 from pyomo_tsp.equivalent.program import Program
 from pyomo_tsp.oracle.jacobian import Jacobian
+from pyomo_tsp.problem.epigraphs import PROBE
 from pyomo_tsp.problem.symbols import rows_using
 from pyomo_tsp.problem.tape import Tape
-from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.arrays import Array, row_peaks
 from pyomo_tsp.runtime.highs import End
-from pyomo_tsp.runtime.linear_program import LinearProgram
+from pyomo_tsp.runtime.linear_program import LinearProgram, mild
 from pyomo_tsp.scenarios.source import Table
 
 
@@ -45,7 +46,12 @@ class Expansion:
         self._cost = Tape(inputs, [ca.densify(program.cost), self._gradient])
         self._block, self._bounds = Jacobian(inputs, program.block), program.bounds()
         self._first = Jacobian([program.z], program.rows)(np.zeros(self._n))
-        self._integer = program.integer()
+        self._integer, self._outputs = program.integer(), Jacobian(inputs, program.outputs)
+        slopes = self._outputs(np.zeros(inputs[0].numel()), program.table.subsample(PROBE).values)[
+            1
+        ]
+        peaks = row_peaks(slopes).reshape(-1, max(program.outputs.numel(), 1))
+        self._output_units = mild(peaks.max(axis=0)) if len(peaks) else np.zeros(0)
         self.curved = bool(rows_using(ca.vertcat(program.cost, program.block), inputs[0], 2).any())
 
     def on(self, table: Table) -> "Expansion":
@@ -68,7 +74,19 @@ class Expansion:
         below = self._laid_out(below, self._block.shape[0])
         rows = sparse.vstack([above, below], format="csr")
         offset = float(program.weights @ costs[:, 0] - slopes @ v)
-        return self._linear(slopes, offset, rows, values - below @ v)
+        linear = self._linear(slopes, offset, rows, values - below @ v)
+        if not (count := len(self._output_units)):
+            return linear
+        values, each = self._outputs(points, program.table.values)
+        adding = sparse.kron(program.weights[None], sparse.diags_array(1 / self._output_units))
+        rows = sparse.csr_array(adding @ self._laid_out(each, count))
+        return linear.with_rows(rows, upper=rows @ v - adding @ values)
+
+    def prices(self, duals: Array) -> Array:
+        """Of the rows of the standards, which follow those of the scenarios."""
+        program, units = self.program, self._output_units
+        first = len(self._first[0]) + program.count * self._block.shape[0]
+        return -duals[first : first + len(units)] * program.units.cost / units
 
     def curvature(self) -> Curvature:
         program, n, width = self.program, self._n, self._inputs[0].numel()

@@ -19,6 +19,7 @@ from pyomo_tsp.lcp.sparse.structure import fingerprints
 from pyomo_tsp.problem.epigraphs import Epigraphs, kink_sizes
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import pick, stack, times
+from pyomo_tsp.recourse.held import Policy
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.linear_program import mild
 from pyomo_tsp.scenarios.source import Table
@@ -71,7 +72,8 @@ def nonzeros(problem: Problem) -> int:
         1,
         P.nnz // (2 if problem.form.exact and problem.stage.warm_starts else 1)
         + links.nnz()
-        + problem.measure.levels * problem.n,
+        + problem.measure.levels * problem.n
+        + ca.jacobian_sparsity(problem.measured, ca.vertcat(*problem.symbols[:2])).nnz(),
     )
 
 
@@ -90,12 +92,20 @@ class Program:
             self._free, self._negated = _opposites(task, table, units.z)
             kept = ~np.isin(np.arange(problem.m), self._negated)
             self._variables, kept_rows = problem.form.variables & kept, problem.form.rows & kept
+            self._kept_rows = kept_rows
         is_free = np.isin(np.arange(problem.m), self._free) | problem.stage.free
         self._floors = np.where(is_free, -np.inf, 0)[self._variables]
 
         x, y, self.omega = problem.symbols
         own = problem.relaxed_cost if cost is None else cost
-        kinks, own, slack, gaps = lifted or (ca.SX(0, 1), own, problem.slack, ca.SX(0, 1))
+        none = ca.SX(0, 1)
+        kinks, own, slack, gaps, outputs = lifted or (
+            none,
+            own,
+            problem.slack,
+            none,
+            problem.outputs,
+        )
         heights = mild(kink_sizes(problem, lifted, units.z, table)) if lifted else np.ones(0)
         self.z, width = ca.SX.sym("z", problem.n), len(self._floors)
         self._floors = np.append(self._floors, -np.inf * heights)
@@ -105,12 +115,14 @@ class Program:
         unscaled = [self.z * units.z, times(embed, self.u[:width, 0])]
         unscaled.append(self.u[width : len(self._floors), 0] * heights)
         parts = [own / units.cost, slack / units.q, problem.side / units.side]
-        parts += [problem.rows / units.rows, gaps / np.tile(heights, 2)]
+        parts += [problem.rows / units.rows, gaps / np.tile(heights, 2), outputs, problem.measured]
         scaled = ca.substitute(list(map(ca.densify, parts)), [x, y, kinks], unscaled)
-        cost, slack, side, self.rows, gaps = scaled
+        # The last two are those of the standards, in their own units.
+        cost, slack, side, self.rows, gaps, self.outputs, self.measured = scaled
 
         rows: list[tuple[ca.SX, float, Any]]
         rows = [(side, 0.0, np.where(problem.side_equalities, 0, np.inf)), (gaps, 0.0, np.inf)]
+        self._first_row = side.numel() + gaps.numel()
         if self.convex_form:
             rows.append((pick(slack, kept_rows), 0.0, np.where(is_free, 0, np.inf)[kept_rows]))
         else:
@@ -158,6 +170,19 @@ class Program:
     def plan(self, point: Array) -> Array:
         return point[: self.problem.n] * self.units.z
 
+    def policy(self, point: Array, duals: Array) -> Policy | None:
+        """The second stages of a solution with these row duals, where they are steered."""
+        problem, units, count = self.problem, self.units, self.count
+        if not problem.standards.steered:
+            return None
+        y, width, rows = np.zeros((count, problem.m)), self._variables.sum(), self._kept_rows
+        own = point[problem.n :][: count * self.u.numel()].reshape(count, -1)[:, :width]
+        y[:, self._variables] = own.clip(self._floors[:width]) * units.y[self._variables]
+        duals = duals[len(units.rows) :][: count * self.block.numel()].reshape(count, -1)
+        duals = duals[:, self._first_row :][:, : rows.sum()] * units.cost / units.q[rows]
+        y[:, rows] = duals / np.where(self.weights > 0, self.weights, np.inf)[:, None]
+        return Policy(self.table.rows, y)
+
     def value(self, objective: float) -> float:
         return objective * self.units.cost / self.count
 
@@ -203,7 +228,7 @@ def _opposites(task: Task, table: Table, sizes: Array) -> Array:
     method no interior.
     """
     problem, n = task.problem, task.problem.n
-    if problem.stage.variation or problem.integer_recourse:
+    if problem.stage.variation or problem.integer_recourse or problem.standards.steered:
         return np.zeros((2, 0), int)
     P, rows = problem.stage.coefficients, problem.form.rows
     marks = zip(fingerprints(P).tolist(), fingerprints(P.T.tocsr()).tolist(), rows.tolist())

@@ -23,7 +23,7 @@ from pyomo_tsp.problem.termination import Infeasible
 from pyomo_tsp.region.feasibility import Uncompensated, compensating, nearest, nearest_integral
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.big_m import big_rows, with_least_big_ms
-from pyomo_tsp.runtime.clock import Stopped
+from pyomo_tsp.runtime.clock import Clock, Stopped
 from pyomo_tsp.runtime.highs import End
 from pyomo_tsp.runtime.options import positive_number
 from pyomo_tsp.task.scaling import usual_sizes
@@ -46,6 +46,7 @@ NEAR_BOUND = 1e-7
 class Direct(Method):
     name = "direct"
     takes_integer_recourse = True
+    takes_standards = True
     default_scenarios = 1000
 
     def objection(self, problem: Problem) -> str:
@@ -85,7 +86,7 @@ class Direct(Method):
         ):
             raise ModelError(f'method="direct" takes a convex program, and here {reason}.')
         table = task.source.subsample(task.source.count)
-        whole = branched(task)
+        whole = task.problem.first.integer if task.problem.standards else branched(task)
         program = Program(task, table, units_of_data(task, whole), lifted=lifted)
         attempts = _Attempts(Expansion(program), whole, tolerance)
         for careful in (False, True) if attempts.is_trusted else ():
@@ -151,7 +152,15 @@ class _Attempts:
         usable = is_feasible(tangents, answer.v, answer.duals) and task.region.contains(
             z, sizes, ROW_FEASIBILITY
         )
-        if affordable or self._rounds or not usable or _has_costless_program(task.problem):
+        if task.problem.standards:
+            if not usable:
+                return None
+            # The solver's work must not be lost for want of time to check it.
+            with (clock := Clock()).running():
+                z, value = task.evaluate(z, clock, program.policy(answer.v, answer.duals))
+            if np.isinf(value):
+                return None
+        elif affordable or self._rounds or not usable or _has_costless_program(task.problem):
             try:
                 if self._rounds:
                     z = nearest_integral(task.region, z, sizes)
@@ -162,7 +171,7 @@ class _Attempts:
             except (Infeasible, Uncompensated):
                 return None
             value = sums.value
-        if task.problem.integer_recourse:
+        if task.problem.integer_recourse and not task.problem.standards:
             # The solver's second stages are feasible, and may not be the best for its plan.
             with suppress(Stopped):
                 z, value = task.evaluate(z)
@@ -175,6 +184,7 @@ class _Attempts:
             value,
             bound,
             multipliers=program.multipliers(-answer.duals),
+            prices=self._expansion.prices(answer.duals),
             tolerance=self._tolerance,
         )
         if answer.end is End.LATE:
@@ -200,7 +210,7 @@ class _Attempts:
         if not matrices.integer.any():
             return solve_linear(matrices, n, careful, SOLVER_SHARE)
         start = task.incumbent.best.z if task.incumbent.best else task.problem.first.start
-        if task.incumbent.best and task.problem.integer_recourse:
+        if task.incumbent.best and task.problem.integer_recourse and not task.incumbent.policy:
             start = self._program.point(start)
         return solve_integer(matrices, n, careful, SOLVER_SHARE, self._gap, start, self._report)
 

@@ -23,6 +23,8 @@ class Method(ABC):
     # Whether it finds its way across a cost that jumps.
     sees_jumps = False
     takes_integer_recourse = False
+    # Whether it takes constraints on an expectation or a CVaR, and on a probability.
+    takes_standards = takes_chances = False
     # `run(task, *, ...)`, whose keywords are the method's options.
     run: Callable[..., Evidence]
 
@@ -53,6 +55,14 @@ class Method(ABC):
             return (
                 f'{names} must be whole, and only the methods "reduced" and "direct" take integers '
                 f"in the second stage"
+            )
+        if (standards := problem.standards) and not self.takes_standards:
+            return f"it takes no constraint on a measure, such as {standards.names[0]}"
+        if standards.conditions and not self.takes_chances:
+            name = standards.names[standards.chance_weights.any(axis=1).argmax()]
+            return (
+                f'{name} has a probability, which only the methods "direct", "reduced", "search" '
+                f'and "global" take. A CVaR in its place is a safe and convex stand-in'
             )
         return self.objection(problem)
 

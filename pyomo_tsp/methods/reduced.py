@@ -17,7 +17,7 @@ from pyomo_tsp.task.task import Task
 
 class Reduced(Method):
     name = "reduced"
-    takes_integer_recourse = True
+    takes_integer_recourse = takes_standards = True
 
     def objection(self, problem: Problem) -> str:
         if problem.integer_recourse and not problem.first.linear.all():

@@ -46,7 +46,7 @@ class Evaluator:
         if cut.chunk_count > 1 and is_small(0.0) and find_repeats(cut.chunk(0)) is None:
             # Python would spend its whole allowance on the first chunks.
             give_up_python()
-        self._workers = None if client is None else Workers(client, oracle)
+        self._workers = None if client is None or oracle.is_held else Workers(client, oracle)
         fewest = (
             REMOTE_SHARES * self._workers.threads
             if self._workers

@@ -10,6 +10,7 @@ from pyomo_tsp.problem.domain import require_finite
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.recourse import solver_for
+from pyomo_tsp.recourse.held import Held, Policy
 from pyomo_tsp.recourse.solver import Response, Ties
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.repeats import find_repeats
@@ -48,10 +49,23 @@ class Oracle:
         self._evaluate = Tape([x, y, omega, adjoint], [problem.cost, self.direction])
         self._slope = Tape([x, y, omega], [self.slope]) if problem.form.multiplier is None else None
         self.solver = solver_for(problem, ties)
-        self._outputs = [self._tapes_of(problem.outputs[k]) for k in range(problem.outputs.numel())]
+        outputs = ca.SX(0, 1) if problem.standards.steered else problem.outputs
+        self._outputs = [self._tapes_of(outputs[k]) for k in range(outputs.numel())]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Oracle, (self.problem, self._ties)
+
+    def holding(self, policy: Policy | None) -> "Oracle":
+        """One that looks its second stages up, if there is a policy. It stays in this process."""
+        if policy is None:
+            return self
+        other = object.__new__(Oracle)
+        other.__dict__ = self.__dict__ | {"solver": Held(self.solver, policy)}
+        return other
+
+    @property
+    def is_held(self) -> bool:
+        return isinstance(self.solver, Held)
 
     def _tapes_of(self, output: ca.SX) -> tuple[Tape, Tape]:
         """Its slope in y, and its value and gradient given the adjoint."""
@@ -63,7 +77,10 @@ class Oracle:
         )
 
     def outputs(self, x: Array, omega: Array, response: Response) -> Array:
-        """For each scenario and each of the problem's further outputs, its value and gradient."""
+        """For each scenario and each of the problem's outputs, its value and gradient.
+
+        There are none where the Recourse is steered, since it then answers to their prices.
+        """
         found = np.zeros((len(omega), len(self._outputs), 1 + self.problem.n))
         for k, (slope, output) in enumerate(self._outputs):
             found[:, k] = output(x, response.y, omega, self._adjoint_of(slope, x, omega, response))[
@@ -88,7 +105,7 @@ class Oracle:
         self, x: Array, chunk: Chunk, guess: Array | None = None, slopes: bool = True
     ) -> Costed:
         """Without `slopes` the gradient has no columns, which spares the adjoint."""
-        if x.ndim == 2 or (repeats := find_repeats(chunk)) is None:
+        if x.ndim == 2 or self.is_held or (repeats := find_repeats(chunk)) is None:
             return self._evaluate_each(x, chunk, guess, slopes)
         firsts, copies = repeats
         if guess is not None and len(guess) > 1:

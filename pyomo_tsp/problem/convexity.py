@@ -51,6 +51,7 @@ def _is_convex_once_lifted(problem: Problem, source: Source) -> bool:
     unmoved = not depends(pick(problem.shortfall, problem.form.prices), x)
     return (
         unmoved
+        and not _standards_nonconvexity(problem, source.ranges())
         and bool(are_convex(cost, problem, source.ranges())[0])
         and is_tight(problem, lifted, source)
     )
@@ -122,7 +123,20 @@ def _nonconvexity(problem: Problem, ranges: Array) -> str:
     if not are_convex(ca.substitute(problem.cost, y, ca.SX.zeros(y.numel())), problem, ranges)[0]:
         shape = "convex" if problem.sense > 0 else "concave"
         return f"the first-stage part of {problem.objective_name} is not proved {shape}"
-    return region_nonconvexity(problem)
+    return _standards_nonconvexity(problem, ranges) or region_nonconvexity(problem)
+
+
+def _standards_nonconvexity(problem: Problem, ranges: Array) -> str:
+    """With each chance taken as met or missed. Where they use y, they are linear in it."""
+    (x, y, _), standards = problem.symbols, problem.standards
+    names = [standards.names[k] for k in np.nonzero(standards.sides)[1]]
+    for weights, count in zip(standards.chance_weights.T, standards.conditions):
+        names += [standards.names[weights.nonzero()[0][0]]] * count
+    slacks = problem.measured[len(standards.names) + len(standards.tails) :, 0]
+    column = stack([problem.outputs, -slacks])
+    proved = are_convex(ca.substitute(column, y, ca.SX.zeros(y.numel())), problem, ranges)
+    proved &= ~rows_using(ca.jtimes(column, y, ca.SX.sym("move", y.numel())), x)
+    return "" if proved.all() else f"{names[proved.argmin()]} is not proved convex"
 
 
 def are_convex(column: ca.SX, problem: Problem, ranges: Array) -> Array:

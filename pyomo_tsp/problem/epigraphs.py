@@ -26,6 +26,7 @@ class Epigraphs(NamedTuple):
     cost: ca.SX
     slack: ca.SX
     gaps: ca.SX
+    outputs: ca.SX
 
 
 class _Lifting:
@@ -70,14 +71,15 @@ def lift(problem: Problem) -> Epigraphs | None:
         for column, moves in zip(problem.symbols, (True, False, False))
     ]
     tape, algebra = (
-        Tape(problem.symbols, [problem.relaxed_cost, ca.densify(problem.slack)]),
+        Tape(problem.symbols, [problem.relaxed_cost, ca.densify(problem.slack), problem.outputs]),
         _Lifting(),
     )
-    cost, *slack = (value for value, _ in tape.interpret(inputs, algebra))
+    cost, *rest = (value for value, _ in tape.interpret(inputs, algebra))
     heights, first, second = (stack([kink[k] for kink in algebra.kinks]) for k in range(3))
-    found = Epigraphs(heights, cost, stack(slack), stack([heights - first, heights - second]))
+    gaps = stack([heights - first, heights - second])
+    found = Epigraphs(heights, cost, stack(rest[: problem.m]), gaps, stack(rest[problem.m :]))
     (x, y, omega), form = problem.symbols, problem.form
-    moving, rows = ca.vertcat(x, y, heights), stack([found.slack, found.gaps])
+    moving, rows = ca.vertcat(x, y, heights), stack([found.slack, found.gaps, found.outputs])
     smooth = (
         roughness(Tape([moving, omega], [stack([cost, rows])]), (True, False)) == Roughness.SMOOTH
     )
@@ -89,9 +91,8 @@ def lift(problem: Problem) -> Epigraphs | None:
 def degree(problem: Problem) -> int:
     """Of the cost, with linear constraints: 1, 2, or 3 for anything else."""
     lifted, both = lift(problem), ca.vertcat(*problem.symbols[:2])
-    if not lifted and (
-        problem.roughness > Roughness.SMOOTH or rows_using(problem.shortfall, both, 2).any()
-    ):
+    rows = stack([problem.shortfall, problem.outputs])
+    if not lifted and (problem.roughness > Roughness.SMOOTH or rows_using(rows, both, 2).any()):
         return 3
     cost = lifted.cost if lifted else problem.relaxed_cost
     if not rows_using(cost, both, 2).any():
@@ -102,7 +103,7 @@ def degree(problem: Problem) -> int:
 def is_tight(problem: Problem, lifted: Epigraphs, source: Source) -> bool:
     """Whether in every scenario a lower height costs no more, and breaks no other row."""
     sides = ca.repmat(lifted.heights, 2) - lifted.gaps
-    rising = ca.jacobian(stack([lifted.cost, -lifted.slack, sides]), lifted.heights)
+    rising = ca.jacobian(stack([lifted.cost, -lifted.slack, sides, lifted.outputs]), lifted.heights)
     tape = Tape(problem.symbols[2:], [rising])
     return all((tape(chunk.values)[0] >= 0).all() for chunk in source.chunks())
 

@@ -1,6 +1,6 @@
 """A two-stage program, read once and free of Pyomo."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from pyomo_tsp.problem.cost_form import CostForm, Selection
 from pyomo_tsp.problem.measures import Measure
 from pyomo_tsp.problem.roughness import Roughness, roughness
 from pyomo_tsp.problem.stage import SecondStage
+from pyomo_tsp.problem.standards import Standards
 from pyomo_tsp.problem.symbols import depends, rows_using, symbols_used
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
@@ -35,7 +36,7 @@ class FirstStage:
 @dataclass(frozen=True)
 class Problem:
     """min measure[cost(x, y, ω)]  where y solves the `stage` for the data q = shortfall(x, ω),
-    and  side(x, y, ω) >= 0.
+    and  side(x, y, ω) >= 0,  and the `standards` are met.
 
     A maximisation is stored negated, with `sense` -1. Every expression is an output of `function`,
     which unlike a bare expression can be pickled.
@@ -63,6 +64,7 @@ class Problem:
     paired: bool = False
     # Whether it only stands in for a problem with integer recourse.
     is_relaxation: bool = False
+    standards: Standards = field(default_factory=Standards)
 
     @property
     def n(self) -> int:
@@ -83,7 +85,7 @@ class Problem:
 
     @property
     def has_integers(self) -> bool:
-        return self.integer_recourse or bool(self.first.integer.any())
+        return bool(self.integer_recourse or self.first.integer.any() or self.standards.conditions)
 
     def relaxed(self) -> "Problem":
         """With a continuous second stage."""
@@ -99,19 +101,24 @@ class Problem:
 
     def under(self, measure: Measure) -> "Problem":
         """With this measure in place of the mean."""
-        if not (count := measure.levels):
+        if not measure.levels:
             return self
+        return replace(self.widened("level", measure.levels, -np.inf)[0], measure=measure)
+
+    def widened(self, name: str, count: int, lower: float) -> tuple["Problem", ca.SX]:
+        """With further continuous variables at the end of the plan, and their symbols."""
         old = self.first
         first = replace(
             old,
-            names=old.names + ["level"] * count,
-            lower=np.append(old.lower, [-np.inf] * count),
+            names=old.names + [name] * count,
+            lower=np.append(old.lower, [lower] * count),
             upper=np.append(old.upper, [np.inf] * count),
             start=np.append(old.start, [np.nan] * count),
-            integer=np.append(old.integer, [False] * count),
+            integer=np.append(old.integer, np.zeros(count, bool)),
         )
-        wider = self.restated(x=ca.vertcat(self.symbols[0], ca.SX.sym("level", count)))
-        return replace(wider, first=first, measure=measure)
+        wider = self.restated(x=ca.vertcat(self.symbols[0], ca.SX.sym(name, count)))
+        wider = replace(wider, first=first)
+        return wider, wider.symbols[0][self.n :, 0]
 
     def restated(self, **expressions: ca.SX) -> "Problem":
         """With some of its symbols or expressions replaced, by name."""
@@ -141,8 +148,9 @@ class Problem:
     theta = _output("theta")
     cost = _output("cost")
     relaxed_cost = _output("relaxed_cost")
-    # Further quantities of a scenario, which a pass adds up beside the cost.
+    # The two forms of the `standards`. A pass adds up the outputs beside the cost.
     outputs = _output("outputs")
+    measured = _output("measured")
     recourse = _output("recourse")
     side = _output("side")
     guard_arguments = _output("guard_arguments")
@@ -181,8 +189,13 @@ class Problem:
     @cached_property
     def roughness(self) -> Roughness:
         """Of the expressions as the analyst wrote them."""
-        tape = Tape(self.symbols, [self.rows, self.shortfall, self.theta, self.cost])
-        return roughness(tape, (True, True, False))
+        parts = [self.rows, self.shortfall, self.theta, self.cost, self.outputs]
+        return roughness(Tape(self.symbols, parts), (True, True, False))
+
+    @cached_property
+    def in_cost(self) -> Array:
+        """The first-stage variables that the cost mentions."""
+        return symbols_used(self.cost, self.symbols[0])
 
     @property
     def jumps(self) -> bool:

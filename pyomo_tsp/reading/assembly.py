@@ -11,7 +11,7 @@ from pyomo_tsp.lcp.dense import packs
 from pyomo_tsp.problem.cost_form import Analysis, CostForm, Varying, analyse
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.stage import Pairs, Programs
-from pyomo_tsp.problem.symbols import pick, stack
+from pyomo_tsp.problem.symbols import depends, pick, stack
 from pyomo_tsp.reading.bounds import require_bounds
 from pyomo_tsp.reading.conditions import Conditions, Requirement
 from pyomo_tsp.reading.kkt import kkt_pairs
@@ -26,18 +26,23 @@ from pyomo_tsp.runtime.clock import check_clock
 
 # A matrix with less than this share of its entries filled is sparse.
 SPARSE = 0.05
+_NONE = ca.SX(0, 1)
 
 
 def second_stage(
-    conditions: Conditions, programs: list[Optimiser], used: set[int], translator: Translator
-) -> tuple[StandardForm, list[int]]:
-    """Also the variables that it has. `used` are those of the cost and the side constraints."""
+    conditions: Conditions, programs: list[Optimiser], used: set[int], translator: Translator,
+    steered: bool = False,
+) -> tuple[StandardForm, list[int]]:  # fmt: skip
+    """Also the variables that it has. `used` are those of the cost and the side constraints.
+
+    Programs that are `steered` by prices on the standards stay programs.
+    """
     check_clock()
     own = {j for each in programs for j in (*each.bounds, *each.rows)}
     alone = own and used <= own and not (conditions.pairs or conditions.equations)
     if alone and all(map(stands_alone, programs)):
         found = as_programs(programs, sorted(own), translator)
-        if found and not _is_plain_lcp(found.stage):
+        if found and (steered or not _is_plain_lcp(found.stage)):
             return found, sorted(own)
     optimality = [pair for each in programs for pair in kkt_pairs(each, translator)]
     conditions = replace(conditions, pairs=conditions.pairs + optimality)
@@ -88,15 +93,16 @@ def _suits_block_pivoting(conditions: Conditions) -> bool:
 
 def assemble(
     standard: StandardForm, used: list[int], unknowns: Unknowns, kept: Array, rows: ca.SX,
-    cost: ca.SX, requirements: Sequence[Requirement], guards: Sequence[Guard], **fields: Any,
+    cost: ca.SX, requirements: Sequence[Requirement], guards: Sequence[Guard],
+    outputs: ca.SX = _NONE, measured: ca.SX = _NONE, **fields: Any,
 ) -> Problem:  # fmt: skip
     """The plan is the `kept` part of x. `fields` are those of the Problem that are not derived."""
     check_clock()
     shown = [j for j in used if j < unknowns.v.numel()]
     recourse = standard.v[: len(shown), 0]
     parts = [r.slack for r in requirements], [g.argument for g in guards], [g.value for g in guards]
-    cost, side, arguments, values = ca.substitute(
-        [cost, *map(stack, parts)], [unknowns.v[shown, 0]], [recourse]
+    cost, outputs, measured, side, arguments, values = ca.substitute(
+        [cost, outputs, measured, *map(stack, parts)], [unknowns.v[shown, 0]], [recourse]
     )
     symbols = pick(unknowns.x, kept), standard.y, unknowns.omega
     factors, varying = unknowns.factors, None
@@ -115,19 +121,21 @@ def assemble(
         )
         stage = replace(stage, matrix=found.P) if isinstance(stage, Pairs) else stage
     check_clock()
-    outputs = {
+    named = {
         "rows": rows, "shortfall": found.q, "cost": found.cost, "relaxed_cost": found.relaxed_cost,
         "recourse": recourse, "side": side, "guard_arguments": arguments, "guard_values": values,
-        "theta": theta, "outputs": ca.SX(0, 1),
+        "theta": theta, "outputs": outputs, "measured": measured,
     }  # fmt: skip
-    dense = list(map(ca.densify, outputs.values()))
+    dense = list(map(ca.densify, named.values()))
+    # Conditions that are not the leader's to choose must hold as they are written.
+    bound = requirements or (depends(measured, symbols[1]) and not fields["classical"])
     return Problem(
         stage=stage,
-        form=replace(found.form, exact=found.form.exact and not requirements),
+        form=replace(found.form, exact=found.form.exact and not bound),
         recourse_names=[unknowns.names[j] for j in shown],
         side_names=[r.name for r in requirements],
         side_equalities=np.array([r.equality for r in requirements], bool),
         guard_names=[(g.text, g.owner) for g in guards],
-        function=ca.Function("problem", symbols, dense, ["x", "y", "omega"], [*outputs]),
+        function=ca.Function("problem", symbols, dense, ["x", "y", "omega"], [*named]),
         **fields,
     )

@@ -44,7 +44,8 @@ def first_stage_rows(
         text = (
             f"The first-stage constraint {names[k]} mentions {culprit}, which differs by "
             f"scenario.\nThe plan is fixed before the scenario is known. To make the constraint "
-            f"hold in every scenario, move it into the Recourse."
+            f"hold in every scenario, move it into the Recourse. To make it hold on average, "
+            f"write tsp.expectation(...) around what differs."
         )
         stages.faults.add(ModelError(text))
     bounds = [end if end.__class__ is float else math.nan for end in ends]

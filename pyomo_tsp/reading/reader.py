@@ -11,9 +11,11 @@ import pandas as pd
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Suffix, minimize
 
-from pyomo_tsp.errors import Faults, ModelError
+from pyomo_tsp.errors import Faults, ModelError, OptionError
 from pyomo_tsp.modeling.sampling import table_layout
 from pyomo_tsp.modeling.stages import Stages
+from pyomo_tsp.modeling.standards import Measures
+from pyomo_tsp.problem.measures import CVaR, check_risk
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import stack, symbols_used
 from pyomo_tsp.reading.as_written import AsWritten, as_written
@@ -26,6 +28,7 @@ from pyomo_tsp.reading.notes import notes_on_randomness, notes_on_references
 from pyomo_tsp.reading.optimisers import read_level
 from pyomo_tsp.reading.own_recourse import own_recourse
 from pyomo_tsp.reading.special_sets import SpecialSet, add_binaries
+from pyomo_tsp.reading.standards import is_steered, outputs_of, standards_of, translate_measures
 from pyomo_tsp.reading.terms import multiply, symbolic
 from pyomo_tsp.reading.transformations import note_transformations
 from pyomo_tsp.reading.translate import Translator
@@ -33,7 +36,7 @@ from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import check_clock
 from pyomo_tsp.scenarios.layout import Layout
 from pyomo_tsp.scenarios.resolve import Scenarios, lifted_columns, resolve
-from pyomo_tsp.scenarios.source import Source
+from pyomo_tsp.scenarios.source import Source, rarest
 
 logger = logging.getLogger(__name__)
 
@@ -55,11 +58,28 @@ class Reading:
     warnings: list[str]
     # None unless some part of the second stage optimises.
     written: AsWritten | None
+    measures: Measures
+
+    @property
+    def constraints(self) -> list[Any]:
+        """Those that have a shadow price: the plain ones of the first stage, then the standards."""
+        standards = [each.constraint for each in self.measures.standards if each.ceiling is None]
+        return self.stages.first_constraints + standards
+
+    def risk(self, given: Any) -> CVaR | None:
+        """The one that was given as risk=, or that the Objective states."""
+        if (risk := check_risk(given)) and self.measures.in_objective:
+            raise OptionError(
+                f"{self.problem.objective_name} has a CVaR or a probability already, so risk= "
+                f"cannot be given too. State the whole aim in the Objective."
+            )
+        return check_risk(CVaR(*self.measures.risk)) if self.measures.risk else risk
 
     def completed(self, x: Array) -> Array:
         """The Problem's plan for these values of `variables`."""
         values = dict(zip(map(id, self.variables), x.tolist()))
-        return np.concatenate([x, *(each.picked(values) for each in self.sets)])
+        hidden = np.zeros(len(self.measures.hidden))
+        return np.concatenate([x, *(each.picked(values) for each in self.sets), hidden])
 
     def plan(self, x: Array) -> pd.Series:
         """Here and in `load`, x may end in what is no Var: those binaries, and levels."""
@@ -76,7 +96,7 @@ class Reading:
             for stale in [each for each in suffix if not self.stages.is_of_other_program(each)]:
                 del suffix[stale]
             if duals is not None:
-                suffix.update(zip(self.stages.first_constraints, duals.tolist()))
+                suffix.update(zip(self.constraints, duals.tolist()))
 
 
 def read(
@@ -88,12 +108,14 @@ def read(
         known = scenarios is not None or layout.can_draw
         return resolve(scenarios, layout, DRAWS_IN_PLAY, seed, sampler) if known else None
 
-    def begin() -> tuple[Stages, list[SpecialSet], Translator]:
+    def begin() -> tuple[Stages, list[SpecialSet], Measures, Translator]:
         stages = Stages(model, Faults())
         table_layout(stages)
         check_clock()
         note_transformations(stages)
-        return stages, add_binaries(stages), Translator(stages, in_play)
+        sets = add_binaries(stages)
+        measures = Measures(stages, lambda: rarest(in_play(stages.layout)))
+        return stages, sets, measures, Translator(stages, in_play)
 
     # The collector would walk the whole model again and again, and find nothing.
     with PauseGC():
@@ -101,15 +123,16 @@ def read(
             return _read(*begin(), scenarios)
         except ModelError:
             # Only now, since a definition in place of a Var can hide that a cost is a QP's.
-            stages, sets, translator = begin()
+            stages, sets, measures, translator = begin()
             if not find_definitions(stages, translator):
                 raise
-        return _read(stages, sets, translator, scenarios)
+        return _read(stages, sets, measures, translator, scenarios)
 
 
 def _read(
-    stages: Stages, sets: list[SpecialSet], translator: Translator, scenarios: Scenarios
-) -> Reading:
+    stages: Stages, sets: list[SpecialSet], measures: Measures, translator: Translator,
+    scenarios: Scenarios,
+) -> Reading:  # fmt: skip
     faults, optimisers, levels = stages.faults, [], []
     with faults.noted():
         levels += stages.lower_levels()
@@ -128,38 +151,45 @@ def _read(
     with faults.noted():
         row_names, rows, row_bounds = first_stage_rows(stages, sets, translator)
     with faults.noted():
+        gauged = translate_measures(measures, translator)
+        steered = is_steered(gauged, levels, translator)
+    with faults.noted():
         require_continuous([] if stages.is_classical else translator.second_vars_in_use())
     faults.raise_any()
     switch_limits(optimisers, lifted_columns(scenarios, stages.layout), translator)
 
-    others = stack([cost, *(each.slack for each in conditions.requirements)])
+    others = stack([cost, gauged.measured, *(each.slack for each in conditions.requirements)])
     mentioned = set(np.flatnonzero(symbols_used(others, translator.v)).tolist())
-    standard, used = second_stage(conditions, optimisers, mentioned, translator)
+    standard, used = second_stage(conditions, optimisers, mentioned, translator, steered)
     guards, requirements = translator.guards, conditions.requirements
     parts = [cost, rows, standard.q, standard.v, translator.factors.column(standard.factors)]
     parts += [r.slack for r in requirements] + [g.value for g in guards]
+    parts += [gauged.measured, gauged.losses]
     in_use = symbols_used(stack(parts), ca.vertcat(translator.x, translator.omega))
     kept, random = np.split(in_use, [len(translator.first_vars)])
     variables = list(compress(translator.first_vars, kept))
     first = first_stage(variables, translator, row_names, rows, row_bounds)
+    standards = standards_of(measures, variables, steered)
     problem = assemble(
         standard, used, translator, kept, rows, cost, requirements, guards,
+        outputs_of(standards, gauged), gauged.measured, standards=standards,
         name=stages.block.name, objective_name=objective.name, sense=sense, first=first,
         layout=stages.layout, followers=[each.name for each in stages.followers],
         classical=stages.is_classical, paired=bool(stages.conditions),
     )  # fmt: skip
-    variables = variables[: len(variables) - sum(len(each.picks) for each in sets)]
+    added = sum(len(each.picks) for each in sets) + len(measures.hidden)
+    variables = variables[: len(variables) - added]
     in_plan = dict(zip(map(id, variables), first.names))
     values = {
         in_plan.get(id(var)) or translator.name_of(var): var.value
-        for var in stages.first_vars
+        for var in stages.first_vars[: len(stages.first_vars) - len(measures.hidden)]
         if id(var) in in_plan or not (id(var) in stages.dormant or var.value is None)
     }
     notes = [*stages.block.import_notes, *notes_on_references(stages)]
     notes += notes_on_randomness(stages, random)
     written = as_written(optimisers, standard, used, kept, translator, problem.paired)
     _log(problem, written)
-    return Reading(problem, stages, variables, values, sets, notes, written)
+    return Reading(problem, stages, variables, values, sets, notes, written, measures)
 
 
 def _log(problem: Problem, written: AsWritten | None) -> None:

@@ -125,3 +125,9 @@ class Table(Source):
         return (
             super().labels(rows) if self.names is None else self.names[rows].set_names("scenario")
         )
+
+
+def rarest(source: Source | None) -> float:
+    """The least probability of a scenario that can happen."""
+    weights = np.ones(1) if source is None else source.probabilities
+    return float(weights[weights > 0].min())

@@ -10,6 +10,7 @@ from pyomo_tsp.problem.roughness import Roughness
 from pyomo_tsp.region.feasibility import WIDE
 from pyomo_tsp.search.separable.forms import is_separable
 from pyomo_tsp.strategy.facts import METHODS, Facts
+from pyomo_tsp.strategy.standard_steps import UNDER_STANDARDS
 from pyomo_tsp.strategy.steps import CHOSEN, NAMED, TRIAL, Step
 
 # A kinked cost is searched if a pass takes at most this effort: with one variable, where that gives
@@ -98,6 +99,10 @@ RULES = (
     Rule(_is_large_qp, "direct", "an interior-point method suits a large quadratic program"),
     Rule(lambda f: True, "reduced", "with {sizes}, decomposition needs few passes"),
 )  # fmt: skip
+# In their place, for a model with constraints on measures.
+STANDARD_RULES = (
+    Rule(lambda f: True, "direct", "the equivalent takes the standards as rows"),
+)  # fmt: skip
 
 
 class Choice(NamedTuple):
@@ -112,14 +117,18 @@ class Choice(NamedTuple):
 
 def choose(method: str, facts: Facts) -> Choice:
     """Options that the rule's method lacks turn the choice to one that has them all."""
+    standards = facts.problem.standards
     if method != "auto":
-        return Choice(method, "it was asked for", NAMED[method])
-    _, method, reason = next(rule for rule in RULES if rule.holds(facts))
+        return Choice(method, "it was asked for", (UNDER_STANDARDS if standards else NAMED)[method])
+    rules = STANDARD_RULES if standards else RULES
+    _, method, reason = next(rule for rule in rules if rule.holds(facts))
     if not facts.allows(method):
         method, reason = _taker(facts) or method, "it takes the options that were given"
     elif "{sizes}" in reason:
         cuts = f"cuts that each touch {facts.width:,.0f} first-stage variables"
         reason = reason.format(sizes=f"{facts.scenarios:,} scenarios, and {cuts}")
+    if standards:
+        return Choice(method, reason, UNDER_STANDARDS[method])
     if TRIAL in CHOSEN[method] and TRIAL.applies(facts):
         reason += ". The problem is small, so SCIP is tried early unless a sweep proves the plan"
     return Choice(method, reason, CHOSEN[method])

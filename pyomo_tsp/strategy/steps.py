@@ -57,7 +57,7 @@ class Step:
     tentative: bool = False
 
 
-def _step_of(name: str) -> Step:
+def step_of(name: str) -> Step:
     return Step(name, name, METHODS[name].run)
 
 
@@ -134,7 +134,7 @@ def _suits_ipopt(facts: Facts) -> bool:
 
 
 _REDUCED, _DIRECT, _SQG, _IPOPT, _SCIP, _SEARCH = map(
-    _step_of, ("reduced", "direct", "sqg", "extensive", "global", "search")
+    step_of, ("reduced", "direct", "sqg", "extensive", "global", "search")
 )
 _SEARCH = replace(_SEARCH, applies=_is_rough)
 _REDUCED = replace(_REDUCED, applies=lambda facts: not facts.problem.integer_recourse)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from pyomo_tsp.recourse.held import Policy
 from pyomo_tsp.runtime.arrays import Array
 
 
@@ -14,6 +15,8 @@ class Incumbent:
     def __init__(self) -> None:
         # The best that has been costed on all of the task's scenarios.
         self.best: CostedPlan | None = None
+        # Its second stages, if they were chosen to meet the standards.
+        self.policy: Policy | None = None
         # A method's favourite among those that have not.
         self.suggestion: Array | None = None
         # The latest bound on their optimum, by what proved it.
@@ -22,10 +25,13 @@ class Incumbent:
         # Whether the suggestion is known to leave some scenario without a compensation.
         self.is_refuted = False
 
-    def offer(self, z: Array, value: float) -> None:
-        """z is allowed, and compensates every scenario."""
+    def offer(self, z: Array, value: float, policy: Policy | None = None) -> None:
+        """z is allowed, compensates every scenario, and meets the standards."""
         if self.best is None or value < self.best.value:
-            self.best = CostedPlan(z, value)
+            self.best, self.policy = CostedPlan(z, value), policy
+
+    def is_best(self, z: Array) -> bool:
+        return self.best is not None and bool((self.best.z == z).all())
 
     def suggest(self, z: Array, rank: tuple[float, float] | None = None) -> None:
         """It replaces the last suggestion, unless both have a rank and that one's is lower."""

@@ -9,10 +9,12 @@ import numpy as np
 
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
+from pyomo_tsp.oracle.gauge import Gauge
 from pyomo_tsp.oracle.grouping import Grouping
 from pyomo_tsp.oracle.hessian import Hessian
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.parametric import Tracer
+from pyomo_tsp.recourse.held import Policy
 from pyomo_tsp.region.region import Region
 from pyomo_tsp.region.segments import is_allowed
 from pyomo_tsp.runtime.arrays import Array
@@ -51,20 +53,44 @@ class Task:
     def evaluator(self, once: bool = False) -> Evaluator:
         return Evaluator(self.oracle, self.source, self.clock, self.client, once)
 
-    def evaluate(self, z: Array, clock: Clock | None = None) -> CostedPlan:
-        """z at its best levels, offered to the incumbent. The value is infinite if z fails."""
-        measure, weights = self.problem.measure, self.source.probabilities
-        evaluator = Evaluator(self.oracle, self.source, clock or self.clock, self.client, once=True)
-        if measure.levels:
-            value = measure.value(costs := evaluator.costs(z), weights)
+    def evaluate(
+        self, z: Array, clock: Clock | None = None, policy: Policy | None = None
+    ) -> CostedPlan:
+        """z at its best levels, offered to the incumbent. The value is infinite if z fails.
+
+        Without a `policy`, each second stage is solved for its own aim.
+        """
+        measure, weights, best = (
+            self.problem.measure,
+            self.source.probabilities,
+            self.incumbent.best,
+        )
+        if best and policy is None and self.problem.standards and self.incumbent.is_best(z):
+            return best
+        oracle = self.oracle.holding(policy)
+        evaluator = Evaluator(oracle, self.source, clock or self.clock, self.client, once=True)
+        if self.problem.standards or measure.levels:
+            z, costs = self._meeting(evaluator, z)
+            value = measure.value(costs, weights)
             z = measure.at_best_levels(z, costs, weights) if np.isfinite(value) else z
         else:
             mean, unsolved = evaluator.mean(z)
             value = np.inf if unsolved else mean
         if not np.isfinite(value):
             return CostedPlan(z, np.inf)
-        self.incumbent.offer(z, value)
+        self.incumbent.offer(z, value, policy)
         return CostedPlan(z, value)
+
+    def _meeting(self, evaluator: Evaluator, z: Array) -> tuple[Array, Array]:
+        """The cost of each scenario, or infinity for all if the plan misses a standard."""
+        if not self.problem.standards:
+            return z, evaluator.costs(z)
+        z, found = self.gauge(evaluator, z)
+        return z, np.where(found.holds.all(), found.costs, np.inf)
+
+    @cached_property
+    def gauge(self) -> Gauge:
+        return Gauge(self.problem)
 
     def try_plan(self, x: Array) -> None:
         """Evaluate a plan that is at hand, if it is complete and allowed."""
