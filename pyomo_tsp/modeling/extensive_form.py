@@ -6,7 +6,7 @@ from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
 from pyomo.common.modeling import unique_component_name
-from pyomo.core import Block, Constraint, Expression, Objective, Param, Var
+from pyomo.core import Block, Constraint, Expression, Objective, Param, Set, SOSConstraint, Var
 from pyomo.core import expr as E
 from pyomo.core.expr import identify_mutable_parameters, identify_variables
 from pyomo.mpec import Complementarity, complements
@@ -14,7 +14,7 @@ from pyomo.mpec import Complementarity, complements
 from pyomo_tsp.errors import LimitError, ModelError
 from pyomo_tsp.modeling.optimality import optimality_of
 from pyomo_tsp.modeling.sampling import table_layout
-from pyomo_tsp.modeling.stages import Stages
+from pyomo_tsp.modeling.stages import Stages, members_of
 from pyomo_tsp.modeling.template import Template
 from pyomo_tsp.runtime.progress import progress
 from pyomo_tsp.scenarios.files.tables import with_infinities
@@ -70,6 +70,7 @@ def expand(model: Any, scenarios: Scenarios, seed: int, sampler: str, measure: A
     # Those that a Reference brought in do not go with their Recourse.
     for owned in [
         stages.second_constraints,
+        stencil.sets,
         *(f.constraints + f.objectives for f in stages.followers),
     ]:
         for each in owned:
@@ -139,6 +140,14 @@ class _Stencil:
             (block, name, {index: template.add(each.expr) for index, each in members.items()})
             for block, name, members in _grouped(stages.second_constraints)
         ]
+        # A set of the plan's Vars is copied too, if it would go with its Recourse.
+        own = set(map(id, leaves))
+        self.sets = stages.second_sets + [
+            each
+            for each in stages.special_sets
+            if stages.is_in_recourse(each) or own.intersection(map(id, each.variables))
+        ]
+        self._members = [list(map(template.add, members_of(each))) for each in self.sets]
         self._cost = template.add(stages.objective.expr)
 
     def fill(self, scenario: Any, values: list[float]) -> Any:
@@ -147,14 +156,18 @@ class _Stencil:
 
         def home(original: Any) -> Any:
             if id(original) not in homes:
-                name = original.getname().translate(str.maketrans("[,", "__", "]'"))
                 homes[id(original)] = _add(
-                    home(original.parent_block()), name, Block(concrete=True)
+                    home(original.parent_block()), _plain_name(original), Block(concrete=True)
                 )
             return homes[id(original)]
 
         def declare(kind: Any, block: Any, name: str, members: dict[Any, Any]) -> Any:
-            return _add(home(block), name, kind() if None in members else kind(list(members)))
+            if None in members:
+                return _add(home(block), name, kind())
+            # The indices that gdp.hull gives to its Constraints differ in length.
+            ragged = len({len(each) if isinstance(each, tuple) else 1 for each in members}) > 1
+            indices = Set(initialize=list(members), dimen=None) if ragged else list(members)
+            return _add(home(block), name, kind(indices))
 
         twins: list[Any] = []
         for group in self._variables:
@@ -178,7 +191,15 @@ class _Stencil:
             for index, place in group[2].items():
                 if (relation := _lifted(slots[place]) if lifts else slots[place]) is not None:
                     new[index] = relation
+        for each, places in zip(self.sets, self._members):
+            members = dict(enumerate(slots[place] for place in places))
+            new = SOSConstraint(var=members, index=list(members), sos=each.level)
+            _add(home(each.parent_block()), _plain_name(each), new)
         return slots[self._cost]
+
+
+def _plain_name(member: Any) -> str:
+    return str(member.getname().translate(str.maketrans("[,", "__", "]'")))
 
 
 def _is_infinite(node: Any) -> bool:

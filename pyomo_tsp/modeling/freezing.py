@@ -4,9 +4,9 @@ It keeps only the number, so the moment of evaluation is the one chance to see i
 """
 
 import inspect
-from typing import Any
+from typing import Any, NamedTuple
 
-from pyomo.core import Param, Var
+from pyomo.core import Param, Piecewise, Var
 from pyomo.core.base.param import ParamData
 
 from pyomo_tsp.errors import ModelError
@@ -23,6 +23,10 @@ _KEEPERS = {
 ADVICE = "Use the RandomParam itself, or an Expression, in its place."
 
 
+class _Bounds(NamedTuple):
+    var: Any
+
+
 class RandomEntry(ParamData):
     """An entry of a RandomParam, which adds to that one's `frozen_in` whatever keeps its value."""
 
@@ -30,7 +34,15 @@ class RandomEntry(ParamData):
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         keeper, owner = _keeper(), self.parent_component()
-        if keeper is not None and not hasattr(keeper, "frozen_in"):
+        if isinstance(keeper, Piecewise):
+            raise ModelError(
+                f"The Piecewise {keeper.name} would keep one value of the RandomParam {self.name} "
+                f"in every scenario. Give it fixed points, and scale or shift its Vars by the "
+                f"RandomParam in a Constraint or in the Objective."
+            )
+        if isinstance(keeper, _Bounds):
+            owner.lost_bounds.append(keeper.var)
+        elif keeper is not None and not hasattr(keeper, "frozen_in"):
             if super().__call__(exception=False) is None:
                 raise ModelError(
                     f"{keeper.name} takes the value of the RandomParam {self.name}, which differs "
@@ -44,6 +56,12 @@ class RandomEntry(ParamData):
 def _keeper() -> Any:
     frame = inspect.currentframe()
     while frame is not None:
+        names = frame.f_code.co_name, frame.f_back and frame.f_back.f_code.co_name
+        # Here a Piecewise turns its points into numbers, and gdp.hull the bounds of a Var.
+        if frame.f_back and names[0] == "_characterize_function":
+            return frame.f_back.f_locals.get("self")
+        if names == ("bounds", "_get_well_defined_point"):
+            return _Bounds(frame.f_locals["self"])
         if (kind := _KEEPERS.get(frame.f_code.co_name)) is not None:
             caller = frame.f_locals.get("self")
             if getattr(caller, "ctype", None) is kind:

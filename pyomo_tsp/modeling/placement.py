@@ -8,6 +8,8 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.mpec import Complementarity
 
+from pyomo_tsp.errors import listing
+
 _UNDERSTOOD = (Block, Complementarity, Constraint, Objective, SOSConstraint, Suffix)
 _GDP = "Apply the transformation gdp.bigm or gdp.hull to the model first."
 _REMEDIES = {
@@ -45,12 +47,15 @@ def misplaced(block: Any, conditions: list[Any], second: bool, follower: Any) ->
         )
 
 
-def misplaced_sets(special_sets: list[Any], second_vars: list[Any]) -> Iterator[str]:
-    second = {id(var) for var in second_vars if not var.fixed} if special_sets else ()
-    for each in special_sets:
-        if names := [var.name for var in each.variables if id(var) in second]:
+def misplaced_choices(sets: list[Any], disjuncts: list[Any]) -> Iterator[str]:
+    """Of a second stage that is not classical recourse."""
+    undecided = [each for each in disjuncts if not each.binary_indicator_var.fixed]
+    for kind, found in (("SOSConstraint", sets), ("Disjunct", undecided)):
+        if found:
             yield (
-                f"The SOSConstraint {each.name} holds the second-stage variable {names[0]}. Only "
-                f"the first stage may make discrete choices. Write a convex piecewise linear cost "
-                f"with one inequality for each piece."
+                f"The {kind} {listing(each.name for each in found)} is a discrete choice in the "
+                f"second stage, which cannot stand in or beside a Follower or Complementarity "
+                f"conditions. It works in the first stage, and in a Recourse that is chosen for "
+                f"the model's own Objective alone. A convex piecewise linear cost needs no such "
+                f"choice: write one inequality for each piece."
             )

@@ -44,6 +44,8 @@ class RandomParam(Param):
         self.distribution = distribution
         # The Params and fixed Vars that have taken its value.
         self.frozen_in: list[Any] = []
+        # The Vars in whose bounds gdp.hull has put its value for good.
+        self.lost_bounds: list[Any] = []
         if distribution is not None:
             keep_parameters_in_copies()
         options["mutable"] = True

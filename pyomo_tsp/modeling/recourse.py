@@ -23,9 +23,9 @@ class RecourseData(BlockData):
 class Recourse(Block):
     """A Block of second-stage Vars and Constraints, which have one copy in each scenario.
 
-    With Constraints alone it is classical recourse: its Vars are chosen for the model's Objective.
-    It may also hold Complementarity conditions that are affine in the second-stage Vars, or build
-    ``0 <= y ⊥ P y - q >= 0`` from these keywords.
+    With Constraints alone it is classical recourse: its Vars are chosen for the model's Objective,
+    and may be integer or in an SOSConstraint. Instead it may hold Complementarity conditions that
+    are affine in the second-stage Vars, or build ``0 <= y ⊥ P y - q >= 0`` from these keywords.
 
     Parameters
     ----------

@@ -11,8 +11,9 @@ from pyomo.mpec import Complementarity
 
 from pyomo_tsp.errors import Faults, ModelError, listing
 from pyomo_tsp.modeling.block import TwoStageBlockData
+from pyomo_tsp.modeling.disjuncts import frozen_in_disjuncts
 from pyomo_tsp.modeling.follower import FollowerData, Multipliers, key_of, multipliers_of
-from pyomo_tsp.modeling.placement import misplaced, misplaced_sets
+from pyomo_tsp.modeling.placement import misplaced, misplaced_choices
 from pyomo_tsp.modeling.random_param import RandomParam
 from pyomo_tsp.modeling.recourse import RecourseData
 from pyomo_tsp.scenarios.layout import Layout
@@ -51,7 +52,9 @@ class Stages:
         self.model = self.block.model() or self.block
         self.first_vars: list[Any] = []
         self.first_constraints: list[Any] = []
+        # The SOSConstraints of the plan, and those that choose among second-stage Vars.
         self.special_sets: list[Any] = []
+        self.second_sets: list[Any] = []
         self.second_vars: list[Any] = []
         self.second_constraints: list[Any] = []
         self.conditions: list[Any] = []
@@ -68,10 +71,10 @@ class Stages:
         self._shown: dict[int, dict[int, LowerLevel | None]] = {}
         # The References that move a whole Var, which may have been meant as mere names for it.
         self.whole_references: list[Any] = []
+        self._disjuncts: list[Any] = []
         self._visit(self.model, second=False, active=True, follower=None)
         self._follow_references()
-        for text in misplaced_sets(self.special_sets, self.second_vars):
-            self.faults.add(ModelError(text))
+        self._sort_choices()
         for follower in self.followers:
             if asked := multipliers_of(follower.block):
                 keys = {key_of(each, follower.block): each for each in follower.constraints}
@@ -105,6 +108,9 @@ class Stages:
         name, variables = listing(each.name for each in self.recourses), self.second_vars
         variables = [var for var in variables if id(var) not in self.dormant]
         return [LowerLevel(name, None, variables, self.second_constraints, [self.objective])]
+
+    def is_in_recourse(self, component: Any) -> bool:
+        return any(_holds(each, component) for each in self.recourses)
 
     def is_of_other_program(self, component: Any) -> bool:
         return any(_holds(other, component) for other in self.other_programs)
@@ -148,6 +154,8 @@ class Stages:
             self.dormant.update(map(id, variables))
         # A Disjunct that has been transformed is deactivated, and still holds Vars.
         for child in here((Block, Disjunct)):
+            if child.ctype is Disjunct:
+                self._disjuncts.append(child)
             if isinstance(child, TwoStageBlockData) and not _holds(child, self.block):
                 self.other_programs.append(child)
                 continue
@@ -163,6 +171,29 @@ class Stages:
                     )
                 self.followers.append(owner := LowerLevel(child.name, child))
             self._visit(child, second or is_recourse, active and child.active, owner)
+
+    def _sort_choices(self) -> None:
+        """A set or a Disjunct is of the second stage if its Vars are, wherever it is declared."""
+        if not (self.special_sets or self._disjuncts):
+            return
+        second, sets = {id(var) for var in self.second_vars}, self.special_sets
+        self.special_sets = []
+        for each in sets:
+            if not any(id(var) in second and not var.fixed for var in each.variables):
+                self.special_sets.append(each)
+            elif len(each.variables) > each.level:
+                self.second_sets.append(each)
+        # Those under a deactivated block are no part of the program.
+        disjuncts = [each for each in self._disjuncts if _is_in_force(each)]
+        late = [each for each in disjuncts if id(each.binary_indicator_var) in second]
+        for each in late:
+            if each.transformation_block is not None:
+                self.dormant -= set(map(id, each.component_data_objects(Var)))
+        texts = list(frozen_in_disjuncts(disjuncts, self.random_params))
+        if not self.is_classical:
+            texts += misplaced_choices(self.second_sets, late)
+        for text in texts:
+            self.faults.add(ModelError(text))
 
     def _show(self, members: list[Any], follower: LowerLevel | None) -> None:
         for each in members:
@@ -208,6 +239,19 @@ class Stages:
             (owner.constraints if owner else self.second_constraints).append(constraint)
         for objective, owner in take(self.objectives):
             (owner or self).objectives.append(objective)
+
+
+def members_of(special_set: Any) -> list[Any]:
+    """The Vars of an SOSConstraint, in the order of their weights."""
+    return [var for var, _ in sorted(special_set.get_items(), key=lambda item: item[1])]
+
+
+def _is_in_force(disjunct: Any) -> bool:
+    """Whether it, or what a transformation has made of it, lies in active blocks alone."""
+    block = disjunct if disjunct.transformation_block is None else disjunct.transformation_block
+    while block is not None and block.active:
+        block = block.parent_block()
+    return block is None
 
 
 def _holds(outer: Any, inner: Any) -> bool:

@@ -101,5 +101,5 @@ def require_continuous(variables: list[Any]) -> None:
             f"{listing(discrete)} must be continuous: a Follower, or a second stage with "
             f"complementarity conditions, cannot have integer or binary Vars. The plan can have "
             f"them, and so can a Recourse that is chosen for the model's own Objective, with no "
-            f"Follower beside it. Move them there, fix them, or relax their domain."
+            f"Follower beside it. Move them there, or fix them."
         )

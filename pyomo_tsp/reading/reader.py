@@ -27,6 +27,7 @@ from pyomo_tsp.reading.lifted_bounds import switch_limits
 from pyomo_tsp.reading.notes import notes_on_randomness, notes_on_references
 from pyomo_tsp.reading.optimisers import read_level
 from pyomo_tsp.reading.own_recourse import own_recourse
+from pyomo_tsp.reading.recourse_sets import with_sets
 from pyomo_tsp.reading.special_sets import SpecialSet, add_binaries
 from pyomo_tsp.reading.standards import is_steered, outputs_of, standards_of, translate_measures
 from pyomo_tsp.reading.terms import multiply, symbolic
@@ -157,10 +158,15 @@ def _read(
         require_continuous([] if stages.is_classical else translator.second_vars_in_use())
     faults.raise_any()
     switch_limits(optimisers, lifted_columns(scenarios, stages.layout), translator)
+    programs = optimisers
+    if stages.second_sets:
+        (own,) = optimisers
+        programs = [with_sets(own, stages.second_sets, translator)]
+        optimisers = [own._replace(text=own.text.replace("an LP", "a MILP", 1))]
 
     others = stack([cost, gauged.measured, *(each.slack for each in conditions.requirements)])
     mentioned = set(np.flatnonzero(symbols_used(others, translator.v)).tolist())
-    standard, used = second_stage(conditions, optimisers, mentioned, translator, steered)
+    standard, used = second_stage(conditions, programs, mentioned, translator, steered)
     guards, requirements = translator.guards, conditions.requirements
     parts = [cost, rows, standard.q, standard.v, translator.factors.column(standard.factors)]
     parts += [r.slack for r in requirements] + [g.value for g in guards]

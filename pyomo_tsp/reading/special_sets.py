@@ -14,7 +14,7 @@ from pyomo.core import Binary
 from pyomo.core.base.var import IndexedVar
 
 from pyomo_tsp.errors import ModelError
-from pyomo_tsp.modeling.stages import Stages
+from pyomo_tsp.modeling.stages import Stages, members_of
 from pyomo_tsp.reading.ranges import bounds_of
 from pyomo_tsp.reading.terms import Atom, Scalar, Sum
 from pyomo_tsp.reading.translate import Translator
@@ -51,7 +51,7 @@ def add_binaries(stages: Stages) -> list[SpecialSet]:
     """They become the last first-stage variables, and are no part of the model."""
     found = []
     for each in stages.special_sets:
-        members = [var for var, _ in sorted(each.get_items(), key=lambda item: item[1])]
+        members = members_of(each)
         if (windows := len(members) - each.level + 1) > 1:
             picks = _Picks(range(windows), within=Binary, doc=f"{each.name}.window")
             picks.construct()
@@ -68,15 +68,13 @@ def rows_of_sets(sets: list[SpecialSet], rows: list[Row], translator: Translator
         return
     atoms = dict(zip(map(id, translator.first_vars), translator.outside))
     bounds = {atoms[id(var)]: list(bounds_of(var)) for var in translator.first_vars}
-    _tighten(bounds, rows)
+    tighten(bounds, rows)
     for each in sets:
         name, picks = each.name, list(each.picks.values())
         yield name, 1.0, translator.scalar(sum(picks), name), 1.0
         for k, var in enumerate(each.members):
             value = translator.scalar(var, name)
             low, high = bounds[atoms[id(var)]] if id(var) in atoms else (value, value)
-            if isinstance(value, Sum) and id(var) not in atoms:
-                continue  # It is second stage, which has been noted as a fault.
             if math.isinf(high - low):
                 raise ModelError(
                     f"{var.name} is in the SOSConstraint {name}, and so needs finite bounds."
@@ -88,7 +86,7 @@ def rows_of_sets(sets: list[SpecialSet], rows: list[Row], translator: Translator
                 yield name, 0.0, translator.scalar(var - low * held, name), math.inf
 
 
-def _tighten(bounds: dict[Atom, list[float]], rows: list[Row]) -> None:
+def tighten(bounds: dict[Atom, list[float]], rows: list[Row]) -> None:
     """By what each linear row leaves to one variable when the others take their least."""
     limits = [
         ({each: sign * w for each, w in body.weights.items()}, sign * (end - body.constant))
@@ -104,7 +102,8 @@ def _tighten(bounds: dict[Atom, list[float]], rows: list[Row]) -> None:
             finite = [term for term in least.values() if math.isfinite(term)]
             room = most - math.fsum(finite)
             # Rounding must not cut off a value that the row allows.
-            room += 4 * math.ulp(max(map(abs, [most, *finite])))
+            if size := max(map(abs, [most, *finite])):
+                room += 4 * math.ulp(size)
             for each in () if len(endless) > 1 else endless or weights:
                 w, ends = weights[each], bounds[each]
                 end = (room + (0 if endless else least[each])) / w

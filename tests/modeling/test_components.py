@@ -211,7 +211,7 @@ def add(block, **components):
         ),
         (lambda b, r: r.deactivate(), "No condition is left for .*plan.recourse.y"),
         (lambda b, r: b.x.fix(None), "plan.x, whose value is None"),
-        (lambda b, r: add(b, sos=pyo.SOSConstraint(rule=lambda b: [r.y], sos=1)), "plan.sos"),
+        (lambda b, r: add(b, sos=pyo.SOSConstraint(rule=lambda b: [b.x, r.y], sos=1)), "plan.sos"),
     ],
 )
 def test_bad_models_are_named(spoil, words):

@@ -68,16 +68,6 @@ def test_disjuncts_with_a_var_of_their_own_and_logic(transformation):
     assert by_highs(tsp.extensive_form(m, DEMANDS)) == pytest.approx(right)
 
 
-@pytest.mark.parametrize("transformation", ["gdp.bigm", "gdp.hull"])
-def test_a_disjunction_in_the_second_stage_is_refused(transformation):
-    m, b = shop()
-    b.second.lot = Disjunction(expr=[[b.second.late <= 0], [b.second.late >= 50]])
-    b.cost = pyo.Objective(expr=2 * b.x + 5 * b.second.late)
-    pyo.TransformationFactory(transformation).apply_to(m)
-    with pytest.raises(tsp.ModelError, match=r"lot_disjuncts.*must be continuous"):
-        tsp.solve(m, scenarios=DEMANDS)
-
-
 POINTS, PRICES = [0, 10, 30, 70, 100], [0, 70, 140, 190, 280]
 
 
@@ -113,15 +103,6 @@ def test_special_sets_follow_their_weights(level):
     b.most[3].deactivate()
     with pytest.raises(tsp.ModelError, match=r"plan.x\[3\] is in the SOSConstraint plan.few"):
         tsp.solve(m, scenarios=DEMANDS)
-
-
-def test_a_special_set_in_the_second_stage_is_refused():
-    m, b = shop()
-    b.second.one = pyo.SOSConstraint(rule=lambda r: [b.x, r.late], sos=1)
-    b.cost = pyo.Objective(expr=b.x + b.second.late)
-    for use in (tsp.describe, tsp.extensive_form):
-        with pytest.raises(tsp.ModelError, match="second.one holds the second-stage variable"):
-            use(m, DEMANDS)
 
 
 def test_units_in_bounds_rows_and_costs():
