@@ -73,7 +73,7 @@ def _naming_flags() -> Iterator[None]:
     try:
         yield
     except ModelError as error:
-        text = str(error).replace("relax=True", "--relax").replace("first_stage=", "--first-stage")
+        text = str(error).replace("first_stage=", "--first-stage")
         raise type(error)(text) from None
 
 

@@ -14,13 +14,7 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_tsp.errors import ModelError, OptionError, listing, suggestion
 from pyomo_tsp.importing.merging import Merger
-from pyomo_tsp.importing.program import (
-    build_model,
-    integer_recourse,
-    note_relaxed,
-    scenario_table,
-    warn,
-)
+from pyomo_tsp.importing.program import SpecialSet, build_model, note_relaxed, scenario_table, warn
 from pyomo_tsp.importing.snapshot import Keys, Snapshot
 from pyomo_tsp.runtime.arrays import Array
 
@@ -66,8 +60,8 @@ def from_scenarios(
             collector.title, len(collector.first), collector.objective_name, collector.maximise
         )
     probabilities = _probabilities(names, collector.chances, collector.notes)
-    model = build_model(program, relax, can_promote=True)
-    note_relaxed(model, [], list(collector.late_sets), collector.maximise)
+    model = build_model(program, relax)
+    note_relaxed(model, [], list(collector.left_out), collector.maximise)
     warn(model, collector.notes.values())
     return model, scenario_table(model, values, probabilities, names)
 
@@ -99,7 +93,8 @@ class _Collector:
         self.chances: list[float | str | None] = []
         self.notes: dict[str, str] = {}
         self.first: list[Any] = []
-        self.late_sets: dict[str, None] = {}
+        self.late_sets: dict[SpecialSet, str] = {}
+        self.left_out: dict[str, None] = {}
 
     def add(self, name: Any, model: Any) -> None:
         try:
@@ -107,18 +102,19 @@ class _Collector:
             self.chances.append(_chance(model))
         except ModelError as error:
             raise ModelError(f"Scenario {name}: {error}") from error.__cause__
-        late = [j for j in scenario.integer if j >= len(self.first)]
-        if late and not self.relax:
-            names = [self.merger.columns.names[j] for j in late]
-            raise integer_recourse(f"The second stage of scenario {name}", names, can_promote=True)
-        if scenario.late_sets and not self.relax:
+        if self.relax:
+            self.left_out |= dict.fromkeys(scenario.late_sets.values())
+        elif len(self.chances) == 1:
+            self.late_sets = scenario.late_sets
+            scenario.special_sets |= scenario.late_sets
+        elif odd := self.late_sets.keys() ^ scenario.late_sets.keys():
+            both = self.late_sets | scenario.late_sets
             raise ModelError(
-                f"Scenario {name}: the SOSConstraint {listing(scenario.late_sets)} has "
-                f"second-stage Vars, and only the first stage may have such a set.\nrelax=True "
-                f"leaves it out, which gives a bound on the optimum. If its Vars are decided "
-                f"before the scenario is known, name them in first_stage=."
+                f"Scenario {name}: the SOSConstraint {listing(sorted({both[k] for k in odd}))} "
+                f"differs from that of scenario {self.origin}, or is in only one of them. A set "
+                f"with second-stage Vars must have the same members in every scenario. State it "
+                f'with binary Vars, as pw_repn="CC" does for a Piecewise.'
             )
-        self.late_sets |= dict.fromkeys(scenario.late_sets)
         self.merger.add(scenario)
 
     def _read(self, name: Any, model: Any) -> Snapshot:

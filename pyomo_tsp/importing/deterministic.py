@@ -24,7 +24,7 @@ from pyomo.core.expr import identify_mutable_parameters, identify_variables
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 from pyomo.gdp import Disjunct
 
-from pyomo_tsp.errors import ModelError, listing
+from pyomo_tsp.errors import ModelError
 from pyomo_tsp.importing.program import note_relaxed
 from pyomo_tsp.modeling.block import TwoStageBlock, TwoStageBlockData
 from pyomo_tsp.modeling.random_param import RandomParam
@@ -45,7 +45,7 @@ def from_model(plain: Any, first_stage: Any, random: Any = (), relax: bool = Fal
     random : mutable Params, their entries or slices, or the names of these
         They become RandomParams of the same names. A number that was computed from one when the
         model was built does not follow it.
-    relax : make integer second-stage Vars continuous, which gives a bound
+    relax : make integer second-stage Vars continuous and drop their sets, which gives a bound
     """
     _require_plain(plain)
     with PauseGC():
@@ -60,6 +60,11 @@ def from_model(plain: Any, first_stage: Any, random: Any = (), relax: bool = Fal
         model.plan.transfer_attributes_from(copy)
         _make_random(model.plan, entries)
         _add_recourse(Stages(model), first, relax)
+    if entries and any("_pyomo_gdp_hull" in each.local_name for each in model.block_data_objects()):
+        model.plan.import_notes += (
+            "gdp.hull has turned the bounds of the Disjuncts' Vars into numbers. If one of them "
+            "held a random Param, it does not follow the scenario: state it as a Constraint.",
+        )
     return model
 
 
@@ -131,7 +136,8 @@ def _make_random(plan: Any, entries: list[Any]) -> None:
             if (value := each(exception=False)) is not None:
                 new[index] = value
     visitor = ExpressionReplacementVisitor(successors, remove_named_expressions=False)
-    for each in plan.component_data_objects((Constraint, Objective, Expression)):
+    kinds = Constraint, Objective, Expression
+    for each in plan.component_data_objects(kinds, descend_into=_BLOCKS):
         if each.expr is not None and (new := visitor.walk_expression(each.expr)) is not each.expr:
             each.set_value(new)
     for var in plan.component_data_objects(Var, descend_into=_BLOCKS):
@@ -159,7 +165,8 @@ def _add_recourse(stages: Stages, first: set[int], relax: bool) -> None:
         if id(var) in later
         and (id(var) in used or (var.is_continuous() and id(var) not in stages.dormant))
     ]
-    _make_continuous(variables, stages, relax)
+    if relax:
+        _make_continuous(variables, stages)
 
     plan, recourse = stages.block, Recourse()
     plan.add_component(unique_component_name(plan, "second_stage"), recourse)
@@ -177,19 +184,10 @@ def _add_recourse(stages: Stages, first: set[int], relax: bool) -> None:
             var.upper = None
 
 
-def _make_continuous(variables: list[Any], stages: Stages, relax: bool) -> None:
+def _make_continuous(variables: list[Any], stages: Stages) -> None:
     later = set(map(id, variables))
     integers = [var for var in variables if not var.is_continuous()]
     sets = [each for each in stages.special_sets if later.intersection(map(id, each.variables))]
-    if (integers or sets) and not relax:
-        found = [f"the integer Vars {listing(var.name for var in integers)}"] if integers else []
-        if sets:
-            found.append(f"the Vars of the SOSConstraint {listing(s.name for s in sets)}")
-        raise ModelError(
-            f"The second stage must be continuous, and has {' and '.join(found)}. relax=True makes "
-            f"them so, which gives a bound on the optimum. first_stage= can promote them, so that "
-            f"they are chosen beforehand."
-        )
     maximise = stages.objective.sense == maximize
     note_relaxed(stages.model, [var.name for var in integers], [s.name for s in sets], maximise)
     for var in integers:

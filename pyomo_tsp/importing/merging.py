@@ -67,7 +67,7 @@ class Merger:
         self._terms, self._constants = Ledger(0.0), Ledger(0.0)
         self._lower, self._upper = Ledger(math.nan), Ledger(math.nan)
         self._row_lower, self._row_upper = Ledger(-math.inf), Ledger(math.inf)
-        self._integer: set[int] = set()
+        self._integer = Ledger(math.nan)
         # All scenarios share the plan, so a set that any of them states holds for it.
         self._special_sets: dict[SpecialSet, str] = {}
         self._count = 0
@@ -79,7 +79,7 @@ class Merger:
         self._upper.add(scenario.upper)
         self._row_lower.add(scenario.row_lower)
         self._row_upper.add(scenario.row_upper)
-        self._integer.update(scenario.integer)
+        self._integer.add(scenario.integer)
         self._special_sets |= scenario.special_sets
         self._count += 1
 
@@ -95,6 +95,7 @@ class Merger:
         stated = [(row, low[i], bodies[i], high[i]) for i, row in enumerate(self.rows.names)]
         lower, upper = self._bounds(width, stated)
         stated += _complete_squares(bodies[COST], columns, -1.0 if maximise else 1.0)
+        integer = self._integers(width, columns, stated)
         lower += [-math.inf] * (len(columns) - len(lower))
         upper += [math.inf] * (len(columns) - len(upper))
         rows = [part for row in stated for part in _with_finite_sides(*row)]
@@ -112,7 +113,7 @@ class Merger:
             name,
             columns,
             first=np.arange(len(columns)) < width,
-            integer=np.isin(np.arange(len(columns)), list(self._integer)),
+            integer=np.isin(np.arange(len(columns)), integer),
             lower=pool.numbers(lower, columns, "lower bound of "),
             upper=pool.numbers(upper, columns, "upper bound of "),
             rows=names,
@@ -128,6 +129,20 @@ class Merger:
             special_sets=self._special_sets,
         )
         return program, np.reshape(list(pool.columns.values()), (-1, self._count)).T
+
+    def _integers(self, width: int, columns: list[str], rows: list[Any]) -> list[int]:
+        """A second-stage Var that only some scenarios make whole equals a new integer in those."""
+        found = []
+        for j, flags in self._integer.values().items():
+            whole, free = np.equal(flags, 1), np.equal(flags, 0)
+            if whole.any() and (j < width or not free.any()):
+                found.append(j)
+            elif whole.any():
+                body = {(j, LINEAR): 1.0 * whole, (len(columns), LINEAR): -1.0 * whole}
+                rows.append((f"define_whole_{columns[j]}", 0.0, body, 0.0))
+                found.append(len(columns))
+                columns.append(f"whole_{columns[j]}")
+        return found
 
     def _bounds(self, width: int, rows: list[Any]) -> tuple[list[Value], list[Value]]:
         """A bound that the Var itself cannot carry joins `rows`, and the Var keeps the loosest."""

@@ -6,7 +6,8 @@ import warnings
 from ast import literal_eval
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
-from pyomo_tsp.errors import ModelError, listing
+from pyomo_tsp.errors import listing
 from pyomo_tsp.modeling.block import TwoStageBlock
 from pyomo_tsp.modeling.random_param import RandomParam
 from pyomo_tsp.modeling.recourse import Recourse
@@ -79,7 +80,7 @@ class Random:
 
 
 class SpecialSet(NamedTuple):
-    """At most `level` neighbours among these first-stage columns are not zero."""
+    """At most `level` neighbours among these columns are not zero."""
 
     level: int
     columns: tuple[int, ...]
@@ -111,19 +112,19 @@ class SparseProgram:
     special_sets: dict[SpecialSet, str] = field(default_factory=dict)
 
 
-def build_model(program: SparseProgram, relax: bool = False, can_promote: bool = False) -> Any:
+def build_model(program: SparseProgram, relax: bool = False) -> Any:
     """A new model: the first stage on its TwoStageBlock `plan`, the second on `plan.recourse`.
 
-    A row is first stage if its columns are and nothing in it is random. `can_promote` says that the
-    caller has a `first_stage` argument, for the error on integer recourse to offer.
+    A row is first stage if its columns are and nothing in it is random.
     """
-    if (integers := _late_integers(program)) and not relax:
-        raise integer_recourse("The second stage", integers, can_promote)
+    late = _late_integers(program)
+    program = replace(program, integer=(program.integer & program.first) | (late & (not relax)))
     with PauseGC():
         model = pyo.ConcreteModel(program.name)
         model.plan = TwoStageBlock()
         _Builder(program, model.plan).build()
-    note_relaxed(model, integers, [], program.maximise)
+    if relax:
+        note_relaxed(model, list(compress(program.columns, late)), [], program.maximise)
     return model
 
 
@@ -157,20 +158,11 @@ def scenario_table(
     return table
 
 
-def integer_recourse(where: str, names: Sequence[str], can_promote: bool) -> ModelError:
-    promote = " If they are decided before the scenario is known, name them in first_stage=."
-    return ModelError(
-        f"{where} has integer Vars: {listing(names)}. Only first-stage Vars may be integer or "
-        f"binary.\nrelax=True makes them continuous, which gives a bound on the optimum."
-        + (promote if can_promote else "")
-    )
-
-
-def _late_integers(program: SparseProgram) -> list[str]:
+def _late_integers(program: SparseProgram) -> Array:
     lower, upper = program.lower, program.upper
     settled = (lower.base == upper.base) & (lower.base == lower.base.round())
     settled &= ~(lower.is_random | upper.is_random)
-    return [program.columns[j] for j in np.flatnonzero(program.integer & ~program.first & ~settled)]
+    return program.integer & ~program.first & ~settled
 
 
 class _Builder:
@@ -200,14 +192,15 @@ class _Builder:
         for (level, columns), name in program.special_sets.items():
             members = {k: x[j] for k, j in enumerate(columns)}
             special = pyo.SOSConstraint(var=members, index=list(members), sos=level)
-            _attach(plan, re.sub(r"\W+", "_", name).strip("_"), special)
+            home = plan if program.first[list(columns)].all() else self.recourse
+            _attach(home, re.sub(r"\W+", "_", name).strip("_"), special)
         cost += self._read(program.constant)[0]
         goal = places.add(plan, program.objective_name, pyo.Objective, cost)
         goal.sense = pyo.maximize if program.maximise else pyo.minimize
 
     def _var(self, block: Any, j: int) -> Any:
         var = self.places.add(block, self.program.columns[j], pyo.Var)
-        if block is self.plan and self.program.integer[j]:
+        if self.program.integer[j]:
             var.domain = pyo.Integers
         return var
 

@@ -11,6 +11,7 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo_tsp.errors import ModelError, listing
 from pyomo_tsp.importing.polynomial import Polynomial
 from pyomo_tsp.importing.program import COST, LINEAR, SpecialSet
+from pyomo_tsp.modeling.stages import members_of
 from pyomo_tsp.tolerances import NO_LIMIT
 
 _UNDERSTOOD = (Block, Constraint, Objective, SOSConstraint, Suffix)
@@ -43,10 +44,11 @@ class Snapshot:
         self.upper: dict[int, float] = {}
         self.row_lower: dict[int, float] = {}
         self.row_upper: dict[int, float] = {}
-        self.integer: list[int] = []
+        # 1 if a column must be whole, and 0 if not. One that is fixed at a whole number is absent.
+        self.integer: dict[int, float] = {}
         self.special_sets: dict[SpecialSet, str] = {}
-        # The names of the SOSConstraints that have a second-stage Var.
-        self.late_sets: list[str] = []
+        # Those that have a second-stage Var.
+        self.late_sets: dict[SpecialSet, str] = {}
         _refuse_other_components(model)
         reader = _Reader(self, Keys(model), first, columns)
         objective = _objective(model)
@@ -103,14 +105,11 @@ class _Reader:
 
     def read_sets(self, model: Any) -> None:
         for each in model.component_data_objects(SOSConstraint, active=True):
-            members = [var for var, _ in sorted(each.get_items(), key=lambda item: item[1])]
-            columns = tuple(self.known.get(id(var), self.width) for var in members)
-            if len(columns) <= each.level:
-                continue
-            if max(columns) < self.width:
-                self.into.special_sets[SpecialSet(each.level, columns)] = self.keys.name(each)
-            else:
-                self.into.late_sets.append(self.keys.name(each))
+            if len(members := members_of(each)) > each.level:
+                with _blaming(each):
+                    columns = tuple(map(self._column, members))
+                sets = self.into.special_sets if max(columns) < self.width else self.into.late_sets
+                sets[SpecialSet(each.level, columns)] = self.keys.name(each)
 
     def add(self, row: int, expression: Any) -> float:
         """Enter the terms of an expression, and return its constant."""
@@ -148,14 +147,15 @@ class _Reader:
             if var.value is None or not math.isfinite(var.value):
                 raise ModelError(f"{var.name} is fixed, but not at a finite number.")
             into.lower[j] = into.upper[j] = var.value
+            if var.value % 1:
+                into.integer[j] = 0.0
             return
         into.lower[j], into.upper[j] = _ends(*var.bounds)
-        if not var.is_continuous():
-            if not var.is_integer():
-                raise ModelError(
-                    f"the domain of {var.name} is neither an interval nor a range of whole numbers."
-                )
-            into.integer.append(j)
+        into.integer[j] = float(not var.is_continuous())
+        if into.integer[j] and not var.is_integer():
+            raise ModelError(
+                f"the domain of {var.name} is neither an interval nor a range of whole numbers."
+            )
 
 
 def _ends(lower: Any, upper: Any) -> tuple[float, float]:

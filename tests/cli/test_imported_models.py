@@ -81,11 +81,12 @@ def test_scenarios_replace_the_outcomes_of_smps_files():
         ("", THREE, 1.75),
         ("", [*THREE, "--keyword", "price=9"], 2.5),
         ("", [*THREE, "--keyword", "whole=True", "--relax"], 1.75),
+        ("", [*THREE, "--keyword", "whole=True", "--keyword", "price=0.3"], 0.6),
         (CONFIGURED, THREE, 1.75),
         (CONFIGURED, [*THREE, "--", "--late-price", "0.5"], 0.75),
         (SELF_COUNTED, NOW, 1.75),
     ],
-    ids=["plain", "keyword", "relaxed", "defaults", "flags", "counted"],
+    ids=["plain", "keyword", "relaxed", "whole", "defaults", "flags", "counted"],
 )
 def test_a_scenario_creator_is_solved(more, arguments, cost):
     if more:
@@ -99,9 +100,7 @@ def test_a_scenario_creator_is_solved(more, arguments, cost):
     [
         ("", NOW, "needs --scenarios N"),
         ("", [*NOW, "--scenarios", "t.csv"], "a count, not a file"),
-        ("", [*THREE, "--keyword", "whole=True"], "later"),
-        ("", [*THREE, "--keyword", "whole=True"], "\n--relax makes them continuous"),
-        ("", [*THREE, "--keyword", "whole=True"], "name them in --first-stage."),
+        ("", ["m.py", "--scenarios", "3"], "Name them in --first-stage"),
         ("", [*THREE, "--keyword", "price=None"], "line 11, in scenario_creator"),
         ("", [*THREE, "--", "--price", "2"], "--keyword"),
         ("del scenario_names_creator", THREE, "must define scenario_names_creator"),
@@ -112,7 +111,7 @@ def test_a_scenario_creator_is_solved(more, arguments, cost):
         ("", ["."], "no stoch file"),
         ("", [str(BAKERY.parent / "newsvendor.py"), "--relax"], "states its own stages"),
     ],
-    ids=range(14),
+    ids=range(12),
 )
 def test_a_mistake_gets_a_message(more, arguments, words, capfd):
     if more is CONFIGURED:

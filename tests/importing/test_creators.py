@@ -181,12 +181,11 @@ def test_a_cost_that_is_not_convex_in_one_scenario_is_not_made_so():
         least_cost(change=change)
 
 
-def test_integer_recourse_is_refused_relaxed_or_promoted():
+def test_integer_recourse_is_kept_relaxed_or_promoted():
     def change(m, name):
         m.short.domain = pyo.Binary
 
-    with pytest.raises(tsp.ModelError, match=r"(?s)s0.*: short\..*relax=True.*first_stage="):
-        least_cost(change=change)
+    assert least_cost(change=change) == pytest.approx(8 / 3)
     assert least_cost(change=change, relax=True) == pytest.approx(8 / 3)
     assert least_cost(change=change, first_stage=["short"]) == pytest.approx(3)
 
@@ -276,9 +275,10 @@ def test_a_special_set_in_the_first_stage(weights):
 
 
 @pytest.mark.parametrize(("sense", "side"), [(pyo.minimize, "lower"), (pyo.maximize, "upper")])
-def test_a_special_set_in_the_second_stage_is_refused_or_relaxed(sense, side):
-    with pytest.raises(tsp.ModelError, match=r"(?s)Scenario 2: .*SOS2_sosconstraint.*relax=True"):
-        tsp.from_scenarios(discounted, [2, 7], ["order"])
+def test_a_special_set_in_the_second_stage_is_kept_or_relaxed(sense, side):
+    model, table = tsp.from_scenarios(discounted, [2, 7], ["order"], sense=sense)
+    result = tsp.solve(model, scenarios=table)
+    assert (result.objective, result.warnings) == (pytest.approx(int(sense) * 23), [])
     model, table = tsp.from_scenarios(discounted, [2, 7], ["order"], relax=True, sense=sense)
     result = tsp.solve(model, scenarios=table)
     assert result.objective == pytest.approx(int(sense) * 7 * 2.6)

@@ -34,12 +34,13 @@ def plant():
     return m
 
 
-def by_hand(table):
+def by_hand(table, whole=False):
     demand = table[["demand[a]", "demand[b]"]].to_numpy().ravel()
     costs = np.r_[3, 3, np.repeat(table.probability * table["market.price"], 2)]
     rows = np.r_[-np.c_[np.tile(np.eye(2), (3, 1)), np.eye(6)], [[1, 1] + [0] * 6]]
     bounds = [(0, 100)] * 2 + [(0, most) for most in np.repeat(table["market.most"], 2)]
-    return optimize.linprog(costs, rows, np.r_[-demand, 95], bounds=bounds).fun
+    kinds = [0] * 2 + [whole] * 6
+    return optimize.linprog(costs, rows, np.r_[-demand, 95], bounds=bounds, integrality=kinds).fun
 
 
 def converted(plain, **options):
@@ -96,18 +97,20 @@ def test_params_of_one_name_in_several_blocks_and_a_random_bound_on_the_plan():
     assert tsp.solve(model, scenarios=table).objective == pytest.approx(3 + 7)
 
 
-def test_integer_recourse_is_refused_relaxed_or_promoted():
+def test_integer_recourse_is_kept_relaxed_or_promoted():
     plain = plant()
     plain.market.buy.domain = pyo.NonNegativeIntegers
-    with pytest.raises(tsp.ModelError, match=r"market.buy\[a\].*relax=True.*bound.*first_stage="):
-        converted(plain)
+    halves = TABLE.assign(**{"demand[a]": [20, 50, 70.5]})
+    kept = tsp.solve(converted(plain), scenarios=halves, tolerance=1e-7)
+    assert kept.objective == pytest.approx(by_hand(halves, whole=True))
+    assert kept.objective > by_hand(halves) + 0.1
     relaxed = tsp.solve(converted(plain, relax=True), scenarios=TABLE)
     assert relaxed.objective == pytest.approx(by_hand(TABLE))
     promoted = converted(plain, first_stage=[plain.size, plain.market])
     assert tsp.solve(promoted, scenarios=TABLE).objective == pytest.approx(3 * 95 + 7.2 * 35)
 
 
-def test_a_piecewise_cost_is_refused_relaxed_or_promoted():
+def test_a_piecewise_cost_is_kept_relaxed_or_promoted():
     plain = pyo.ConcreteModel()
     plain.x, plain.paid = pyo.Var(bounds=(0, 100)), pyo.Var()
     plain.need = pyo.Param(mutable=True)
@@ -116,8 +119,8 @@ def test_a_piecewise_cost_is_refused_relaxed_or_promoted():
         plain.paid, plain.x, pw_pts=[0, 20, 100], f_rule=[0, 60, 100], pw_constr_type="EQ"
     )
     plain.cost, table = pyo.Objective(expr=plain.paid), pd.DataFrame({"need": [10, 40]})
-    with pytest.raises(tsp.ModelError, match="SOSConstraint plan.curve.*relax=True"):
-        tsp.from_model(plain, plain.x, plain.need)
+    kept = tsp.from_model(plain, plain.x, plain.need)
+    assert tsp.solve(kept, scenarios=table).objective == pytest.approx(70)
     relaxed = tsp.from_model(plain, plain.x, plain.need, relax=True)
     assert tsp.solve(relaxed, scenarios=table).objective == pytest.approx(40)
     promoted = tsp.from_model(plain, [plain.x, plain.paid, plain.curve], plain.need)

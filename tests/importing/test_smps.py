@@ -302,10 +302,9 @@ def test_optima_worked_out_by_hand(tiny, stoch, bounds, cost, method):
     assert optimum(tiny(stoch, bounds), method) == pytest.approx(cost)
 
 
-def test_integer_recourse_is_refused_relaxed_or_promoted(tiny):
+def test_integer_recourse_is_kept_relaxed_or_promoted(tiny):
     folder = tiny(DEMAND.replace("6", "6.5"), " UI B Y 10\n UP B X 2")
-    with pytest.raises(tsp.ModelError, match=r"(?s)integer Vars: Y.*relax=True.*first_stage="):
-        tsp.read_smps(folder)
+    assert optimum(folder) == pytest.approx(2 + 0.25 * 3 * 5)
     assert optimum(folder, relax=True) == pytest.approx(2 + 0.25 * 3 * 4.5)
     assert optimum(folder, first_stage=["Y"]) == pytest.approx(1.5 + 3 * 5)
 

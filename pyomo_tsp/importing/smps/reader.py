@@ -35,7 +35,7 @@ def read_smps(
     Parameters
     ----------
     path : a folder that holds one problem, any one of its three files, or an .smps list of them
-    relax : whether to make integer second-stage columns continuous, which are otherwise refused
+    relax : whether to make integer second-stage columns continuous, which gives a bound
     first_stage : names of columns to add to the first period
     time, stoch : these files, if they do not bear the name of the core, which is then `path`
 
@@ -58,7 +58,7 @@ def read_smps(
     random = read_stoch(files.stoch, core)
     parameters = Parameters(core, random.factors)
     try:
-        model = build_model(assemble(core, first, parameters), relax, can_promote=True)
+        model = build_model(assemble(core, first, parameters), relax)
     except ModelError as error:
         raise SmpsModelError(f"{files.core}: {error}") from None
     warn(model, [*core.notes.values(), *random.notes])
