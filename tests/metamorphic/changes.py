@@ -163,7 +163,8 @@ def zero_optimum(program, rng, truth):
 
 def dear_twin(program, rng, truth):
     """A Var that does what another does without limit, but costs its owner more."""
-    name = pick(rng, program.owned_by(RECOURSE, *program.followers))
+    owned = program.owned_by(RECOURSE, *program.followers)
+    name = pick(rng, [name for name, var in owned.items() if not var.integer])
     owner, price = program.vars[name].owner, pick(rng, DEAR)
     bound_to_row(program, name, "upper")
     program.vars["dear"] = Var(owner, 0)

@@ -13,7 +13,8 @@ import numpy as np
 from .program import MATRIX, PENALTY, PLAN, RECOURSE, Program, Row, Var, dual, value
 
 KINDS = ("lp", "qp", "matrix", "lp_leader", "qp_leader", "game", "planner")
-# From this seed on, some leaders get a shape that lies at the edge of what a sweep covers.
+# From this seed on, some leaders get a shape that lies at the edge of what a sweep covers,
+# and some LPs get integers.
 SHAPED = 3000
 
 
@@ -62,6 +63,8 @@ class Drawing:
             self.program.cvar = self.pick(0.5, 0.7, 0.9), self.pick(0.25, 0.5, 1.0)
         if self.shaped and self.is_leader and self.chance(0.3):
             self.pick(self.pinch, self.ray)()
+        if self.shaped and self.kind == "lp" and self.chance(0.6):
+            self.integer_recourse()
         self.use_every_var()
         return self.program
 
@@ -247,6 +250,11 @@ class Drawing:
     def ray(self):
         """x0 has no upper bound, so the objective may have no end."""
         self.program.vars["x0"].upper = inf
+
+    def integer_recourse(self):
+        """The anchor is whole, so it stays feasible."""
+        for name in self.some(self.names(RECOURSE)):
+            self.program.vars[name].integer = True
 
     def use_every_var(self):
         """A Var that stands nowhere is no part of a Pyomo model."""

@@ -75,6 +75,10 @@ class Program:
     def has_integers(self):
         return any(var.integer for var in self.vars.values())
 
+    @property
+    def has_integer_recourse(self):
+        return any(var.integer for var in self.owned_by(RECOURSE).values())
+
     def owned_by(self, *owners):
         return {name: var for name, var in self.vars.items() if var.owner in owners}
 

@@ -11,6 +11,8 @@ from .program import MATRIX, PENALTY, PLAN, RECOURSE, dual, value
 
 TIME_LIMIT = 5
 STARTS = 2
+# Integer recourse has a looser default than the verdict allows.
+TOLERANCE = 1e-6
 
 
 def build(program):
@@ -23,6 +25,8 @@ def build(program):
         options["risk"] = tsp.CVaR(*program.cvar)
     if not program.convex:
         options["starts"] = STARTS
+    if program.has_integer_recourse and program.method in ("auto", "reduced", "direct"):
+        options["tolerance"] = TOLERANCE
     return writer.model, options
 
 

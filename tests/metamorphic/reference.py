@@ -145,7 +145,7 @@ class Equivalent:
         program, symbols = self.program, dict(self.plan)
         for name, var in program.vars.items():
             if var.owner != PLAN:
-                symbols[name] = self.variable(var.lower, var.upper)
+                symbols[name] = self.variable(var.lower, var.upper, var.integer)
         for row in program.rows.values():
             if row.owner != PLAN:
                 self.impose(row, symbols, s)
