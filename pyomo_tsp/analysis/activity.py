@@ -23,11 +23,12 @@ EFFORT = 1e6
 # A subsample has at least enough scenarios to show a share of 1%, and at most enough for 0.001%.
 FEWEST_SCENARIOS, MOST_SCENARIOS = 100, 100_000
 PRICE_LEVELS = {"min": 0, "5%": 0.05, "25%": 0.25, "50%": 0.5, "75%": 0.75, "95%": 0.95, "max": 1}
+INTEGERS_HELD = "Prices and gradients are those with the second stage's integers held."
 
 
 @dataclass(frozen=True)
 class Activity:
-    """Over the scenarios that have a solution. `note` says if a subsample stood in for them."""
+    """Over the scenarios that have a solution. `note` says what limits these figures."""
 
     variables: pd.DataFrame
     constraints: pd.DataFrame
@@ -54,6 +55,7 @@ def activity(written: AsWritten | None, oracle: Oracle, source: Source, x: Array
     found, weights = Solved(*parts), weights / weights.sum()
     note = f"The second stage's figures are estimated on {part.count:,} of the scenarios."
     note = note if part.count < source.count else ""
+    note = f"{note} {INTEGERS_HELD}".strip() if oracle.problem.integer_recourse else note
     return Activity(
         _variables(written, found, weights), _constraints(written, found, weights), note
     )

@@ -49,6 +49,9 @@ logger = logging.getLogger(__name__)
 SAMPLE, SEARCHED_SAMPLE = 5000, 100
 # Drawn scenarios that are each solved alone for EVPI: as a rule, and where each is a search.
 SOLVED_APART, SEARCHED_APART = 4096, 256
+# Where each scenario is a MILP: those two counts, and the gap at which a replication stops. Its
+# bound stands in for its optimum, and sampling errs by far more.
+INTEGER_SAMPLE, INTEGER_APART, SAMPLE_GAP = 20, 100, 1e-3
 
 
 class Assessment(Presentable):
@@ -135,6 +138,7 @@ class Assessment(Presentable):
                 task.nonconvexity and not self._sweeps_exactly
             )
             count = SEARCHED_APART if dear else SOLVED_APART
+            count = INTEGER_APART if task.problem.integer_recourse else count
             source = Draws(source.layout, count, source.seed, "lhs", Purpose.CHECKING)
         table = source.subsample(source.count)
         logger.info("EVPI: solving each of %s scenarios alone", f"{table.count:,}")
@@ -212,7 +216,8 @@ class Assessment(Presentable):
                     )
                 unproved += not outcome.status.solved
                 proved += outcome.status == Status.optimal
-                short = outcome.bound is not None and outcome.status != Status.optimal
+                loose = task.problem.integer_recourse and not self.exact
+                short = outcome.bound is not None and (loose or outcome.status != Status.optimal)
                 bounds.append(outcome.bound if short else np.nan)
                 advance(1)
         if not optima:
@@ -299,6 +304,8 @@ def _optimise(near: Array | None, task: Task, source: Source, client: Any = None
     """A search that is `near` the optimum of a like sample climbs from there alone."""
     part, facts = task.on(source), Facts(task.problem, source, source.count)
     part.client = client
+    if task.problem.integer_recourse and isinstance(source, Draws):
+        return run_auto(part, tolerance=SAMPLE_GAP)
     if near is None or choose("auto", facts).method != "search":
         return run_auto(part)
     part.start = near
@@ -325,8 +332,8 @@ def assess(
     On a table the figures are exact for that table. With distributions, each of `replications`
     fresh samples is solved and the plan is costed on it (Mak, Morton and Wood's procedure).
     `scenarios` is then the size of one sample: by default 5,000, or 100 for a search in several
-    variables. After `time_limit` seconds, the figures that are still missing are NaN, and a warning
-    says so. The other arguments are those of `evaluate`.
+    variables, or 20 with integers in the second stage. After `time_limit` seconds, the figures that
+    are still missing are NaN, and a warning says so. The other arguments are those of `evaluate`.
     """
     valid = "scenarios seed replications sampler risk plan client time_limit"
     reject_unknown(unknown, valid.split(), "assess")
@@ -365,7 +372,7 @@ def _samples(
     layout, searched = problem.layout, problem.jumps or problem.side_names
     default = SEARCHED_SAMPLE if searched and problem.n > 1 else SAMPLE
     default = min(default, affordable_count(problem)) if searched else default
-    count = problem.stage.affordable(default)
+    count = INTEGER_SAMPLE if problem.integer_recourse else problem.stage.affordable(default)
     source = resolve(scenarios, layout, count, seed, sampler or "mc", Purpose.PRICING)
     if not isinstance(source, Draws):
         return source, [source]

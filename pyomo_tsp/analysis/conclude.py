@@ -39,6 +39,8 @@ from pyomo_tsp.task.task import Task
 logger = logging.getLogger(__name__)
 
 CHECKING_DRAWS = 100_000
+# Where each is a MILP: enough to show a chance of 1%, at about the work of a small solve.
+INTEGER_DRAWS = 300
 
 
 def conclude(
@@ -127,6 +129,7 @@ def _chance_of_no_compensation(task: Task, z: Array) -> float:
     if task.problem.always_compensated or not isinstance(source, Draws):
         return 0.0
     count = task.problem.stage.affordable(CHECKING_DRAWS // (50 if task.problem.jumps else 1))
+    count = INTEGER_DRAWS if task.problem.integer_recourse else count
     logger.info("Checking the plan on %s fresh scenarios", f"{count:,}")
     fresh = Draws(source.layout, count, source.seed, "mc", Purpose.CHECKING)
     try:

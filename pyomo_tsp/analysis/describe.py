@@ -34,7 +34,7 @@ class Description:
     ----------
     name, objective : the block's name, and the objective's with its sense
     variables, constraints, random : the names of the first stage's parts and the random parameters
-    programs, followers : the second stage's LPs and QPs, and those that are Followers
+    programs, followers : the second stage's LPs, MILPs and QPs, and those that are Followers
     second_variables, equalities, inequalities : the names of their parts
     prices : the constraints whose duals the model uses
     paired : whether the model has complementarity conditions; only then are the pairs printed
@@ -138,7 +138,7 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
     fixed = source and (scenarios is not None or not problem.layout.width)
     count = source.count if source and fixed else None
     methods = {name: _applicability(problem, each, count) for name, each in METHODS.items()}
-    if reason and problem.first.integer.any() and methods["reduced"].startswith("applies"):
+    if reason and problem.has_integers and methods["reduced"].startswith("applies"):
         methods["reduced"] = "does not apply: with integer variables the rest must be convex"
     if reason and methods["direct"].startswith("applies"):
         methods["direct"] = "does not apply: the program is not proved convex"
@@ -146,7 +146,7 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
     if count is None:
         facts = replace(facts, count=METHODS[choice.method].default_count(problem))
     sense = "minimised" if problem.sense > 0 else "maximised"
-    whole = " but for its integers" if problem.first.integer.any() else ""
+    whole = " but for its integers" if problem.has_integers else ""
     return Description(
         name=problem.name,
         variables=problem.first.names,
@@ -226,6 +226,8 @@ def _solutions(problem: Problem) -> str:
     kind = problem.stage.lcp.kind
     if not problem.stage.names:
         return "none"
+    if problem.integer_recourse:
+        return "may have no solution in whole numbers; its prices are those with the integers held"
     if kind.unique:
         return "one solution in every scenario"
     exists = "always has a solution" if kind.always_solvable else "may have no solution"

@@ -64,12 +64,13 @@ class Evaluation(Presentable):
     expected : float
         The plain mean over the scenarios that have a compensation.
     gradient : Series
-        The slope of `mean` in each first-stage variable. It does not see jumps.
+        The slope of `mean` in each first-stage variable. It does not see jumps, and it holds the
+        second stage's integers where they are, as the prices in `constraints` do.
     compensations : DataFrame
         For each second-stage variable: how often it is not zero, its mean, and its mean then.
     constraints : DataFrame
-        For each constraint of an LP or QP second stage: whether it is an `equality`, whether its
-        price is used `in_model`, how often it `binds`, and its price's mean and quantiles.
+        For each constraint of an LP, MILP or QP second stage: whether it is an `equality`, whether
+        its price is used `in_model`, how often it `binds`, and its price's mean and quantiles.
     variables : DataFrame
         For each variable of one: its mean, min and max, and how often it is at each bound.
         Both tables are found on first use, on a subsample if the scenarios are very many.
@@ -278,6 +279,12 @@ class Evaluation(Presentable):
                 f"scenarios: {listing(self.undecided, 5)}. Neither a solution nor a proof of none "
                 f"was found. Coefficients of very different sizes are the usual cause."
             )
+        if totals.unproved:
+            self.warnings.append(
+                f"The second stage is not proved optimal in {totals.unproved:,} of "
+                f"{source.count:,} scenarios, so the plain mean may be better than shown by up to "
+                f"{totals.gap / weight:.3g}. A hard MILP or a very big M is the usual cause."
+            )
 
     def __str__(self) -> str:
         return text.of_evaluation(self)
@@ -336,6 +343,7 @@ def evaluate(
     model : a TwoStageBlock, or the model that holds it
     scenarios : a count to draw, a DataFrame or a file's path
         By default 100,000 draws, independent of those that `solve` takes with the same seed.
+        With integers in the second stage the default is 1,000.
     seed : the same seed gives the same draws
     sampler : "mc", "lhs" or "sobol", with the default of `solve`
     risk : a `CVaR` to report in place of the mean

@@ -31,6 +31,9 @@ class Statistics:
     unsolved: list[Array]
     # Why the first of those has no solution, where a follower is to blame.
     causes: list[str]
+    # With integers: the weighted sum of what costs may lie above their least, and how many may.
+    gap: float = 0.0
+    unproved: int = 0
 
     def __add__(self, other: "Statistics") -> "Statistics":
         return Statistics(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
@@ -55,6 +58,7 @@ class Accumulator:
         owners = chunk.rows * self.replicates // self.count
         (v,) = self.recourse(x, response.y, chunk.values)
         causes = []
+        gaps = weights * (0 if response.gaps is None else response.gaps)
         undecided = response.status == UNDECIDED
         unsolved = ~(response.solved | undecided)
         if not response.solved.all():
@@ -78,4 +82,6 @@ class Accumulator:
             undecided=([chunk.rows[undecided]] if undecided.any() else []),
             unsolved=([chunk.rows[unsolved]] if unsolved.any() else []),
             causes=causes,
+            gap=float(gaps.sum()),
+            unproved=int(np.count_nonzero(gaps)),
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_tsp.claims.verdict import Status
 from pyomo_tsp.descent.starts import first_start, rescaled_start
-from pyomo_tsp.equivalent.apart import each_by_highs, each_by_ipopt
+from pyomo_tsp.equivalent.apart import each_by_branching, each_by_highs, each_by_ipopt
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.problem.termination import Termination
 from pyomo_tsp.runtime.arrays import Array
@@ -29,6 +29,8 @@ from pyomo_tsp.task.task import Task
 BATCH = 8000
 # Scenarios of a linear program that HiGHS solves from one first basis.
 LINEAR_BATCH = 500
+# Scenarios with integer recourse in one task. Each takes milliseconds at least.
+INTEGER_BATCH = 32
 # Scenarios that sweep their lines together.
 SWEPT_BATCH = 1024
 # So few are as quickly solved one by one.
@@ -43,7 +45,9 @@ def wait_and_see(task: Task, table: Table) -> tuple[Array, int]:
     # In the table's own order, in which neighbours tend to be alike.
     order, problem = np.argsort(first), task.problem
     together, size = None, max(1, BATCH // (problem.m + problem.n))
-    if can_enumerate(task.on(table.subsample(SWEPT_BATCH))):
+    if problem.integer_recourse:
+        together, size = each_by_branching if problem.polyhedral else None, INTEGER_BATCH
+    elif can_enumerate(task.on(table.subsample(SWEPT_BATCH))):
         together, size = each_by_enumeration, SWEPT_BATCH
     elif task.nonconvexity and can_sweep_apart(task):
         together, size = each_by_sweeps, SWEPT_BATCH
@@ -71,7 +75,7 @@ def _each(
     together: Callable[[Task], Array] | None, options: dict[str, int], task: Task, part: Table
 ) -> tuple[Array, int]:
     costs, unproved = np.full(part.count, np.nan), 0
-    if together and part.count > FEW:
+    if together and (part.count > FEW or task.problem.integer_recourse):
         with suppress(Termination, DomainError):
             costs = together(task.on(part))
     for s in np.flatnonzero(np.isnan(costs)):

@@ -1,4 +1,4 @@
-"""Solve many scenarios of a convex program at once, each with a plan of its own."""
+"""Solve many scenarios of a convex program or a MILP at once, each with a plan of its own."""
 
 import copy
 
@@ -13,9 +13,13 @@ from pyomo_tsp.equivalent.units import units_at, units_of_data
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
-from pyomo_tsp.runtime.highs import End, Highs
+from pyomo_tsp.runtime.big_m import big_rows, with_least_big_ms
+from pyomo_tsp.runtime.highs import PLAIN_BRANCHING, End, Highs
+from pyomo_tsp.runtime.linear_program import LinearProgram
+from pyomo_tsp.runtime.threads import in_threads
 from pyomo_tsp.task.scaling import Start
 from pyomo_tsp.task.task import Task
+from pyomo_tsp.tolerances import SCENARIO_GAP, TRUSTED_M
 
 # A run that needs more is slower than solving its scenarios one by one.
 MOST_ITERATIONS = 200
@@ -60,6 +64,23 @@ def each_by_highs(task: Task) -> Array:
             found = solver.solution()
             plans[s], costs[s] = found.x[:n], found.objective + one.offset
     return _borne_out(program, plans, costs)
+
+
+def each_by_branching(task: Task) -> Array:
+    """For integer recourse, where a scenario has nothing to learn from the one before."""
+    table, n = task.source.subsample(task.source.count), task.problem.n
+    program = Program(task, table, units_of_data(task))
+
+    def solve(lp: LinearProgram) -> Array:
+        lp = with_least_big_ms(lp.without_far_bounds())
+        solver = Highs(lp, **PLAIN_BRANCHING, mip_rel_gap=SCENARIO_GAP)
+        if big_rows(lp.rows, lp.integer, TRUSTED_M).any() or solver.solve() is not End.OPTIMAL:
+            return np.append(np.zeros(n), np.nan)
+        found = solver.solution()
+        return np.append(found.x[:n], found.objective + lp.offset)
+
+    found = np.array(list(in_threads(solve, list(Expansion(program).each_alone()))))
+    return _borne_out(program, found[:, :n], found[:, n])
 
 
 def _borne_out(program: Program, plans: Array, claimed: Array) -> Array:
