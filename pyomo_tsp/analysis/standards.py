@@ -43,9 +43,8 @@ def under_standards(
     only_constraints = not problem.in_cost[standards.hidden].any()
     if not np.isfinite(plain.costs).all() or (only_constraints and plain.holds.all()):
         return x, None
-    units = np.maximum(np.abs(standards.sides) @ plain.sizes, np.abs(standards.limits))
     penalty = PENALTY * (plain.weights @ np.abs(plain.costs) or 1)
-    fixed = elastic(with_plan(problem, x), np.where(units > 0, units, 1), penalty).under(measure)
+    fixed = elastic(with_plan(problem, x), plain.units, penalty).under(measure)
     history, reason = History(clock, problem.sense), nonconvexity(fixed, source)
     task = Task(Oracle(fixed), source, clock, history, reason, client=client)
     with clock.running():

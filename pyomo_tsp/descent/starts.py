@@ -14,6 +14,7 @@ from pyomo_tsp.equivalent.program import Program
 from pyomo_tsp.equivalent.units import units_of_data
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
+from pyomo_tsp.problem.epigraphs import Epigraphs
 from pyomo_tsp.problem.termination import Termination, Unbounded
 from pyomo_tsp.region.feasibility import Uncompensated, nearest
 from pyomo_tsp.runtime.arrays import Array, largest, rms
@@ -141,14 +142,23 @@ def rescaled_start(task: Task, start: Start) -> Start:
 
 def _first_plan(task: Task) -> Array:
     """The optimum of a few scenarios where that is a linear program, and else the Vars' values."""
-    problem = task.problem
+    problem, first = task.problem, task.problem.first
     if not (problem.polyhedral and problem.decisions.any()):
         return problem.default_start()
-    count = int(np.clip(STARTING_PAIRS // problem.m, *STARTING_SCENARIOS))
-    lp = Expansion(program := Program(task, task.source.subsample(count), units_of_data(task))).at()
-    solver, first = Highs(lp.without_far_bounds().relaxed()), problem.first
-    x = program.plan(solver.solution().x) if solver.solve() is End.OPTIMAL else np.zeros(problem.n)
-    return x.clip(first.lower, first.upper)
+    found = optimum_of_few(task)
+    return (np.zeros(problem.n) if found is None else found[0]).clip(first.lower, first.upper)
+
+
+def optimum_of_few(task: Task, lifted: Epigraphs | None = None) -> tuple[Array, Array] | None:
+    """Of a linear program: the plan, and the prices of any standards."""
+    count = int(np.clip(STARTING_PAIRS // task.problem.m, *STARTING_SCENARIOS))
+    program = Program(task, task.source.subsample(count), units_of_data(task), lifted=lifted)
+    expansion = Expansion(program)
+    solver = Highs(expansion.at().without_far_bounds().relaxed())
+    if solver.solve() is not End.OPTIMAL:
+        return None
+    found = solver.solution()
+    return program.plan(found.x), expansion.prices(found.duals)
 
 
 def _probe(task: Task) -> Table:

@@ -100,7 +100,13 @@ class Direct(Method):
             )
         # The usual start is the optimum of a few scenarios, which may take as long again.
         start = task.problem.default_start() if attempts.end is End.LATE else None
-        return Evidence(note="The solver's answer proves nothing.", start=start)
+        late = attempts.end is End.LATE and bool(task.problem.standards)
+        note = (
+            "The time ran out before a plan met the standards."
+            if late
+            else "The solver's answer proves nothing."
+        )
+        return Evidence(note=note, start=start, cut_short=late)
 
 
 def _has_costless_program(problem: Problem) -> bool:

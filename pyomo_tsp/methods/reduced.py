@@ -6,6 +6,7 @@ Optimization Problems with Equilibrium Constraints" (1998).
 
 from pyomo_tsp.claims.evidence import Evidence
 from pyomo_tsp.descent.dual_decomposition import DualDecomposition
+from pyomo_tsp.descent.level import Level
 from pyomo_tsp.descent.minimise import PASSES, TOLERANCE, minimise
 from pyomo_tsp.descent.tree import Tree
 from pyomo_tsp.errors import ModelError
@@ -54,6 +55,13 @@ def branch_and_cut(
     _require_convex(task)
     tree = Tree(task, positive_number("tolerance", tolerance))
     return tree.run(whole_number("max_iterations", max_iterations))
+
+
+def by_levels(
+    task: Task, *, tolerance: float = TOLERANCE, max_iterations: int = PASSES
+) -> Evidence:
+    level = Level(task, positive_number("tolerance", tolerance))
+    return level.run(whole_number("max_iterations", max_iterations))
 
 
 def by_groups(task: Task, *, tolerance: float = TOLERANCE) -> Evidence:

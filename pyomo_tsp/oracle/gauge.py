@@ -71,6 +71,14 @@ class Gauged:
         return plain + tails + np.abs(standards.chance_weights).sum(axis=1) * NOISY_SHARE
 
     @property
+    def units(self) -> Array:
+        """A positive size for each row of the standards."""
+        standards = self.standards
+        sizes = np.abs(standards.sides) @ np.nan_to_num(self.sizes, posinf=0)
+        units = np.maximum(sizes, np.abs(standards.limits))
+        return np.where(units > 0, units, 1)
+
+    @property
     def holds(self) -> Array:
         slack, standards = SIDE_FEASIBILITY * self.sizes, self.standards
         return (self.values >= standards.lower - slack) & (self.values <= standards.upper + slack)

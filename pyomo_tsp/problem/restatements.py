@@ -6,8 +6,10 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from pyomo_tsp.problem.measures import Measure
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.stage import Programs
+from pyomo_tsp.problem.standards import Misses
 from pyomo_tsp.problem.symbols import pick, times
 from pyomo_tsp.runtime.arrays import Array
 
@@ -40,17 +42,21 @@ def elastic(problem: Problem, units: Array, penalty: float) -> Problem:
     """The plan ends in what each row of the standards is missed by, in `units`, at a penalty."""
     standards = problem.standards
     wider, misses = problem.widened("miss", len(units), 0)
+    allowed = Misses(slice(problem.n, wider.n), units, penalty)
     charge, misses, count = penalty * ca.sum1(misses), misses * units, len(standards.names)
     plain = wider.measured[:count, 0] - times(standards.sides.T, misses)
-    return wider.restated(
+    wider = wider.restated(
         cost=wider.cost + charge, relaxed_cost=wider.relaxed_cost + charge,
         outputs=wider.outputs - misses, measured=ca.vertcat(plain, wider.measured[count:, 0]),
     )  # fmt: skip
+    return replace(wider, standards=replace(standards, misses=allowed))
 
 
 def costless(problem: Problem) -> Problem | None:
     """With the same plans and second stages to choose from, if those can be kept apart."""
     stage, zero = problem.stage, ca.SX(0)
+    # Any levels stay in the plan, and are idle.
+    problem = replace(problem, measure=Measure())
     if not problem.standards.steered:
         form = replace(problem.form, multiplier=np.zeros(problem.m), penalty=None)
         return replace(problem.restated(cost=zero, relaxed_cost=zero), form=form)

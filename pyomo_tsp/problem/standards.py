@@ -24,6 +24,14 @@ class Tail(NamedTuple):
     in_recourse: bool
 
 
+class Misses(NamedTuple):
+    """The variables by which each row may be missed, in `units`, at a `penalty` for each unit."""
+
+    places: slice
+    units: Array
+    penalty: float
+
+
 def _empty(*shape: int) -> Array:
     return field(default_factory=lambda: np.zeros(shape))  # type: ignore[no-any-return]
 
@@ -46,6 +54,7 @@ class Standards:
     ceiling: int | None = None
     # Whether the second stage is a Recourse that can change a measure, and is chosen to do so.
     steered: bool = False
+    misses: Misses | None = None
 
     def __bool__(self) -> bool:
         return bool(self.names)

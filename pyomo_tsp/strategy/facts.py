@@ -13,6 +13,9 @@ from pyomo_tsp.problem.epigraphs import degree
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.scenarios.source import Source
 
+# The level method's projections are dense, and beyond this size take longer than they save.
+MOST_FOR_LEVELS = 500
+
 METHODS: dict[str, Method] = {
     name: resolve_name(f"pyomo_tsp.methods.{path}")() for name, (path, _) in CATALOGUE.items()
 }
@@ -66,6 +69,19 @@ class Facts:
         direct, problem = METHODS["direct"], self.problem
         count = self.count or direct.default_count(problem)
         return not (direct.refusal(problem) or direct.excess(problem, count) or self.nonconvexity)
+
+    @cached_property
+    def suits_levels(self) -> bool:
+        """Whether plans and second stages can be mixed to meet the standards."""
+        problem = self.problem
+        plain = not (problem.has_integers or problem.measure.levels or self.nonconvexity)
+        return bool(plain and problem.first.linear.all() and self.movable <= MOST_FOR_LEVELS)
+
+    @property
+    def movable(self) -> int:
+        """The variables and prices that the level method must find."""
+        first, standards = self.problem.first, self.problem.standards
+        return int((first.lower < first.upper).sum()) + len(standards.limits)
 
     def allows(self, method: str) -> bool:
         """Whether the method has every option that was given."""

@@ -29,6 +29,9 @@ FEW_KINKED, KINKED_NONZEROS = 5, 2_000_000
 LARGE_QP = 1000
 # With integer recourse and fewer scenarios, one exact pass takes about as long as the equivalent.
 FEWEST_TO_SPLIT = 4
+# The level method makes several passes for each variable and price. It pays from this many
+# scenarios for each of them, unless the equivalent has so few nonzeros that it is solved at once.
+SCENARIOS_A_LEVEL, SMALL_LP = 3, 20_000
 
 
 class Rule(NamedTuple):
@@ -52,6 +55,10 @@ def _can_be_swept(facts: Facts) -> bool:
 def _needs_many_passes(facts: Facts) -> bool:
     even = min(SCENARIOS_A_VARIABLE * facts.width, SCENARIOS_A_ROOT * facts.width**0.5)
     return facts.scenarios < (SCENARIOS_AN_INTEGER * facts.width if facts.integer else even)
+
+
+def _needs_many_levels(facts: Facts) -> bool:
+    return facts.nonzeros < SMALL_LP or facts.scenarios < SCENARIOS_A_LEVEL * facts.movable
 
 
 def _has_many_kinks(facts: Facts) -> bool:
@@ -101,6 +108,10 @@ RULES = (
 )  # fmt: skip
 # In their place, for a model with constraints on measures.
 STANDARD_RULES = (
+    Rule(
+        lambda f: f.suits_levels and not (f.suits_direct and _needs_many_levels(f)),
+        "reduced", "the program is convex, and prices on the standards let the scenarios part",
+    ),
     Rule(lambda f: True, "direct", "the equivalent takes the standards as rows"),
 )  # fmt: skip
 
