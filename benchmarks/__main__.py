@@ -7,6 +7,7 @@ from benchmarks import (
     creators,
     curves,
     followers,
+    integer_recourse,
     leaders,
     reading,
     scale,
@@ -27,6 +28,7 @@ ALL = (
     leaders.random_leaders, variety.integers, variety.varying, reading.model_reading,
     wide.ordinary_models, wide.structure, wide.assets, wide.choices, bidder.batteries,
     tariff.tariffs, small_bilevel.small_leaders, creators.scenario_creators,
+    integer_recourse.integer_recourse,
 )  # fmt: skip
 
 

@@ -17,21 +17,21 @@ Case = tuple[pyo.ConcreteModel, pd.DataFrame]
 SHEDDING = 1000
 
 
-def _program() -> tuple[pyo.ConcreteModel, pyo.Block, pyo.Block]:
+def program() -> tuple[pyo.ConcreteModel, pyo.Block, pyo.Block]:
     model = pyo.ConcreteModel()
     model.plan = tsp.TwoStageBlock()
     model.plan.second = tsp.Recourse()
     return model, model.plan, model.plan.second
 
 
-def _scenarios(**matrices: np.ndarray) -> pd.DataFrame:
+def scenario_table(**matrices: np.ndarray) -> pd.DataFrame:
     frames = [pd.DataFrame(each).add_prefix(f"{name}[") for name, each in matrices.items()]
     return pd.concat(frames, axis=1).add_suffix("]")
 
 
 def farm(crops: int, count: int, whole: bool = False, seed: int = 0) -> Case:
     """Land is shared out before the harvest. Afterwards each crop is traded on its own."""
-    rng, (model, b, r), kinds = np.random.default_rng(seed), _program(), range(crops)
+    rng, (model, b, r), kinds = np.random.default_rng(seed), program(), range(crops)
     usual = rng.uniform(2, 20, crops)
     price = (rng.uniform(350, 700, crops) / usual).tolist()
     feed = (rng.uniform(0, 100, crops) * usual).tolist()
@@ -49,12 +49,12 @@ def farm(crops: int, count: int, whole: bool = False, seed: int = 0) -> Case:
     )
     trade = sum(price[c] * (1.4 * r.bought[c] - r.sold[c] - r.dumped[c] / 4) for c in kinds)
     b.cost = pyo.Objective(expr=sum(sowing[c] * b.land[c] for c in kinds) + trade)
-    return model, _scenarios(harvest=usual * rng.uniform(0.7, 1.3, (count, crops)))
+    return model, scenario_table(harvest=usual * rng.uniform(0.7, 1.3, (count, crops)))
 
 
 def expansion(zones: int, count: int, seed: int = 0) -> Case:
     """Eight plants and two links a zone are sized. One connected LP then dispatches them."""
-    rng, (model, b, r) = np.random.default_rng(seed), _program()
+    rng, (model, b, r) = np.random.default_rng(seed), program()
     places, kinds = range(zones), range(8)
     links = [(z, (z + hop) % zones) for z in places for hop in (1, 7)]
     most = rng.uniform(20, 80, (zones, 8))
@@ -90,12 +90,12 @@ def expansion(zones: int, count: int, seed: int = 0) -> Case:
     for name, shape in (("wind", 2), ("sun", 1.5)):
         common = rng.beta(shape, 3, (count, 1)) * rng.uniform(0.7, 1.3, zones)
         columns[name] = np.clip(common + rng.normal(0, 0.1, (count, zones)), 0, 1)
-    return model, _scenarios(**columns)
+    return model, scenario_table(**columns)
 
 
 def commitment(units: int, count: int, whole: bool = False, seed: int = 0, hours: int = 48) -> Case:
     """Units are committed for a cycle of hours, which ramps and least running times join."""
-    rng, (model, b, r) = np.random.default_rng(seed), _program()
+    rng, (model, b, r) = np.random.default_rng(seed), program()
     size, fuel = rng.uniform(50, 400, units).tolist(), rng.uniform(15, 80, units).tolist()
     grid = range(units), range(hours)
     b.on = pyo.Var(*grid, within=pyo.Binary if whole else pyo.UnitInterval)
@@ -125,14 +125,14 @@ def commitment(units: int, count: int, whole: bool = False, seed: int = 0, hours
     run = sum(fuel[u] * r.extra[u, h] for u, h in b.on) + SHEDDING * sum(r.shed.values())
     b.cost = pyo.Objective(expr=fixed + run)
     shape = 0.55 + 0.2 * np.sin(np.pi * np.arange(hours) / 12)
-    return model, _scenarios(
+    return model, scenario_table(
         load=sum(size) * (shape + rng.normal(0, 0.015, (count, hours)).cumsum(1))
     )
 
 
 def depots(sites: int, customers: int, count: int, seed: int = 0) -> Case:
     """Depots are opened and stocked in whole pallets, and then serve the customers."""
-    rng, (model, b, r) = np.random.default_rng(seed), _program()
+    rng, (model, b, r) = np.random.default_rng(seed), program()
     offsets = rng.random((sites, 1, 2)) - rng.random((customers, 2))
     freight, rent = (
         (20 * np.linalg.norm(offsets, axis=2)).tolist(),
@@ -154,7 +154,7 @@ def depots(sites: int, customers: int, count: int, seed: int = 0) -> Case:
     moved = sum(freight[s][c] * r.ship[s, c] for s, c in r.ship) + 30 * sum(r.short.values())
     b.cost = pyo.Objective(expr=fixed + moved)
     usual = rng.uniform(10, 30, customers)
-    return model, _scenarios(demand=usual * rng.lognormal(0, 0.3, (count, customers)))
+    return model, scenario_table(demand=usual * rng.lognormal(0, 0.3, (count, customers)))
 
 
 def _matpower(case: str) -> dict[str, np.ndarray]:
@@ -169,7 +169,7 @@ def _matpower(case: str) -> dict[str, np.ndarray]:
 
 def dispatch(case: str, count: int, quadratic: bool = False) -> Case:
     """Ten plants are sized at the largest loads of a PGLib-OPF network, under DC power flow."""
-    data, (model, b, r) = _matpower(case), _program()
+    data, (model, b, r) = _matpower(case), program()
     running = (data["gen"][:, 7] > 0) & (data["gen"][:, 8] > 0)
     (homes, tops), (squares, offers) = (
         data["gen"][running][:, [0, 8]].T,
@@ -205,7 +205,7 @@ def dispatch(case: str, count: int, quadratic: bool = False) -> Case:
     b.cost = pyo.Objective(expr=cost + SHEDDING * sum(r.shed.values()))
     rng = np.random.default_rng(0)
     common = rng.uniform(0.7, 1.1, (count, 1))
-    return model, _scenarios(load=loads * common * rng.normal(1, 0.05, (count, len(loads))))
+    return model, scenario_table(load=loads * common * rng.normal(1, 0.05, (count, len(loads))))
 
 
 MODELS = {

@@ -16,6 +16,7 @@ from pyomo_tsp.claims.evidence import Evidence
 from pyomo_tsp.descent.exact_costs import ExactCosts
 from pyomo_tsp.descent.master import Master, Node
 from pyomo_tsp.descent.recorder import Recorder, held_multipliers
+from pyomo_tsp.descent.stalling import Pace
 from pyomo_tsp.descent.starts import first_start, local_method, rescaled_start
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.problem.termination import Infeasible, Termination
@@ -37,6 +38,9 @@ WORTH_A_SOLVE = 0.05
 DIVING = 0.3
 # Idle cuts leave the master once in so many nodes.
 PURGING = 20
+# An exact evaluation can cost as much as this many passes, so the first one waits for them, or for
+# this share of a time limit. The plan is then a good one, and there is time to finish.
+PASSES_AN_EVALUATION, WAITING = 300, 0.3
 
 
 @dataclass(order=True)
@@ -90,6 +94,7 @@ class _PseudoCosts:
 class Tree:
     def __init__(self, task: Task, tolerance: float) -> None:
         self.task, self._tolerance, self._region = task, tolerance, task.region
+        self._pace, self._late = Pace(), (1 - WAITING) * task.clock.remaining
         relaxed, integer = task.relaxed, task.region.integer
         self._recorder = Recorder(
             relaxed, max(2, ENTRIES_A_PASS // max(relaxed.grouping.entries, 1))
@@ -124,10 +129,15 @@ class Tree:
         while (diving or self._open) and len(self._passed) < most:
             begin_work(0)
             branch, nodes = diving or heapq.heappop(self._open), nodes + 1
-            self._note_bound(self._bound(branch))
+            self._note_bound(bound := self._bound(branch))
+            aim = self._cutoff if task.incumbent.best else self._promise
+            self._pace.check(self._promise - bound, aim - bound)
             if not nodes % PURGING:
                 self._master.drop_idle_cuts()
-            best, children = task.incumbent.best, self._explore(branch)
+            best = task.incumbent.best
+            if self._needs_a_plan:
+                self._secure_a_plan()
+            children = self._explore(branch)
             diving = (
                 children.pop(0) if len(children) > 1 and self._is_promising(children[0]) else None
             )
@@ -136,7 +146,20 @@ class Tree:
             if (found := task.incumbent.best) and found is not best:
                 gap = max(found.value - self._bound(diving), 0)
                 task.history.record(found.value, gap=gap, nodes=nodes)
+        self._secure_a_plan()
         return self._evidence(self._bound(diving), bool(diving or self._open))
+
+    @property
+    def _needs_a_plan(self) -> bool:
+        task = self.task
+        waited = len(self._passed) >= PASSES_AN_EVALUATION or task.clock.remaining < self._late
+        return waited and not task.incumbent.best
+
+    def _secure_a_plan(self) -> None:
+        """Evaluate the relaxation's best plan, unless some plan is known."""
+        likely = self.task.relaxed.incumbent.best
+        if self._exact and likely and not self.task.incumbent.best:
+            self._exact.least(likely.z, np.inf)
 
     def _bound(self, other: _Branch | None) -> float:
         return min(self._closed, *(each.bound for each in (other, *self._open[:1]) if each), np.inf)
@@ -172,11 +195,8 @@ class Tree:
         if self._exact is None:
             return self._close(branch.bound)
         z = self._rounded(node.z)
-        if (
-            self.task.incumbent.best
-            and self._open
-            and self._open[0].bound < branch.bound - self._target
-        ):
+        has_rival = self._open and self._open[0].bound < branch.bound - self._target
+        if has_rival and not self._needs_a_plan:
             # A plan is evaluated only when no other can be better.
             return [branch]
         least = max(self._exact.least(z, self._cutoff), branch.bound)

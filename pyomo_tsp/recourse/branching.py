@@ -20,6 +20,12 @@ from pyomo_tsp.tolerances import INTEGRAL, ROW_FEASIBILITY, SCENARIO_GAP, TRUSTE
 
 # A block is solved to no gap at all if that takes at most so many nodes of plain branching.
 EXACT_NODES = 300
+# In so small a tree, strong branching and cuts at the nodes would double the time.
+_QUICK = PLAIN_BRANCHING | {
+    "mip_max_nodes": EXACT_NODES,
+    "mip_pscost_minreliable": 0,
+    "mip_allow_cut_separation_at_nodes": False,
+}
 # Solutions are remembered up to this size, since blocks repeat, and plans are evaluated again.
 MEMORY_BYTES = 200_000_000
 
@@ -158,7 +164,7 @@ class _Block:
 
 def _branch(lp: LinearProgram) -> tuple[Highs, End]:
     """Most blocks are tiny, and HiGHS's heuristics would take most of their time."""
-    quick = Highs(lp, **PLAIN_BRANCHING, mip_max_nodes=EXACT_NODES, mip_abs_gap=0.0)
+    quick = Highs(lp, **_QUICK, mip_abs_gap=0.0)
     if (end := quick.solve()) in (End.OPTIMAL, End.INFEASIBLE):
         return quick, end
     patient = Highs(lp, mip_rel_gap=SCENARIO_GAP, mip_abs_gap=0.0)

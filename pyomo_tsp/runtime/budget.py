@@ -37,6 +37,10 @@ def budget(work: float, share: float = 1.0) -> Iterator[None]:
         _budget.reset(token)
 
 
+def work_left() -> float:
+    return _budget.get(_Budget()).work
+
+
 def count_work(work: float) -> None:
     _budget.get(_Budget()).work -= work
 

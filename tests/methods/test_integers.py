@@ -12,7 +12,7 @@ from scipy import optimize
 import pyomo_tsp as tsp
 from benchmarks.markets import Facilities
 from benchmarks.random_leaders import Leader
-from models import farmer, wind_investment
+from models import farmer, whole_trucks, wind_investment
 
 
 def whole(model, names=None, domain=pyo.Integers):
@@ -176,3 +176,26 @@ def test_a_huge_big_m():
     b.cost.expr += 10 * sum(b.on.values())
     result = tsp.solve(m, scenarios=table([[2, 8]]))
     assert result.status == "optimal" and result.objective == pytest.approx(4 + 10 + 7.75)
+
+
+def daily_cost(fleet, pallets):
+    """By trying every way to send the fleet out."""
+    ways = (np.array(each) for each in itertools.product(range(3), repeat=3) if sum(each) <= fleet)
+    return min(50 * trips.sum() + 60 * (pallets - 10 * trips).clip(0).sum() for trips in ways)
+
+
+@pytest.mark.parametrize("method", ["auto", "direct"])
+def test_whole_trucks(method):
+    days = whole_trucks.scenarios()
+    costs = [100 * n + np.mean([daily_cost(n, day) for day in days.to_numpy()]) for n in range(7)]
+    assert costs[2:4] == [612, 474] and np.argmin(costs) == 3
+    result = tsp.solve(whole_trucks.create_model(), method, days)
+    assert (result.status, result.x["plan.fleet"]) == ("optimal", 3)
+    assert result.objective == pytest.approx(474)
+
+
+def test_fractions_of_trucks_give_too_small_a_fleet():
+    model = whole_trucks.create_model()
+    model.plan.day.trips.domain = pyo.NonNegativeReals
+    result = tsp.solve(model, scenarios=whole_trucks.scenarios())
+    assert (result.x["plan.fleet"], result.objective) == (2, pytest.approx(327))

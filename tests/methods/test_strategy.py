@@ -2,6 +2,7 @@ import logging
 import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
@@ -9,8 +10,10 @@ import pytest
 import pyomo_tsp as tsp
 from benchmarks import ordinary
 from models import farmer, one_product, stackelberg, strategic_offer, tolls
+from pyomo_tsp.descent.stalling import Pace
 from pyomo_tsp.problem.stage import Pairs, Programs
 from pyomo_tsp.reading.reader import read
+from pyomo_tsp.runtime.budget import Spent, budget, count_work
 from pyomo_tsp.strategy.rules import RULES
 from pyomo_tsp.strategy.steps import CHOSEN, NAMED
 
@@ -82,3 +85,17 @@ def test_programs_stay_programs():
         and not stage.hessian.count_nonzero()
     )
     assert isinstance(read(one_product.create_model()).problem.stage, Pairs)
+
+
+@pytest.mark.parametrize(("work", "fall", "ends"), [(80, 0.001, 2), (80, 0.2, 0), (np.inf, 0, 0)])
+def test_a_search_is_ended_only_if_it_is_too_slow_for_its_budget(work, fall, ends):
+    ended = 0
+    with budget(work):
+        pace = Pace()
+        for window in range(1, 5):
+            count_work(10)
+            try:
+                pace.check(gap := 1 - fall * window, gap)
+            except Spent:
+                ended = ended or window
+    assert ended == ends
