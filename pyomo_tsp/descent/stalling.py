@@ -9,17 +9,22 @@ WINDOW = 1 / 8
 
 
 class Pace:
-    """Without a budget no other step waits, and it never objects."""
+    """A tree slows as it grows: each doubling of its work takes about as much off its gap.
+
+    Without a budget no other step waits, and the search goes on.
+    """
 
     def __init__(self) -> None:
-        self._left, self._gap = work_left(), math.inf
-        self._window = WINDOW * self._left
+        self._budget, self._spent, self._gap = work_left(), 0.0, math.inf
 
     def check(self, gap: float, still_to_close: float) -> None:
-        """`gap` must never grow. Its fall since the last check is carried on in a straight line."""
-        left = work_left()
-        if left == math.inf or (spent := self._left - left) < self._window:
+        """`gap` must never grow."""
+        if not 0 < self._budget < math.inf:
             return
-        if gap < math.inf and (self._gap - gap) * left < still_to_close * spent:
-            raise Spent("The gap of this step had stopped shrinking.")
-        self._left, self._gap = left, gap
+        if (spent := self._budget - work_left()) < self._spent + WINDOW * self._budget:
+            return
+        if self._gap < math.inf:
+            fall_a_doubling = (self._gap - gap) / math.log2(spent / self._spent)
+            if fall_a_doubling * math.log2(self._budget / spent) < still_to_close:
+                raise Spent("The gap of this step shrank too slowly.")
+        self._spent, self._gap = spent, gap

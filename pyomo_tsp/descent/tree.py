@@ -95,6 +95,7 @@ class Tree:
     def __init__(self, task: Task, tolerance: float) -> None:
         self.task, self._tolerance, self._region = task, tolerance, task.region
         self._pace, self._late = Pace(), (1 - WAITING) * task.clock.remaining
+        self._owed = task.clock.owed
         relaxed, integer = task.relaxed, task.region.integer
         self._recorder = Recorder(
             relaxed, max(2, ENTRIES_A_PASS // max(relaxed.grouping.entries, 1))
@@ -125,6 +126,12 @@ class Tree:
 
     def run(self, most: int) -> Evidence:
         """`most` limits the passes."""
+        try:
+            return self._search(most)
+        finally:
+            self.task.clock.owe(self._owed)
+
+    def _search(self, most: int) -> Evidence:
         task, nodes, diving = self.task, 0, None
         while (diving or self._open) and len(self._passed) < most:
             begin_work(0)
@@ -159,7 +166,20 @@ class Tree:
         """Evaluate the relaxation's best plan, unless some plan is known."""
         likely = self.task.relaxed.incumbent.best
         if self._exact and likely and not self.task.incumbent.best:
-            self._exact.least(likely.z, np.inf)
+            self._least(likely.z)
+
+    def _least(self, z: Array) -> float:
+        """A bound on the plan's exact objective."""
+        assert self._exact
+        if (suggested := self.task.incumbent.suggestion) is not None and (z == suggested).all():
+            # This is the pass for which the clock keeps time back.
+            self.task.clock.owe(0)
+        return self._exact.least(z, self._cutoff)
+
+    def _can_wait(self, bound: float) -> bool:
+        """A plan is evaluated only when no other can be better."""
+        has_rival = self._open and self._open[0].bound < bound - self._target
+        return bool(self._exact and has_rival and not self._needs_a_plan)
 
     def _bound(self, other: _Branch | None) -> float:
         return min(self._closed, *(each.bound for each in (other, *self._open[:1]) if each), np.inf)
@@ -195,11 +215,9 @@ class Tree:
         if self._exact is None:
             return self._close(branch.bound)
         z = self._rounded(node.z)
-        has_rival = self._open and self._open[0].bound < branch.bound - self._target
-        if has_rival and not self._needs_a_plan:
-            # A plan is evaluated only when no other can be better.
+        if self._can_wait(branch.bound):
             return [branch]
-        least = max(self._exact.least(z, self._cutoff), branch.bound)
+        least = max(self._least(z), branch.bound)
         if not len(
             loose := np.flatnonzero(
                 self.task.problem.linking & self._region.integer & (branch.lower < branch.upper)
@@ -230,6 +248,8 @@ class Tree:
             values, gradients = self._pool.highest(node.z)
             if values.sum() > node.value + noticed and master.add_cuts(node.z, values, gradients):
                 continue
+            if node.value > self._promise and self._can_wait(node.value):
+                return node
             if not (integral and self._learn_at(self._rounded(node.z))):
                 return node
 
@@ -245,6 +265,7 @@ class Tree:
                 self._promise = sums.value
                 self.task.relaxed.incumbent.offer(z, sums.value)
                 self.task.incumbent.suggest(z)
+                self.task.clock.owe(self._owed)
         return True
 
     def _restore_cuts(self) -> None:

@@ -66,7 +66,7 @@ class Clock:
         self._limit = math.inf if limit is None else limit
         self.interrupted = self._expired = False
         # The scenarios that must be visited once time is up, and the seconds kept back for that.
-        self.owed, self._kept_back = 0, 0.0
+        self.owed, self._kept_back, self._pace = 0, 0.0, 0.0
         # Kernels cannot read the time, so they watch this flag, which another thread raises.
         self.alarm = np.zeros(1, bool)
 
@@ -91,9 +91,14 @@ class Clock:
 
     def note_pace(self, seconds: float) -> None:
         """What a scenario takes. The clock runs out early by what those that are `owed` need."""
+        self._pace = seconds
         if self.remaining:
             needed = CAUTION * seconds * self.owed - GRACE
             self._kept_back = needed if 0 < needed < MOST_KEPT_BACK * self._limit else 0.0
+
+    def owe(self, count: int) -> None:
+        self.owed = count
+        self.note_pace(self._pace)
 
     def overtime(self) -> "Clock":
         """For the last work once it has run out: what was kept back, and a little more."""

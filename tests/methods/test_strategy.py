@@ -87,7 +87,7 @@ def test_programs_stay_programs():
     assert isinstance(read(one_product.create_model()).problem.stage, Pairs)
 
 
-@pytest.mark.parametrize(("work", "fall", "ends"), [(80, 0.001, 2), (80, 0.2, 0), (np.inf, 0, 0)])
+@pytest.mark.parametrize(("work", "fall", "ends"), [(80, 0.001, 2), (80, 0.24, 0), (np.inf, 0, 0)])
 def test_a_search_is_ended_only_if_it_is_too_slow_for_its_budget(work, fall, ends):
     ended = 0
     with budget(work):
