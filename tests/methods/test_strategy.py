@@ -87,7 +87,7 @@ def test_programs_stay_programs():
     assert isinstance(read(one_product.create_model()).problem.stage, Pairs)
 
 
-@pytest.mark.parametrize(("work", "fall", "ends"), [(80, 0.001, 2), (80, 0.24, 0), (np.inf, 0, 0)])
+@pytest.mark.parametrize(("work", "fall", "ends"), [(80, 0.3, 2), (80, 0.35, 0), (np.inf, 0, 0)])
 def test_a_search_is_ended_only_if_it_is_too_slow_for_its_budget(work, fall, ends):
     ended = 0
     with budget(work):
@@ -95,7 +95,7 @@ def test_a_search_is_ended_only_if_it_is_too_slow_for_its_budget(work, fall, end
         for window in range(1, 5):
             count_work(10)
             try:
-                pace.check(gap := 1 - fall * window, gap)
+                pace.check(gap := 1 - fall * np.log2(window), gap)
             except Spent:
                 ended = ended or window
     assert ended == ends
