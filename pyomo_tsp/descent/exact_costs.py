@@ -4,8 +4,10 @@ import numpy as np
 
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.oracle import Costed, Oracle
+from pyomo_tsp.region.segments import is_allowed
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.source import Chunk, Table
+from pyomo_tsp.task.scaling import usual_sizes
 from pyomo_tsp.task.task import Task
 
 # The scenarios are solved in rounds that double, from this many, which keep the threads busy.
@@ -37,7 +39,8 @@ class ExactCosts:
             evaluator = Evaluator(task.oracle, part, task.clock, task.client, once=True)
             costs[rows], gaps = np.hstack(evaluator.run(_with_gaps, z, slopes=False))
             lows[rows], first = np.fmax(lows[rows], costs[rows] - gaps), rows.stop
-        if np.isfinite(value := measure.value(costs, table.weights)):
+        allowed = is_allowed(task.region, z, usual_sizes(task, z))
+        if allowed and np.isfinite(value := measure.value(costs, table.weights)):
             task.incumbent.offer(measure.at_best_levels(z, costs, table.weights), value)
         return float(np.nan_to_num(measure.value(lows, table.weights), nan=-np.inf, posinf=np.inf))
 

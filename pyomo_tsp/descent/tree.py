@@ -24,7 +24,7 @@ from pyomo_tsp.region.feasibility import nearest, no_integer_plan
 from pyomo_tsp.runtime.arrays import Array, typical
 from pyomo_tsp.runtime.budget import begin_work
 from pyomo_tsp.task.task import Task
-from pyomo_tsp.tolerances import COST_NOISE, INTEGRAL
+from pyomo_tsp.tolerances import COST_NOISE, INTEGRAL, ROW_FEASIBILITY
 
 # The relaxation need only show where the optimum lies, in at most so many passes.
 ROOT_TOLERANCE, ROOT_PASSES = 1e-4, 200
@@ -36,6 +36,8 @@ PRUNING, CUTTING = 0.8, 0.2
 WORTH_A_SOLVE = 0.05
 # A dive goes on while its bound lies in this lowest share of the gap.
 DIVING = 0.3
+# Branching on integers without bounds may never end, so this many nodes count as a pass.
+NODES_A_PASS = 100
 # Idle cuts leave the master once in so many nodes.
 PURGING = 20
 # An exact evaluation can cost as much as this many passes, so the first one waits for them, or for
@@ -125,7 +127,7 @@ class Tree:
         self._passed: set[bytes] = set()
 
     def run(self, most: int) -> Evidence:
-        """`most` limits the passes."""
+        """`most` limits the passes, and through them the nodes."""
         try:
             return self._search(most)
         finally:
@@ -133,7 +135,7 @@ class Tree:
 
     def _search(self, most: int) -> Evidence:
         task, nodes, diving = self.task, 0, None
-        while (diving or self._open) and len(self._passed) < most:
+        while (diving or self._open) and max(len(self._passed), nodes / NODES_A_PASS) < most:
             begin_work(0)
             branch, nodes = diving or heapq.heappop(self._open), nodes + 1
             self._note_bound(bound := self._bound(branch))
@@ -274,7 +276,11 @@ class Tree:
             self._master.add_cuts(*tangents)
 
     def _fractional(self, z: Array) -> Array:
-        return self._region.integer & (np.abs(z - z.round()) > INTEGRAL)
+        """Beside a big M even a trace is, since rounding it breaks the row."""
+        region, moves = self._region, np.abs(z - self._rounded(z))
+        if (moves > INTEGRAL).any() or not moves.any():
+            return moves > INTEGRAL
+        return (moves > 0) & (not region.contains(self._rounded(z), self._sizes, ROW_FEASIBILITY))
 
     def _rounded(self, z: Array) -> Array:
         return np.where(self._region.integer, z.round(), z) + 0.0

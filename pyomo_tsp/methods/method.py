@@ -51,7 +51,8 @@ class Method(ABC):
 
     def refusal(self, problem: Problem) -> str:
         if problem.integer_recourse and not self.takes_integer_recourse:
-            names = listing(compress(problem.stage.names, problem.stage.integer))  # type: ignore[arg-type]
+            whole = compress(problem.stage.names, problem.stage.integer)  # type: ignore[arg-type]
+            names = listing(dict.fromkeys(name.partition(".window[")[0] for name in whole))
             return (
                 f'{names} must be whole, and only the methods "reduced" and "direct" take integers '
                 f"in the second stage"

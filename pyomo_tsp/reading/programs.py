@@ -1,7 +1,9 @@
 """Keep programs that do not see each other as they are, each variable measured from a bound."""
 
 import numpy as np
+from scipy import sparse
 
+from pyomo_tsp.lcp.sparse.structure import without_traces
 from pyomo_tsp.lcp.variation import Terms
 from pyomo_tsp.problem.stage import Programs, kkt_matrix
 from pyomo_tsp.problem.varying_class import prove_semidefinite
@@ -30,6 +32,9 @@ def as_programs(
         else:
             _add_row(found, j, homes[j].rows[j], homes[j], unknowns.names[j])
     base, terms, q, y, v = found.linear(unknowns)
+    if any(each.integers for each in programs):
+        # HiGHS would drop them, and could then prove nothing.
+        base = without_traces(sparse.csr_array(base))
     labels = found.labels()
     primal, typical = labels["primal"], typical_matrix(base, terms, unknowns)
     proof, which = None, np.zeros(0, int)

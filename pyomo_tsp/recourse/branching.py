@@ -1,5 +1,6 @@
 """Solve a second stage with integers: its LP first, and then each block that is fractional."""
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, UNDECIDED
 from pyomo_tsp.lcp.variation import places_in
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.stage import Programs
+from pyomo_tsp.problem.termination import Unbounded
 from pyomo_tsp.recourse.pivoting import Pivoting
 from pyomo_tsp.recourse.solver import Response, Ties
 from pyomo_tsp.runtime.arrays import Array, typical
@@ -49,7 +51,20 @@ class Branching(Pivoting):
         self._known: dict[tuple[bytes, ...], _Solved] = {}
 
     def respond(self, x: Array, chunk: Chunk, guess: Array | None = None) -> Response:
-        found, blocks = super().respond(x, chunk, guess), self._stage.blocks
+        try:
+            return self._rounded(x, chunk, super().respond(x, chunk, guess))
+        except Unbounded as ray:
+            # A ray proves nothing where no solution has whole values.
+            costless = copy(self)
+            costless._ties = Ties.ANY
+            found = costless._rounded(x, chunk, Pivoting.respond(costless, x, chunk))
+            if found.solved[chunk.rows == ray.row].any():
+                raise
+        found.y[:], found.status[found.solved] = 0, UNDECIDED
+        return found
+
+    def _rounded(self, x: Array, chunk: Chunk, found: Response) -> Response:
+        blocks = self._stage.blocks
         q, y, status, gaps = found.q, found.y, found.status, np.zeros(len(chunk.rows))
         relaxed, thetas = y.copy(), self.linearised(x, chunk.values).theta
         y[:, self._integer] = y[:, self._integer].round() + 0.0
@@ -57,14 +72,17 @@ class Branching(Pivoting):
         felt = moves @ self._entries > INTEGRAL * (np.abs(y) @ self._entries + np.abs(q))
         fractional, margins = (moves > INTEGRAL) | felt, self._margin(x, chunk.values)
         for s in np.flatnonzero(fractional.any(axis=1)):
-            # A scenario of probability zero needs a solution, but not a least costly one.
-            data = q[s] if chunk.weights[s] else q[s] * ~self._stage.primal
+            data = q[s]
             for number in np.unique(blocks[fractional[s]]).tolist():
                 if number not in self._blocks:
                     self._blocks[number] = _Block(self._stage, number, data)
                 block = self._blocks[number]
                 own = block.places
-                end = self._solve(block, data[own], margins[s, own], thetas[s % len(thetas)])
+                given = margins[s, own], thetas[s % len(thetas)]
+                end = self._solve(block, data[own], *given)
+                if end.status == UNDECIDED and not chunk.weights[s]:
+                    # A scenario of probability zero needs a solution, but not a least costly one.
+                    end = self._solve(block, data[own] * ~self._stage.primal[own], *given)
                 if end.status != SOLVED:
                     status[s], y[s] = end.status, 0
                     break
@@ -139,7 +157,8 @@ class _Block:
         eased = exact._replace(row_lower=ends - room, row_upper=exact.row_upper + room)
         solver, end = _branch(tight := with_least_big_ms(eased))
         if end is not End.OPTIMAL:
-            return _Solved(NO_SOLUTION if end is End.INFEASIBLE else UNDECIDED)
+            trusted = not big_rows(tight.rows, self._integer, TRUSTED_M).any()
+            return _Solved(NO_SOLUTION if end is End.INFEASIBLE and trusted else UNDECIDED)
         v, duals, bound = solver.solution().x, np.zeros(len(ends)), solver.bound()
         v = np.where(self._integer, v.round(), v)
         if not self._integer.all():

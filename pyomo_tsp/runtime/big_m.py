@@ -46,7 +46,8 @@ def _propagated(lp: LinearProgram) -> tuple[Array, Array]:
         least, endless = np.nan_to_num(least, neginf=0), np.isinf(least)
         room = (limits - np.bincount(row, least, len(limits)))[row] + least
         # One unit more, or for an integer its rounding, keeps any point from being cut off.
-        ends = room / a + np.sign(a) * np.where(lp.integer[column], 1e-6, 1)
+        with np.errstate(over="ignore"):
+            ends = room / a + np.sign(a) * np.where(lp.integer[column], 1e-6, 1)
         ends = np.where(lp.integer[column], np.sign(a) * np.floor(np.sign(a) * ends), ends)
         known = np.bincount(row, endless, len(limits))[row] == endless
         np.minimum.at(upper, column[known & (a > 0)], ends[known & (a > 0)])

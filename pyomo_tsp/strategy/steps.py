@@ -116,7 +116,8 @@ def _suits_tree(facts: Facts) -> bool:
 
 
 def _hands_over(facts: Facts) -> bool:
-    return facts.allows("direct") and facts.suits_direct
+    """With integer recourse, the equivalent is often the only way to a proof."""
+    return (facts.allows("direct") or facts.problem.integer_recourse) and facts.suits_direct
 
 
 def _work_of_direct(task: Task, facts: Facts) -> float:

@@ -75,3 +75,18 @@ def test_steep_penalties(method, shortage):
     demands = stats.norm(100, 20).ppf((np.arange(3000) + 0.5) / 3000)
     expected = min(x + shortage * (demands - x).clip(0).mean() for x in demands[-20:])
     assert_solved(tsp.solve(newsvendor(0, shortage), method, table(demands)), expected)
+
+
+@pytest.mark.parametrize("trace", [1e-20, 1e-30, 1e-100, 2e-323])
+@pytest.mark.parametrize(("domain", "best"), [(pyo.Binary, 95), (pyo.UnitInterval, 70)])
+def test_a_trace_of_a_coefficient_changes_nothing(trace, domain, best):
+    m = pyo.ConcreteModel()
+    m.plan = b = tsp.TwoStageBlock()
+    b.own, b.need, b.r = pyo.Var(bounds=(0, 100)), tsp.RandomParam(), tsp.Recourse()
+    b.r.hired, b.r.on = pyo.Var(bounds=(0, 100)), pyo.Var(within=domain)
+    b.r.enough = pyo.Constraint(expr=b.own + b.r.hired >= b.need)
+    b.r.most = pyo.Constraint(expr=b.r.hired <= 100 * b.r.on)
+    b.r.least = pyo.Constraint(expr=b.r.hired >= -trace * b.r.on)
+    b.cost = pyo.Objective(expr=2 * b.own + b.r.hired + 50 * b.r.on)
+    result = tsp.solve(m, scenarios=pd.DataFrame({"need": [15.0, 45, 80]}))
+    assert result.status == "optimal" and result.objective == pytest.approx(best)

@@ -4,8 +4,10 @@ Every factor is a power of two, so nothing is rounded.
 """
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_tsp.lcp.engine import unit_groups
+from pyomo_tsp.lcp.sparse.structure import without_traces
 from pyomo_tsp.runtime.arrays import Array
 
 # A unit this many times the entries that decide the solution is too coarse to check it by.
@@ -37,6 +39,7 @@ def _geometric(P: Array) -> Array:
 
     Unlike the largest entries, they undo any change of units: Curtis and Reid's scaling.
     """
+    P = without_traces(sparse.csr_array(P)).toarray()
     filled = 1.0 * (P != 0)
     logs = np.log2(np.abs(P), where=P != 0, out=np.zeros(P.shape))
     links = np.block([[0 * filled, filled], [filled.T, 0 * filled]])

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from pyomo_tsp.lcp.classes import MatrixClass
-from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.arrays import Array, row_peaks
 
 # Two entries that differ by less than this share are equal: they have only been rounded apart.
 SAME = 1e-12
@@ -16,6 +16,8 @@ SAME = 1e-12
 FLAT = 1e-11
 # Sweeps of geometric scaling. Many more would compound the ratios along a chain of periods.
 SWEEPS = 12
+# An entry of this share of the others is rounding error, such as a difference of equal numbers.
+TRACE = 1e-15
 
 
 class Sides(NamedTuple):
@@ -120,8 +122,20 @@ def fingerprints(P: sparse.csr_array) -> Array:
     return P.sorted_indices() @ np.random.default_rng(0).uniform(1, 2, P.shape[1])
 
 
+def without_traces(P: sparse.csr_array) -> sparse.csr_array:
+    """Without the entries that are lost beside both their row and their column.
+
+    They say nothing of units, and would drag a scaling far away from all the others.
+    """
+    peaks = np.minimum(row_peaks(P)[rows_of(P)], row_peaks(sparse.csr_array(P.T))[P.indices])
+    if (kept := np.abs(P.data) > TRACE * peaks).all():
+        return P
+    return sparse.csr_array((P.data[kept], (rows_of(P)[kept], P.indices[kept])), P.shape)
+
+
 def find_units(P: sparse.csr_array, sides: Sides) -> Array:
     """Powers of two d, such that the entries d_i P_ij d_j are near one."""
+    P = without_traces(P)
     m, sizes = P.shape[0], np.log2(np.abs(P.data))
     rows, columns = np.append(rows_of(P), P.indices), np.append(P.indices, rows_of(P))
     sizes, counts, logs = np.tile(sizes, 2), np.bincount(rows, minlength=m).clip(1), np.zeros(m)
