@@ -39,3 +39,5 @@ SCIP_TRUSTED = 1e9
 INTEGER_GAP, SCENARIO_GAP = 1e-4, 1e-5
 # A value is an integer within this, if rounding it moves no row by more than this share either.
 INTEGRAL = 1e-9
+# A nonlinear row of a second stage holds within this share of its own terms.
+NEWTON_RESIDUAL = 1e-10

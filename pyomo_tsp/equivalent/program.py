@@ -19,6 +19,7 @@ from pyomo_tsp.lcp.sparse.structure import fingerprints
 from pyomo_tsp.problem.epigraphs import Epigraphs, kink_sizes
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import pick, stack, times
+from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.recourse.held import Policy
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.linear_program import mild
@@ -158,12 +159,12 @@ class Program:
         """z with each scenario's exact solution, scaled."""
         oracle, problem = self.task.oracle, self.problem
         costed = oracle.evaluate(z, self.table.whole())
-        y, q = costed.response.y, costed.response.q
-        lcp = oracle.solver.linearised(z, self.table.values)
+        y = costed.response.y
         y[:, self._free] -= y[:, self._negated]
         parts = [(y / self.units.y)[:, self._variables]]
         if not self.convex_form:
-            parts.append(((lcp.products(y) - q) / self.units.q).clip(0))
+            (w,) = Tape(problem.symbols, [ca.densify(problem.slack)])(z, y, self.table.values)
+            parts.append((np.nan_to_num(w) / self.units.q).clip(0))
         parts.append(problem.measure.excesses(z, costed.cost) / self.units.cost)
         return np.append(z / self.units.z, np.hstack(parts))
 
@@ -228,7 +229,8 @@ def _opposites(task: Task, table: Table, sizes: Array) -> Array:
     method no interior.
     """
     problem, n = task.problem, task.problem.n
-    if problem.stage.variation or problem.integer_recourse or problem.standards.steered:
+    special = problem.integer_recourse or problem.nonlinear or problem.standards.steered
+    if problem.stage.variation or special:
         return np.zeros((2, 0), int)
     P, rows = problem.stage.coefficients, problem.form.rows
     marks = zip(fingerprints(P).tolist(), fingerprints(P.T.tocsr()).tolist(), rows.tolist())

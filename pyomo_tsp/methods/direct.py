@@ -52,6 +52,8 @@ class Direct(Method):
     def objection(self, problem: Problem) -> str:
         if problem.side_names:
             return objection_to_side_constraints(problem)
+        if problem.nonlinear:
+            return 'its second stage is not linear. Use method="reduced" or "extensive"'
         if not problem.form.exact or problem.planned:
             return "its second stage is not a convex program with the model's own objective"
         if (order := degree(problem)) > 2 or not problem.first.linear.all():

@@ -40,6 +40,8 @@ class Global(Method):
         return int(np.clip(DEFAULT_PAIRS // problem.m, *DEFAULT_SCENARIOS))
 
     def objection(self, problem: Problem) -> str:
+        if problem.nonlinear:
+            return 'its second stage is not linear. Use method="reduced", "search" or "extensive"'
         if takes_functions_of(problem):
             return ""
         return (

@@ -33,7 +33,7 @@ def _evaluating(
     job: Job, z: Array, slopes: bool, oracle: Oracle, chunk: Chunk, guess: Array | None
 ) -> tuple[Any, Array]:
     costed = oracle.evaluate(z, chunk, guess, slopes)
-    return job(oracle, z, chunk, costed), costed.response.active
+    return job(oracle, z, chunk, costed), costed.response.guess
 
 
 class Evaluator:
@@ -74,7 +74,7 @@ class Evaluator:
         if self._seed is None and problem.stage.warm_starts and self._cut.chunk_count > 1:
             # A first basis is dear, so one is found for all the chunks.
             first = next(self._cut.chunk(0).batches(1))
-            self._seed = self.oracle.solver.respond(z, first).active
+            self._seed = self.oracle.solver.respond(z, first).guess
         found = self.visit(partial(_evaluating, job, z, slopes))
         # A first pass has no bases, just as the one that evaluates the final plan.
         if (

@@ -49,7 +49,8 @@ class Hessian:
                 if problem.planned
                 else ca.jacobian(oracle.slope, x)
             )
-        blocks = [ca.jacobian(oracle.direction, x), mixed, ca.jacobian(oracle.slope, y)]
+        slope = ca.gradient(oracle.lagrangian, y) if problem.nonlinear else oracle.slope
+        blocks = [ca.jacobian(oracle.direction, x), mixed, ca.jacobian(slope, y)]
         return Tape([x, y, omega, oracle.adjoint_symbol], blocks), list(map(_places, blocks))
 
     @cached_property
@@ -116,7 +117,7 @@ class Hessian:
 
         x, y, omega = point[0], point[1][busy], point[2][busy]
         J = self.shortfall_jacobians(x, omega, y)
-        Y = self._oracle.solver.linearised(x, omega).sensitivities(active[busy], J)
+        Y = self._oracle.solver.linearised(x, omega, y).sensitivities(active[busy], J)
         if self._penalty is not None:
             partner = 2 * self._penalty[:, None] * J
         else:

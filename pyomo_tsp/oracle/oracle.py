@@ -44,6 +44,7 @@ class Oracle:
         self.adjoint_symbol = adjoint = ca.SX.sym("adjoint", problem.m)
         # ξ = ∂f/∂x + (∂q/∂x)ᵀ λ - λᵀ (∂P/∂x) y
         lagrangian = problem.cost + ca.dot(adjoint, problem.net_shortfall)
+        self.lagrangian = lagrangian
         self.direction = ca.densify(ca.gradient(lagrangian, x))
         self.slope = ca.densify(ca.gradient(problem.cost, y))
         self._evaluate = Tape([x, y, omega, adjoint], [problem.cost, self.direction])
@@ -99,7 +100,9 @@ class Oracle:
         active = response.active & response.solved[:, None]
         if not np.isfinite(slope).all():
             active, slope = active & (response.y > 0), np.where(response.y > 0, slope, 0)
-        return self.solver.linearised(x, omega).solve_bases(active, slope, transposed=True)
+        return self.solver.linearised(x, omega, response.y).solve_bases(
+            active, slope, transposed=True
+        )
 
     def evaluate(
         self, x: Array, chunk: Chunk, guess: Array | None = None, slopes: bool = True

@@ -89,7 +89,11 @@ class Share:
         self._oracle, self._source, self._numbers, self._first = oracle, source, numbers, first
         problem, drawn = oracle.problem, not isinstance(source, Table)
         self._values_kept = count and drawn * VALUE_BYTES / (8 * count * (problem.layout.width + 2))
-        self._bases_kept = count and BASIS_BYTES / (count * (problem.m // 8 + 1))
+        # Newton's method starts from the whole solution, which is as dear to lose as the values.
+        each = (
+            8 * problem.m / VALUE_BYTES if problem.nonlinear else (problem.m // 8 + 1) / BASIS_BYTES
+        )
+        self._bases_kept = count and 1 / (count * each)
         self._values: dict[int, Chunk] = {}
         self._bases: Bases = {}
 
@@ -131,12 +135,14 @@ class Share:
         for k, batch in enumerate(chunk.batches(problem.stage.batch_size)):
             check()
             guess = neighbour
-            if (packed := self._bases.get((number, k))) is not None:
+            if (packed := self._bases.get((number, k))) is not None and problem.nonlinear:
+                guess = packed
+            elif packed is not None:
                 bits = np.unpackbits(packed, count=len(batch.rows) * problem.m)
                 guess = bits.view(bool).reshape(len(batch.rows), -1)
             result, active = visit(self._oracle, batch, guess)
             if active is not None and problem.stage.warm_starts:
                 neighbour = active[-1:]
             if active is not None and self._is_kept(number, self._bases_kept):
-                self._bases[number, k] = np.packbits(active)
+                self._bases[number, k] = active if problem.nonlinear else np.packbits(active)
             yield result

@@ -102,6 +102,8 @@ def _nonconvexity(problem: Problem, ranges: Array) -> str:
     x, y, _ = problem.symbols
     if problem.side_names:
         return f"the side constraint {problem.side_names[0]} restricts the second stage"
+    if problem.nonlinear:
+        return _curved_nonconvexity(problem, ranges)
     if problem.planned:
         return "the plan multiplies a second-stage variable in a constraint or a quadratic term"
     if not form.exact and (problem.sense < 0 or not problem.paired):
@@ -126,6 +128,31 @@ def _nonconvexity(problem: Problem, ranges: Array) -> str:
     return _standards_nonconvexity(problem, ranges) or region_nonconvexity(problem)
 
 
+def _curved_nonconvexity(problem: Problem, ranges: Array) -> str:
+    """Of a nonlinear second stage, in the plan and the second stage together."""
+    stage = problem.stage
+    if not problem.form.exact:
+        return "the second stage is nonlinear, and its response to the plan need not be convex"
+    if not are_convex(problem.cost, problem, ranges, jointly=True)[0]:
+        return (
+            f"{problem.objective_name} is not proved {'convex' if problem.sense > 0 else 'concave'}"
+        )
+    if not (proved := are_rows_concave(problem, ranges) | stage.primal).all():
+        return f"the constraint {stage.names[proved.argmin()]} is not proved convex"
+    return _standards_nonconvexity(problem, ranges) or region_nonconvexity(problem)
+
+
+def are_rows_concave(problem: Problem, ranges: Array | None = None) -> Array:
+    """Which rows of programs are concave in both stages together, or affine if equations."""
+    stage, found = problem.stage, np.zeros(problem.m, bool)
+    ranges = np.tile([[-np.inf], [np.inf]], problem.layout.width) if ranges is None else ranges
+    rows = ~stage.primal & (np.array(stage.owners) != "")
+    found[rows] = are_convex(pick(problem.net_shortfall, rows), problem, ranges, jointly=True)
+    equations = rows & stage.free
+    found[equations] &= are_convex(-pick(problem.net_shortfall, equations), problem, ranges, True)
+    return found
+
+
 def _standards_nonconvexity(problem: Problem, ranges: Array) -> str:
     """With each chance taken as met or missed. Where they use y, they are linear in it."""
     (x, y, _), standards = problem.symbols, problem.standards
@@ -139,14 +166,18 @@ def _standards_nonconvexity(problem: Problem, ranges: Array) -> str:
     return "" if proved.all() else f"{names[proved.argmin()]} is not proved convex"
 
 
-def are_convex(column: ca.SX, problem: Problem, ranges: Array) -> Array:
-    x, _, omega = problem.symbols
+def are_convex(column: ca.SX, problem: Problem, ranges: Array, jointly: bool = False) -> Array:
+    """In the plan, or `jointly` in that and the second stage."""
+    (x, y, omega), lower, upper = problem.symbols, problem.first.lower, problem.first.upper
+    if jointly:
+        x, upper = ca.vertcat(x, y), np.append(upper, np.full(problem.m, np.inf))
+        lower = np.append(lower, np.where(problem.stage.free, -np.inf, 0))
     if not depends(column, x):
         return np.ones(column.numel(), bool)
     if problem.roughness == Roughness.SMOOTH and not rows_using(column, x, order=2).any():
         return np.ones(column.numel(), bool)
     inputs = [
-        list(map(rules.variable, problem.first.lower.tolist(), problem.first.upper.tolist())),
+        list(map(rules.variable, lower.tolist(), upper.tolist())),
         list(map(rules.fixed, *ranges.tolist())),
     ]
 

@@ -78,6 +78,13 @@ class CostForm:
         """Of programs that minimise the model's own cost."""
         return cls(_VALUE, Selection.ANY, ~primal, primal, True, None, 1.0 * ~primal, None, True)
 
+    @classmethod
+    def of_one_solution(cls, size: int) -> "CostForm":
+        """Of nonlinear conditions, whose solver makes no choice among their solutions."""
+        everything = np.ones(size, bool)
+        text = "general, f(x, y, ω)"
+        return cls(text, Selection.ANY, everything, everything, watched=everything, monotone=False)
+
     @property
     def is_value(self) -> bool:
         """Whether the cost is φ plus a weighted sum of the optimal values of programs."""

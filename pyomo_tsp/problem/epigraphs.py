@@ -64,7 +64,7 @@ _BINARY = (
 
 def lift(problem: Problem) -> Epigraphs | None:
     """None unless the kinks are all that keeps the constraints from being linear."""
-    if problem.roughness != Roughness.KINKED or not problem.form.exact:
+    if problem.roughness != Roughness.KINKED or not problem.form.exact or problem.nonlinear:
         return None
     inputs = [
         [(each, moves) for each in (ca.vertsplit(column) if column.numel() else [])]
@@ -90,6 +90,8 @@ def lift(problem: Problem) -> Epigraphs | None:
 
 def degree(problem: Problem) -> int:
     """Of the cost, with linear constraints: 1, 2, or 3 for anything else."""
+    if problem.nonlinear:
+        return 3
     lifted, both = lift(problem), ca.vertcat(*problem.symbols[:2])
     rows = stack([problem.shortfall, problem.outputs])
     if not lifted and (problem.roughness > Roughness.SMOOTH or rows_using(rows, both, 2).any()):

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_tsp.problem.cost_form import CostForm, Selection
 from pyomo_tsp.problem.measures import Measure
 from pyomo_tsp.problem.roughness import Roughness, roughness
-from pyomo_tsp.problem.stage import SecondStage
+from pyomo_tsp.problem.stage import Curves, SecondStage
 from pyomo_tsp.problem.standards import Standards
 from pyomo_tsp.problem.symbols import depends, rows_using, symbols_used
 from pyomo_tsp.problem.tape import Tape
@@ -84,6 +84,10 @@ class Problem:
         return self.stage.integer is not None
 
     @property
+    def nonlinear(self) -> bool:
+        return isinstance(self.stage, Curves)
+
+    @property
     def has_integers(self) -> bool:
         return bool(self.integer_recourse or self.first.integer.any() or self.standards.conditions)
 
@@ -95,7 +99,7 @@ class Problem:
     def linking(self) -> Array:
         """The variables whose best values depend on what the second stages cost."""
         x, _, omega = self.symbols
-        seen = symbols_used(ca.vertcat(self.shortfall, self.theta), x)
+        seen = symbols_used(ca.vertcat(self.shortfall, self.theta, self.curves), x)
         # A random cost of its own helps to decide which scenarios lie in a measure's tail.
         return seen | (rows_using(ca.gradient(self.cost, x), omega) & bool(self.measure.levels))
 
@@ -147,6 +151,9 @@ class Problem:
     # The factors θ of the entries of P that vary.
     theta = _output("theta")
     cost = _output("cost")
+    # Of a nonlinear stage: those terms of its rows, and where Newton's method starts.
+    curves = _output("curves")
+    start = _output("start")
     relaxed_cost = _output("relaxed_cost")
     # The two forms of the `standards`. A pass adds up the outputs beside the cost.
     outputs = _output("outputs")
@@ -159,12 +166,14 @@ class Problem:
 
     @cached_property
     def planned(self) -> bool:
-        """Whether P depends on the plan."""
-        return depends(self.theta, self.symbols[0])
+        """Whether P depends on the plan, if only through the solution."""
+        return self.nonlinear or depends(self.theta, self.symbols[0])
 
     @cached_property
     def net_shortfall(self) -> ca.SX:
         """q, less the part of P y that varies. Its slope in x is what moves the second stage."""
+        if self.nonlinear:
+            return self.shortfall - self.curves
         return self.shortfall - self.stage.varying_supply(self.theta, self.symbols[1])
 
     @cached_property
@@ -189,7 +198,7 @@ class Problem:
     @cached_property
     def roughness(self) -> Roughness:
         """Of the expressions as the analyst wrote them."""
-        parts = [self.rows, self.shortfall, self.theta, self.cost, self.outputs]
+        parts = [self.rows, self.shortfall, self.theta, self.cost, self.outputs, self.curves]
         return roughness(Tape(self.symbols, parts), (True, True, False))
 
     @cached_property

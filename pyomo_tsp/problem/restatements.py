@@ -60,8 +60,7 @@ def costless(problem: Problem) -> Problem | None:
     if not problem.standards.steered:
         form = replace(problem.form, multiplier=np.zeros(problem.m), penalty=None)
         return replace(problem.restated(cost=zero, relaxed_cost=zero), form=form)
-    assert isinstance(stage, Programs)
-    if stage.hessian.nnz and stage.variation:
+    if not isinstance(stage, Programs) or (stage.hessian.nnz and stage.variation):
         return None
     flat = replace(stage, hessian=sparse.csr_array(stage.hessian.shape))
     shortfall = problem.shortfall * (1.0 * ~stage.primal)

@@ -15,7 +15,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.lcp import Engine, engine_for
-from pyomo_tsp.lcp.variation import Variation
+from pyomo_tsp.lcp.classes import MatrixClass
+from pyomo_tsp.lcp.monotone.monotone_engine import MonotoneEngine
+from pyomo_tsp.lcp.sparse.structure import TRACE, find_sides, find_units
+from pyomo_tsp.lcp.variation import Terms, Variation
 from pyomo_tsp.problem.symbols import times, varying_supply
 from pyomo_tsp.runtime.arrays import Array
 
@@ -28,6 +31,8 @@ SQUARES_A_MICROSECOND, MICROSECONDS_A_COORDINATE = 20_000, 0.3
 BRANCHING, BRANCHING_A_COORDINATE = 2000, 10
 # With integers, a default number of scenarios is at most this.
 MOST_WITH_INTEGERS = 1000
+# A nonlinear scenario takes as long as this many linear ones, since each step has a new matrix.
+NEWTON_STEPS = 6
 
 
 @dataclass(eq=False, kw_only=True)
@@ -190,6 +195,48 @@ class Pairs(SecondStage):
     @cached_property
     def lcp(self) -> Engine:
         return engine_for(self.matrix, self.free, self.variation)
+
+
+@dataclass(eq=False, kw_only=True)
+class Curves(SecondStage):
+    """0 <= y ⊥ matrix y + curves(x, y, ω) - q >= 0,  with the smooth curves of the Problem.
+
+    Its `lcp` is for Newton's steps. The factors are the `slopes` of the curves, which are `typical`
+    at one point, and last the weight of a proximal term.
+    """
+
+    matrix: sparse.csr_array
+    slopes: Terms
+    typical: Array
+
+    @cached_property
+    def lcp(self) -> Engine:
+        m, count = self.size, len(self.typical)
+        P = sparse.csr_array(self.matrix + self.slopes.matrix(self.typical, m))
+        sides = find_sides(P, self.primal if self.primal.any() else None)
+        diagonal, weights = np.arange(m), find_units(P, sides) ** -2.0
+        terms = Terms(
+            *map(np.append, self.slopes, (diagonal, diagonal, np.full(m, count), weights))
+        )
+        # Every entry that can vary needs its place, and a trace changes no unit.
+        pattern = terms._replace(
+            weights=TRACE**2 * np.sqrt(weights[terms.rows] * weights[terms.columns])
+        )
+        P = sparse.csr_array(P + pattern.matrix(np.ones(count + 1), m)).sorted_indices()
+        limits = np.tile([[-np.inf], [np.inf]], count + 1)
+        unknown = MatrixClass(False, False, False, None, False)
+        return MonotoneEngine(P, self.free, Variation(self.matrix, terms, unknown, limits), sides)
+
+    @property
+    def is_quantity(self) -> Array:
+        """All but the multipliers of programs."""
+        return self.primal | (np.array(self.owners) == "")
+
+    def supply(self, y: ca.SX) -> ca.SX:
+        return times(self.matrix, y)
+
+    def effort(self, selecting: bool) -> float:
+        return NEWTON_STEPS * super().effort(selecting)
 
 
 def kkt_matrix(rows: sparse.csr_array, hessian: sparse.csr_array) -> sparse.csr_array:

@@ -89,7 +89,7 @@ def as_written(
         if j < symbols and j not in bounds and j not in multipliers:
             bounds[j] = Range(translator.names[j], None, Affine({j: 1.0}), None)
     limits = [*bounds.values(), *rows.values()]
-    inputs = translator.x, standard.y, translator.omega
+    inputs = translator.x, standard.y, translator.omega, translator.v
     factors = translator.factors.expressions
     return AsWritten(
         [(each.name, each.text) for each in optimisers],
@@ -135,7 +135,10 @@ def _tape(
 
     lower = are_met([each.body.minus(each.low) for each in limits if each.low])
     upper = are_met([each.high.minus(each.body) for each in limits if each.high])
-    return Tape(inputs, [ca.densify(each) for each in (values, prices, lower, upper)])
+    # The nonlinear terms of a row are still in the analyst's variables.
+    known = min(inputs[3].numel(), v.numel())
+    lower, upper = ca.substitute([lower, upper], [inputs[3][:known, 0]], [v[:known, 0]])
+    return Tape(inputs[:3], [ca.densify(each) for each in (values, prices, lower, upper)])
 
 
 def _denoised(values: Array) -> Array:

@@ -10,10 +10,11 @@ import numpy as np
 from pyomo_tsp.lcp.dense import packs
 from pyomo_tsp.problem.cost_form import Analysis, CostForm, Varying, analyse
 from pyomo_tsp.problem.problem import Problem
-from pyomo_tsp.problem.stage import Pairs, Programs
+from pyomo_tsp.problem.stage import Curves, Pairs
 from pyomo_tsp.problem.symbols import depends, pick, stack
 from pyomo_tsp.reading.bounds import require_bounds
 from pyomo_tsp.reading.conditions import Conditions, Requirement
+from pyomo_tsp.reading.curves import curved_stage
 from pyomo_tsp.reading.kkt import kkt_pairs
 from pyomo_tsp.reading.mixed_form import mixed_form
 from pyomo_tsp.reading.optimisers import Optimiser
@@ -38,6 +39,8 @@ def second_stage(
     Programs that are `steered` by prices on the standards stay programs.
     """
     check_clock()
+    if translator.takes_curves:
+        return curved_stage(conditions, programs, used, translator)
     own = {j for each in programs for j in (*each.bounds, *each.rows)}
     alone = own and used <= own and not (conditions.pairs or conditions.equations)
     if alone and all(map(stands_alone, programs)):
@@ -70,7 +73,7 @@ def _may_be_dense(size: int, nonzeros: int) -> bool:
     return size <= (packs.MAX_SIZE if nonzeros < SPARSE * size**2 else MOST_DENSE)
 
 
-def _is_plain_lcp(stage: Pairs | Programs) -> bool:
+def _is_plain_lcp(stage: Any) -> bool:
     """A strictly curved QP with signs alone, which block pivoting solves faster as pairs."""
     P = stage.matrix
     return bool(P.diagonal().all()) and _may_be_dense(stage.size, P.nnz + stage.size)
@@ -113,8 +116,10 @@ def assemble(
             standard.proof, theta, points, np.nan_to_num(factors.values(standard.factors))
         )
     stage = standard.stage
-    if fields["classical"] and isinstance(stage, Programs):
+    if fields["classical"] and not isinstance(stage, Pairs):
         found = Analysis(CostForm.of_recourse(stage.primal), stage.matrix, standard.q, cost, cost)
+    elif isinstance(stage, Curves):
+        found = Analysis(CostForm.of_one_solution(stage.size), stage.matrix, standard.q, cost, cost)
     else:
         found = analyse(
             stage.matrix, stage.free, standard.q, cost, side, symbols, standard.determined, varying
@@ -125,6 +130,7 @@ def assemble(
         "rows": rows, "shortfall": found.q, "cost": found.cost, "relaxed_cost": found.relaxed_cost,
         "recourse": recourse, "side": side, "guard_arguments": arguments, "guard_values": values,
         "theta": theta, "outputs": outputs, "measured": measured,
+        "curves": standard.curves, "start": standard.start,
     }  # fmt: skip
     dense = list(map(ca.densify, named.values()))
     # Conditions that are not the leader's to choose must hold as they are written.

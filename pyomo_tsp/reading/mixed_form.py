@@ -31,13 +31,13 @@ def mixed_form(conditions: Conditions, used: list[int], unknowns: Unknowns) -> S
     system.remove_slacks()
     if (found := _attempt(system, used, unknowns)) is not None:
         return found
-    count, owned = len(system.definitions), _owners(list(system.pairs.values()))
+    count, owned = len(system.definitions), owners_of(list(system.pairs.values()))
     if owned is not None:
         system.remove_definitions(set(used) - set(owned.values()))
     return _attempt(system, used, unknowns) if len(system.definitions) > count else None
 
 
-def _add_pair(found: Coordinates, pair: Pair, j: int, name: str) -> list[tuple[int, int]]:
+def add_pair(found: Coordinates, pair: Pair, j: int, name: str) -> list[tuple[int, int]]:
     """The places at which the multiplier of its upper end adds one to P."""
     if pair.is_equality:
         k = found.add(name, pair.a, pair.owner, True, pair.stationarity)
@@ -60,7 +60,7 @@ def _add_pair(found: Coordinates, pair: Pair, j: int, name: str) -> list[tuple[i
 
 def _attempt(system: Substitution, used: list[int], unknowns: Unknowns) -> StandardForm | None:
     pairs, names, factors = list(system.pairs.values()), unknowns.names, unknowns.factors
-    if not pairs or (owned := _owners(pairs)) is None:
+    if not pairs or (owned := owners_of(pairs)) is None:
         return None
     coordinates, loose, tops = Coordinates(), [], []
     spare = sorted(set(used) - set(owned.values()) - {j for j, _ in system.definitions})
@@ -71,7 +71,7 @@ def _attempt(system: Substitution, used: list[int], unknowns: Unknowns) -> Stand
     for k, j in watched(sorted((owned | hinted).items(), key=lambda item: item[1])):
         if k in hinted:
             loose.append(len(coordinates.names))
-        tops += _add_pair(coordinates, pairs[k], j, names[j])
+        tops += add_pair(coordinates, pairs[k], j, names[j])
 
     m, free = len(coordinates.names), np.array(coordinates.free)
     base, terms, q, y, v = coordinates.linear(unknowns)
@@ -99,7 +99,7 @@ def _attempt(system: Substitution, used: list[int], unknowns: Unknowns) -> Stand
     return StandardForm(stage, q, y, v[used, 0], False, proof, which)
 
 
-def _owners(pairs: list[Pair]) -> dict[int, int] | None:
+def owners_of(pairs: list[Pair]) -> dict[int, int] | None:
     """The variable of each pair, but for the equations that came without one."""
     owned = {k: pair.variable for k, pair in enumerate(pairs) if pair.variable is not None}
     waiting = [k for k, pair in enumerate(pairs) if k not in owned and not pair.is_equality]

@@ -103,6 +103,7 @@ def read_level(level: LowerLevel, translator: Translator) -> Optimiser:
         )
         faults.add(ModelError(text))
     kind = "a QP" if curved else "a MILP" if integers else "an LP"
+    kind = "a nonlinear program" if translator.takes_curves else kind
     aim = f"{'minimises' if sense > 0 else 'maximises'} {level.objective.name}"
     return Optimiser(level.name, f"{kind} that {aim}", rows, bounds, sense, slopes, integers)
 
@@ -134,11 +135,14 @@ def gradient(
     slope = ca.densify(ca.gradient(curved, mine))
     hessian = ca.jacobian(slope, everything)
     smooth = are_smooth(curved, mine).all() and are_smooth(slope, everything).all()
+    if smooth and unknowns.takes_curves:
+        rests = map(scalar, ca.vertsplit(slope))
+        return slopes | {j: Affine({}, rest).plus(slopes[j]) for j, rest in zip(moving, rests)}
     if not smooth or depends(hessian, everything):
+        unknowns.refused_curves |= bool(smooth)
         raise ModelError(
-            f"{name} is not linear or quadratic in the variables of {owner}. A second stage "
-            f"that optimises must be an LP or a convex QP; model abs and max with a further "
-            f"variable and two constraints, and another convex term by its tangents."
+            f"{name} is not linear, quadratic or smooth in the variables of {owner}. State abs and "
+            f"max by a further variable and two constraints."
         )
     rows: list[dict[int, float]] = [{} for _ in moving]
     fixed = hessian.is_constant()

@@ -56,6 +56,13 @@ def as_programs(
     return StandardForm(stage, q, y, v[used, 0], False, proof, which)
 
 
+def add_program(found: Coordinates, program: Optimiser, unknowns: Unknowns) -> None:
+    for j, ends in watched(program.bounds.items()):
+        _add_variable(found, j, ends, program)
+    for k, row in watched(program.rows.items()):
+        _add_row(found, k, row, program, unknowns.names[k])
+
+
 def _add_variable(found: Coordinates, j: int, ends: Range, program: Optimiser) -> None:
     slacks = ends.slacks()
     # Measured from a bound that varies, an integer would no longer be one.

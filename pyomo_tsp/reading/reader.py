@@ -1,6 +1,7 @@
 """Read a Pyomo model into a Problem, and write a plan back."""
 
 import logging
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
@@ -120,13 +121,20 @@ def read(
 
     # The collector would walk the whole model again and again, and find nothing.
     with PauseGC():
+        first = begin()
         try:
-            return _read(*begin(), scenarios)
+            return _read(*first, scenarios)
         except ModelError:
             # Only now, since a definition in place of a Var can hide that a cost is a QP's.
             stages, sets, measures, translator = begin()
-            if not find_definitions(stages, translator):
+            curved = first[-1].refused_curves
+            if find_definitions(stages, translator):
+                with suppress(ModelError) if curved else nullcontext():
+                    return _read(stages, sets, measures, translator, scenarios)
+            if not curved:
                 raise
+        stages, sets, measures, translator = begin()
+        translator.takes_curves = True
         return _read(stages, sets, measures, translator, scenarios)
 
 
@@ -170,7 +178,7 @@ def _read(
     guards, requirements = translator.guards, conditions.requirements
     parts = [cost, rows, standard.q, standard.v, translator.factors.column(standard.factors)]
     parts += [r.slack for r in requirements] + [g.value for g in guards]
-    parts += [gauged.measured, gauged.losses]
+    parts += [gauged.measured, gauged.losses, standard.curves]
     in_use = symbols_used(stack(parts), ca.vertcat(translator.x, translator.omega))
     kept, random = np.split(in_use, [len(translator.first_vars)])
     variables = list(compress(translator.first_vars, kept))

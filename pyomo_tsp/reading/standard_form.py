@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from pyomo_tsp.errors import LimitError, ModelError, listing
 from pyomo_tsp.lcp import classify
-from pyomo_tsp.problem.stage import Pairs, Programs
+from pyomo_tsp.problem.stage import Curves, Pairs, Programs
 from pyomo_tsp.problem.symbols import stack, times, varying_supply
 from pyomo_tsp.problem.varying_class import Proof, prove_otherwise, prove_semidefinite
 from pyomo_tsp.reading.coefficients import is_fixed, renumbered, split, transformed
@@ -33,7 +33,7 @@ MOST_DENSE = 3000
 
 @dataclass
 class StandardForm:
-    stage: Pairs | Programs
+    stage: Pairs | Programs | Curves
     q: ca.SX
     y: ca.SX
     # The analyst's variables, in terms of x, y and ω.
@@ -43,6 +43,9 @@ class StandardForm:
     # If P is only typical: what is proved of it, and which of all the factors it has.
     proof: Proof | None = None
     factors: Array = field(default_factory=lambda: np.zeros(0, int))
+    # Those of the Problem, if the stage is nonlinear.
+    curves: ca.SX = field(default_factory=lambda: ca.SX(0, 1))
+    start: ca.SX = field(default_factory=lambda: ca.SX(0, 1))
 
 
 @dataclass

@@ -173,6 +173,8 @@ class Unknowns:
             [Atom(each) for each in ca.vertsplit(symbols)] if symbols.numel() else []
             for symbols in (outside, self.v)
         )
+        # Whether nonlinear terms of v are kept in an Affine's rest, and whether one was refused.
+        self.takes_curves = self.refused_curves = False
         self.factors = Factors([each.expression for each in self.outside], ranges)
 
     @cached_property

@@ -109,7 +109,7 @@ class Translator(Unknowns):
         return [self.second_vars[j] for j in sorted(self._seen)]
 
     def affine(self, expression: Any, owner: str) -> Affine:
-        """Raises ModelError unless the second stage enters linearly."""
+        """Raises ModelError unless the second stage enters linearly, or curves are taken."""
         return Affine.of(self._walk(expression, owner, linear_only=True))
 
     def scalar(self, expression: Any, owner: str) -> Scalar:
@@ -223,17 +223,15 @@ class Translator(Unknowns):
         return multiply(self._lifted(a), self._lifted(b))
 
     def _is_linear_times(self, a: Any, b: Any) -> bool:
-        return self._linear_only and isinstance(a, Affine) and not isinstance(b, Affine)
+        linear = self._linear_only and not self.takes_curves
+        return linear and isinstance(a, Affine) and not isinstance(b, Affine)
 
     def _lifted(self, value: Any) -> Scalar:
         """An operand of a nonlinear operation."""
-        if self._linear_only and isinstance(value, Affine) and value.coefficients:
-            name = self.names[min(value.coefficients)]
-            raise ModelError(
-                f"{self._owner} is not linear in the second-stage variable {name}."
-                f"\nA second stage must be a linear complementarity problem; nonlinear terms may "
-                f"use first-stage variables and RandomParams only."
-            )
+        linear = self._linear_only and not self.takes_curves
+        if linear and isinstance(value, Affine) and value.coefficients:
+            self.refused_curves, name = True, self.names[min(value.coefficients)]
+            raise ModelError(f"{self._owner} is not linear in the second-stage variable {name}.")
         return self.flatten(value)
 
     def _apply(self, node: Any, values: list[ca.SX]) -> Scalar:

@@ -28,5 +28,5 @@ class Held(Solver):
         status = np.full(len(y), SOLVED)
         return Response(q, y, (y > 0) | self.problem.stage.free, status, gaps=np.zeros(len(y)))
 
-    def linearised(self, x: Array, omega: Array) -> Engine:
-        return self._solver.linearised(x, omega)
+    def linearised(self, x: Array, omega: Array, y: Array | None = None) -> Engine:
+        return self._solver.linearised(x, omega, y)

@@ -34,7 +34,7 @@ class Pivoting(Solver):
             terms = ca.mtimes(ca.fabs(problem.jacobian), ca.fabs(x))
             self._moving, self._terms = np.array(terms.row(), int), Tape([x, omega], [terms])
 
-    def linearised(self, x: Array, omega: Array) -> Engine:
+    def linearised(self, x: Array, omega: Array, y: Array | None = None) -> Engine:
         """For the matrices of these scenarios at this plan."""
         lcp = self._lcp
         if lcp.variation is None:

@@ -17,12 +17,13 @@ MOST_CUTS = 16
 
 
 class Cut(NamedTuple):
-    """v·q(x, ω) <= 0 holds for every plan that can compensate the scenario in `row`."""
+    """v·q(x, ω) + constant <= 0 holds for every plan that can compensate the scenario in `row`."""
 
     v: Array
     omega: Array
     row: int
     violation: float
+    constant: float = 0.0
 
 
 class Response(NamedTuple):
@@ -36,6 +37,12 @@ class Response(NamedTuple):
     tied: Array | None = None
     # With integers: by how much each scenario's cost may lie above its least.
     gaps: Array | None = None
+    # Where a basis alone is no start for the next solve: the guess that is one.
+    start: Array | None = None
+
+    @property
+    def guess(self) -> Array:
+        return self.active if self.start is None else self.start
 
     @property
     def solved(self) -> Array:
@@ -71,8 +78,11 @@ class Solver(ABC):
         """Solve each scenario, from the bases in `guess` or from its only one."""
 
     @abstractmethod
-    def linearised(self, x: Array, omega: Array) -> Engine:
-        """How y follows the data while the bases hold: for adjoints, Hessians and sweeps."""
+    def linearised(self, x: Array, omega: Array, y: Array | None = None) -> Engine:
+        """How y follows the data while the bases hold: for adjoints, Hessians and sweeps.
+
+        A nonlinear second stage needs the solutions y.
+        """
 
     def cuts(self, x: Array, chunk: Chunk, response: Response) -> list[Cut]:
         """Against the scenarios that have no solution, if it can give any."""

@@ -80,7 +80,7 @@ class Region:
         linear = [not cut.v[self._curved_rows].any() for cut in cuts]
         self.linear = np.append(self.linear, linear).astype(bool)
         self.row_lower = np.append(self.row_lower, [-np.inf] * len(cuts))
-        self.row_upper = np.append(self.row_upper, [0.0] * len(cuts))
+        self.row_upper = np.append(self.row_upper, [-cut.constant for cut in cuts])
         self._cut_data = np.array([c.omega for c in self.cuts]), np.array([c.v for c in self.cuts])
         self._affine = None
 
