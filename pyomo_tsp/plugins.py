@@ -103,7 +103,13 @@ def extensive_form(
     apply one of the `mpec.*` transformations before an ordinary solver sees it.
 
     With ``risk=CVaR(alpha, weight)`` the Objective is that measure. The model gains the Var
-    `level`, and each scenario the Var `excess` and the Constraint `tail`.
+    `level`, and each scenario the Var `excess` and the Constraint `tail`. Each ``tsp.cvar``
+    adds the same three.
+
+    A Constraint with a measure keeps its name, and sums over the scenarios. A probability adds the
+    binary `met` and the Constraint `condition` to each scenario. Its big M comes from the Vars'
+    bounds, or those that the constraints imply. Without any, an SOS1 constraint takes its place,
+    which HiGHS cannot solve.
     """
     from pyomo_tsp.modeling.extensive_form import copy_of
 

@@ -12,6 +12,10 @@ from pyomo.core.expr import identify_mutable_parameters, identify_variables
 from pyomo.mpec import Complementarity, complements
 
 from pyomo_tsp.errors import LimitError, ModelError
+from pyomo_tsp.modeling.flat_measures import FlatMeasures, add
+from pyomo_tsp.modeling.measures import first_measure
+from pyomo_tsp.modeling.standards import Measures
+from pyomo_tsp.scenarios.source import rarest
 from pyomo_tsp.modeling.optimality import optimality_of
 from pyomo_tsp.modeling.sampling import table_layout
 from pyomo_tsp.modeling.stages import Stages, members_of
@@ -48,11 +52,17 @@ def expand(model: Any, scenarios: Scenarios, seed: int, sampler: str, measure: A
     per_scenario = {
         id(each) for each in [*random, *stages.second_vars, *(v for v, _ in stages.duals)]
     }
-    for constraint in stages.first_constraints:
+    # Measures restates the Stages that it checks, so it gets some of its own.
+    measures = Measures(checked := Stages(model), lambda: rarest(source))
+    checked.faults.raise_any()
+    if measure.tails:
+        measures.check_beside_risk()
+    for constraint in checked.first_constraints:
         if culprit := _first_of(constraint.expr, per_scenario):
             raise ModelError(
                 f"The first-stage constraint {constraint.name} mentions {culprit}, which differs "
-                f"by scenario. Move the constraint into a Recourse."
+                f"by scenario. To make it hold in every scenario, move it into a Recourse. To make "
+                f"it hold on average, write tsp.expectation(...) around what differs."
             )
 
     table = source.subsample(source.count)
@@ -60,11 +70,16 @@ def expand(model: Any, scenarios: Scenarios, seed: int, sampler: str, measure: A
     usable = labels.is_unique and all(isinstance(label, str | int) for label in labels.tolist())
     blocks = Block(labels.tolist() if usable else range(table.count), concrete=True)
     blocks.construct()
-    stencil, given = _Stencil(stages), with_infinities(table.values, stages.layout)
+    standards = [each.constraint for each in measures.standards if each.ceiling is None]
+    flat, copies = FlatMeasures(stages, standards, rarest(source)), []
+    stencil = _Stencil(stages, [flat.cost, *flat.parts])
+    given = with_infinities(table.values, stages.layout)
     with PauseGC(), progress("extensive form", table.count, "scenarios") as advance:
         for block, values, weight in zip(blocks.values(), given, table.weights):
             block.probability, block.cost = Param(initialize=float(weight)), Expression()
-            block.cost.set_value(stencil.fill(block, values.tolist()))
+            cost, *parts = stencil.fill(block, values.tolist())
+            block.cost.set_value(cost)
+            copies.append((block, parts))
             advance(1)
 
     # Those that a Reference brought in do not go with their Recourse.
@@ -75,30 +90,26 @@ def expand(model: Any, scenarios: Scenarios, seed: int, sampler: str, measure: A
     ]:
         for each in owned:
             each.deactivate()
-    templates = [*stages.recourses, objective, *stages.random_params]
+    templates = [*stages.recourses, objective, *stages.random_params, *flat.templates]
     templates += [
         named
         for named in root.component_data_objects(Expression)
-        if named.expr is not None and _first_of(named.expr, per_scenario)
+        if named.expr is not None and (first_measure(named.expr) is not None or _first_of(named.expr, per_scenario))
     ]
     for component in {id(c): c for c in (t.parent_component() for t in templates)}.values():
         if component.parent_block() is not None:
             component.parent_block().del_component(component)
-    _add(root, "scenario", blocks)
-    sign, levels = int(objective.sense), [_add(root, "level", Var()) for _ in measure.tails]
+    add(root, "scenario", blocks)
+    flat.write(copies)
+    sign, levels = int(objective.sense), [add(root, "level", Var()) for _ in measure.tails]
     expected = 0
     for block in blocks.values():
-        excesses = [_add(block, "excess", Var(bounds=(0, None))) for _ in levels]
+        excesses = [add(block, "excess", Var(bounds=(0, None))) for _ in levels]
         loss, rows = measure.epigraph(sign * block.cost, [sign * t for t in levels], excesses)
         for row in rows:
-            _add(block, "tail", Constraint(expr=row >= 0))
+            add(block, "tail", Constraint(expr=row >= 0))
         expected += block.probability * (sign * loss)
-    _add(root, "expected_cost", Objective(expr=expected, sense=objective.sense))
-
-
-def _add(block: Any, name: str, component: Any) -> Any:
-    block.add_component(unique_component_name(block, name), component)
-    return component
+    add(root, "expected_cost", Objective(expr=expected, sense=objective.sense))
 
 
 def _first_of(expression: Any, ids: set[int]) -> str:
@@ -109,7 +120,7 @@ def _first_of(expression: Any, ids: set[int]) -> str:
 class _Stencil:
     """The components of one scenario's block, worked out once for all of them."""
 
-    def __init__(self, stages: Stages) -> None:
+    def __init__(self, stages: Stages, expressions: list[Any]) -> None:
         self._tops = {id(stages.block), id(stages.model)}
         kkt = [(each.block, optimality_of(each)) for each in stages.followers]
         variables = _grouped(stages.second_vars)
@@ -148,26 +159,26 @@ class _Stencil:
             if stages.is_in_recourse(each) or own.intersection(map(id, each.variables))
         ]
         self._members = [list(map(template.add, members_of(each))) for each in self.sets]
-        self._cost = template.add(stages.objective.expr)
+        self._expressions = list(map(template.add, expressions))
 
-    def fill(self, scenario: Any, values: list[float]) -> Any:
-        """Copy the second stage into a block, and return its cost."""
+    def fill(self, scenario: Any, values: list[float]) -> list[Any]:
+        """Copy the second stage into a block, and return its copy of each expression."""
         homes = dict.fromkeys(self._tops, scenario)
 
         def home(original: Any) -> Any:
             if id(original) not in homes:
-                homes[id(original)] = _add(
+                homes[id(original)] = add(
                     home(original.parent_block()), _plain_name(original), Block(concrete=True)
                 )
             return homes[id(original)]
 
         def declare(kind: Any, block: Any, name: str, members: dict[Any, Any]) -> Any:
             if None in members:
-                return _add(home(block), name, kind())
+                return add(home(block), name, kind())
             # The indices that gdp.hull gives to its Constraints differ in length.
             ragged = len({len(each) if isinstance(each, tuple) else 1 for each in members}) > 1
             indices = Set(initialize=list(members), dimen=None) if ragged else list(members)
-            return _add(home(block), name, kind(indices))
+            return add(home(block), name, kind(indices))
 
         twins: list[Any] = []
         for group in self._variables:
@@ -194,8 +205,8 @@ class _Stencil:
         for each, places in zip(self.sets, self._members):
             members = dict(enumerate(slots[place] for place in places))
             new = SOSConstraint(var=members, index=list(members), sos=each.level)
-            _add(home(each.parent_block()), _plain_name(each), new)
-        return slots[self._cost]
+            add(home(each.parent_block()), _plain_name(each), new)
+        return [slots[place] for place in self._expressions]
 
 
 def _plain_name(member: Any) -> str:

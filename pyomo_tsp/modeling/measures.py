@@ -1,5 +1,6 @@
 """Expressions that turn a quantity of each scenario into one of the first stage."""
 
+from collections.abc import Iterator
 from numbers import Real
 from typing import Any
 
@@ -65,6 +66,12 @@ class Probability(MeasureExpression):
     def strict(self) -> bool:
         return bool(self.args[0].strict)
 
+    @property
+    def slacks(self) -> list[Any]:
+        """None is negative where the conditions hold, or where a strict one fails."""
+        sides = [each.args if self.strict else each.args[::-1] for each in self.args]
+        return [high - low for high, low in sides]
+
     def _apply_operation(self, values: Any) -> float:
         return float(all(values))
 
@@ -124,15 +131,27 @@ def checked_alpha(alpha: Any) -> float:
 
 def first_measure(expression: Any) -> Any:
     """Some measure in it, or None."""
-    waiting, seen = [expression], set()
+    return next(measures_in(expression), None)
+
+
+def measures_in(*expressions: Any) -> Iterator[Any]:
+    """From left to right."""
+    waiting, seen = list(expressions[::-1]), set()
     while waiting:
         if isinstance(node := waiting.pop(), MeasureExpression):
-            return node
+            yield node
+            continue
         nested = isinstance(node, E.ExpressionBase) or getattr(node, "is_expression_type", bool)()
         if nested and node.__class__ is not E.LinearExpression and id(node) not in seen:
             seen.add(id(node))
-            waiting += node.args
-    return None
+            waiting += node.args[::-1]
+
+
+def misplaced_measure(owner: str, node: Any) -> ModelError:
+    return ModelError(
+        f"{owner} uses tsp.{node.getname()}, which sums up all the scenarios. It can stand only in "
+        f"a first-stage Constraint, or in the model's Objective."
+    )
 
 
 def _quantity(expr: Any, name: str) -> Any:

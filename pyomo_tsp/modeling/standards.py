@@ -13,7 +13,7 @@ from pyomo.core import expr as E
 from pyomo.core.expr import identify_mutable_parameters, identify_variables
 from pyomo.core.expr.numeric_expr import MaxExpression
 
-from pyomo_tsp.errors import ModelError
+from pyomo_tsp.errors import ModelError, OptionError
 from pyomo_tsp.modeling.limits import bounded, is_absent
 from pyomo_tsp.modeling.measures import (
     Cvar,
@@ -99,6 +99,13 @@ class Measures:
                 stages.objectives = [self._objective(stages.objective)]
         stages.first_vars += self.hidden
 
+    def check_beside_risk(self) -> None:
+        if self.in_objective:
+            raise OptionError(
+                f"{self._stages.objective.name} has a CVaR or a probability already, so risk= "
+                f"cannot be given too. State the whole aim in the Objective."
+            )
+
     def _standard(self, constraint: Any) -> Standard:
         (lower, body, upper), name = bounded(constraint), constraint.name
         terms = _terms(body, name)
@@ -165,9 +172,7 @@ class Measures:
         return standard
 
     def _chance(self, node: Probability) -> Chance:
-        """A strict inequality is the failure of its opposite."""
-        sides = [each.args if node.strict else each.args[::-1] for each in node.args]
-        return self.chances.setdefault(id(node), Chance([high - low for high, low in sides]))
+        return self.chances.setdefault(id(node), Chance(node.slacks))
 
     def _tail(self, node: Cvar, owner: str) -> Tail:
         if id(node) in self.tails:

@@ -70,11 +70,8 @@ class Reading:
 
     def risk(self, given: Any) -> CVaR | None:
         """The one that was given as risk=, or that the Objective states."""
-        if (risk := check_risk(given)) and self.measures.in_objective:
-            raise OptionError(
-                f"{self.problem.objective_name} has a CVaR or a probability already, so risk= "
-                f"cannot be given too. State the whole aim in the Objective."
-            )
+        if risk := check_risk(given):
+            self.measures.check_beside_risk()
         return check_risk(CVaR(*self.measures.risk)) if self.measures.risk else risk
 
     def completed(self, x: Array) -> Array:

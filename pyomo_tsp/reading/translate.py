@@ -17,7 +17,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from pyomo_tsp.errors import DomainError, ModelError
-from pyomo_tsp.modeling.measures import MeasureExpression
+from pyomo_tsp.modeling.measures import MeasureExpression, misplaced_measure
 from pyomo_tsp.modeling.random_param import RandomParam
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.reading.ranges import InPlay, ranges_in_play
@@ -192,10 +192,7 @@ class Translator(Unknowns):
         if isinstance(node, E.NegationExpression):
             return self._product(-1.0, values[0])
         if isinstance(node, MeasureExpression):
-            raise ModelError(
-                f"{self._owner} uses tsp.{node.getname()}, which sums up all the scenarios. It can "
-                f"stand only in a first-stage Constraint, or in the model's Objective."
-            )
+            raise misplaced_measure(self._owner, node)
         if self.definitions and not _is_multiple(node, values):
             values = list(map(self.resolved, values))
         if isinstance(node, E.ProductExpression):
