@@ -14,6 +14,8 @@ import pandas as pd
 from pyomo_tsp.analysis.evaluate import Evaluation
 from pyomo_tsp.analysis.intervals import half_width_of
 from pyomo_tsp.analysis.plans import breaches, other_risk, plan_to_judge
+from pyomo_tsp.analysis.standards import gauge_plan, missed, no_measures, table_of
+from pyomo_tsp.oracle.gauge import Gauged
 from pyomo_tsp.analysis.wait_and_see import wait_and_see
 from pyomo_tsp.claims.verdict import Outcome, Status
 from pyomo_tsp.errors import DomainError, ModelError
@@ -52,10 +54,15 @@ SOLVED_APART, SEARCHED_APART = 4096, 256
 # Where each scenario is a MILP: those two counts, and the gap at which a replication stops. Its
 # bound stands in for its optimum, and sampling errs by far more.
 INTEGER_SAMPLE, INTEGER_APART, SAMPLE_GAP = 20, 100, 1e-3
+# Scenarios in one replication under standards, which join them all; and under a probability, which
+# gives each a binary.
+JOINED_SAMPLE, CHANCE_SAMPLE = 1000, 200
 
 
 class Assessment(Presentable):
     """What `assess` returns. `gap`, `vss` and `evpi` are gains, so they are never negative.
+
+    Under standards `evpi` is NaN, and so is `gap` unless the scenarios are a table.
 
     Attributes
     ----------
@@ -67,6 +74,7 @@ class Assessment(Presentable):
     replications : how many were done, which under a time limit may be fewer than were asked for
     exact : whether the scenarios were a table, so that no figure is an estimate
     x : the plan that was judged
+    measures : its standards, as in an `Evaluation`
     warnings : what limits these figures, such as a solve that was cut short
     """
 
@@ -80,6 +88,7 @@ class Assessment(Presentable):
         self.objective = self.optimum = self.gap = self.vss = math.nan
         self.scenarios = self.replications = 0
         self.exact = self.proved = self._is_read = False
+        self.measures = no_measures()
         self.warnings: list[str] = []
         self.settings: dict[str, Any] = {}
 
@@ -95,25 +104,43 @@ class Assessment(Presentable):
         task = self._task(Oracle(problem.under(Measure.of(risk))), seed) if risk else self._neutral
         infeasible = breaches(self._neutral.region, x)
         self.warnings += [*source.notes, *infeasible]
-        own = self._values(x)
+        if self._is_measured:
+            self._oracle, self._x, found = self._gauge(x, source)
+            self.measures = table_of(found, source)
+            if broken := missed(self.measures):
+                self.warnings.append(f"On these scenarios the plan misses {broken}.")
+        own, holds = self._values_and_holds(x)
         self.objective = float(problem.sense * own.mean())
-        unbiased = self._values(x, fixed_level=True) if risk and not self.exact else own
+        biased = (risk or problem.standards.tails) and not (self.exact or problem.standards)
+        unbiased = self._at_fixed_levels() if biased else own
         logger.info("Gap: solving %d x %s scenarios", len(self._samples), f"{source.count:,}")
         least, bounds = self._solve_samples(task)
-        own, unbiased = own[: len(least)], unbiased[: len(least)]
+        own, unbiased, holds = (each[: len(least)] for each in (own, unbiased, holds))
         # A local solve can end above the plan itself, which is then the best that is known.
-        self._least = least if infeasible else np.minimum(least, own)
+        self._least = least if infeasible else np.where(holds, np.minimum(least, own), least)
         self.objective = float(problem.sense * own.mean())
         self.optimum = float(problem.sense * self._least.mean())
         if np.isinf(own).any():
             self.warnings.append(
                 f"The gap is infinite: the plan {text.failing(problem.paired)} in some scenarios."
             )
-        if np.isinf(own).any() or infeasible:
+        if np.isinf(own).any() or infeasible or (self.exact and not holds.all()):
             self.gap = math.inf
+        elif problem.standards and not self.exact:
+            self.warnings.append(
+                f"The gap has no bound: under standards, the optima of samples need not lie below "
+                f"the true one on average. The plan meets the standards in {holds.sum()} of "
+                f"{len(holds)} samples. On a table, such as tsp.sample gives, the gap is exact."
+            )
         elif self.exact or len(least) > 1:
             gaps = unbiased - np.fmin(self._least, bounds)
             self.gap = float(gaps.mean() + (0 if self.exact else half_width_of(gaps, 0.95)))
+        if self._is_measured:
+            self.evpi = math.nan
+            self.warnings.append(
+                "EVPI is not found: the model's measures join the scenarios, so none can be solved "
+                "on its own."
+            )
         self._clock.check()
         logger.info("VSS: solving for the mean scenario")
         self.mean_value_plan, self.vss = self._against_the_mean(reading)
@@ -174,6 +201,11 @@ class Assessment(Presentable):
         }
 
     @property
+    def _is_measured(self) -> bool:
+        standards = self._oracle.problem.standards
+        return bool(standards or standards.tails)
+
+    @property
     def _sweeps_exactly(self) -> bool:
         return self._neutral.problem.n == 1 and can_sweep_apart(self._neutral)
 
@@ -202,7 +234,7 @@ class Assessment(Presentable):
                 # A solve that was cut short still bounds the gap on a table, if it proved a bound.
                 if late and not (self.exact and outcome.bound is not None):
                     break
-                if late and outcome.value is not None:
+                if (late or self._is_measured) and outcome.value is not None:
                     optima.append(outcome.value)
                 elif outcome.z is not None:
                     best = outcome.z[: len(self._x)]
@@ -250,10 +282,18 @@ class Assessment(Presentable):
             self.warnings.append(f"VSS is undefined: the mean-value problem is {outcome.status}.")
             return pd.Series(dtype=float, name="x"), math.nan
         try:
-            values = self._values(outcome.z)
+            values, holds = self._values_and_holds(outcome.z)
             cause = text.failing(reading.problem.paired)
         except DomainError:
             values, cause = np.array([np.inf]), "leaves the domain of the objective"
+        else:
+            if not holds.all():
+                some = holds.any()
+                self.warnings.append(
+                    f"VSS is {'undefined' if some else 'infinite'}: the mean-value plan misses a "
+                    f"standard{' in some samples' if some else ''}."
+                )
+                return reading.plan(outcome.z), math.nan if some else math.inf
         if np.isnan(values).any() and not np.isinf(values).any():
             self.warnings.append("VSS is undefined: some scenarios are undecided at that plan.")
             return reading.plan(outcome.z), math.nan
@@ -276,15 +316,31 @@ class Assessment(Presentable):
     def _value(self, x: Array, source: Source) -> float:
         return self._measure(*self._costs(x, source))
 
-    def _values(self, x: Array, fixed_level: bool = False) -> Array:
+    def _values(self, x: Array) -> Array:
+        return np.array([self._value(x, sample) for sample in self._samples])
+
+    def _gauge(self, x: Array, source: Source) -> tuple[Oracle, Array, Gauged]:
+        task, client = self._neutral, self._client if self.exact else None
+        return gauge_plan(task.oracle, source, x, Measure.of(self.risk), task.clock, client)
+
+    def _values_and_holds(self, x: Array) -> tuple[Array, Array]:
+        """For each sample: the plan's value, and whether it meets the standards."""
+        if not self._is_measured:
+            return self._values(x), np.ones(len(self._samples), bool)
+        found = [self._gauge(x, sample)[2] for sample in self._samples]
+        values = [self._measure(each.costs, each.probabilities) for each in found]
+        return np.array(values), np.array([each.holds.all() for each in found])
+
+    def _at_fixed_levels(self) -> Array:
         """A sample's own CVaR is biased low. One at a level from other draws is not."""
-        if not (fixed_level and self.risk):
-            return np.array([self._value(x, sample) for sample in self._samples])
+        x = self._x
+        if not self.risk:
+            return self._values(x)
         level = self.risk.level(*self._costs(x, self._source))
         return np.array([self.risk.loss(self._costs(x, s)[0], level).mean() for s in self._samples])
 
     def __str__(self) -> str:
-        return text.page(self._facts(), [], self.warnings)
+        return text.of_assessment(self)
 
     def _facts(self) -> text.Facts:
         return text.assessment_facts(self)
@@ -297,7 +353,8 @@ class Assessment(Presentable):
     def _content(self) -> dict[str, Any]:
         names = "objective optimum gap vss evpi x mean_value_plan exact proved"
         names += " scenarios risk warnings"
-        return {"status": "assessed"} | {n: getattr(self, n) for n in names.split()} | self.settings
+        content = {"status": "assessed"} | {name: getattr(self, name) for name in names.split()}
+        return content | {"measures": self.measures.to_dict("index")} | self.settings
 
 
 def _optimise(near: Array | None, task: Task, source: Source, client: Any = None) -> Outcome:
@@ -348,9 +405,9 @@ def assess(
         # Without a limit, Ctrl-C raises as usual.
         with single_blas_thread(), clock.running() if limited else nullcontext():
             reading = read(model, None if isinstance(scenarios, Real) else scenarios, seed)
-            judged.name = reading.problem.name
+            judged.name, judged.risk = reading.problem.name, reading.risk(risk)
             x, notes = plan_to_judge(reading, plan)
-            judged.warnings += reading.warnings + notes + other_risk(plan, risk)
+            judged.warnings += reading.warnings + notes + other_risk(plan, judged.risk)
             source, samples = _samples(reading.problem, scenarios, seed, sampler, replications)
             options = summary(scenarios, source) | options
             with naming_scenarios(source):
@@ -372,6 +429,8 @@ def _samples(
     layout, searched = problem.layout, problem.jumps or problem.side_names
     default = SEARCHED_SAMPLE if searched and problem.n > 1 else SAMPLE
     default = min(default, affordable_count(problem)) if searched else default
+    if problem.standards or problem.standards.steered:
+        default = min(default, CHANCE_SAMPLE if problem.standards.conditions else JOINED_SAMPLE)
     count = INTEGER_SAMPLE if problem.integer_recourse else problem.stage.affordable(default)
     source = resolve(scenarios, layout, count, seed, sampler or "mc", Purpose.PRICING)
     if not isinstance(source, Draws):

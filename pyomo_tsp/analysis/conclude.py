@@ -16,14 +16,14 @@ from pyomo_tsp.analysis.activity import activity
 from pyomo_tsp.analysis.evaluate import LOCAL_TIES, Evaluation
 from pyomo_tsp.analysis.favour import Favour, find_favour
 from pyomo_tsp.analysis.result import Result
-from pyomo_tsp.analysis.standards import table_of
+from pyomo_tsp.analysis.standards import gauge_plan, missed, table_of
 from pyomo_tsp.claims.gap import relative_gap
 from pyomo_tsp.claims.verdict import Outcome, Status
-from pyomo_tsp.errors import DomainError
+from pyomo_tsp.errors import DomainError, ModelError
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.gauge import Gauge
 from pyomo_tsp.oracle.oracle import Oracle
-from pyomo_tsp.problem.measures import CVaR
+from pyomo_tsp.problem.measures import CVaR, Measure
 from pyomo_tsp.problem.roughness import Roughness
 from pyomo_tsp.problem.termination import Unbounded
 from pyomo_tsp.reading.reader import Reading
@@ -41,6 +41,11 @@ logger = logging.getLogger(__name__)
 CHECKING_DRAWS = 100_000
 # Where each is a MILP: enough to show a chance of 1%, at about the work of a small solve.
 INTEGER_DRAWS = 300
+# Where the Recourse is chosen under standards, checking them is a solve with the plan fixed. It
+# takes this share of the solve's scenarios to stay the cheaper one, but a small count in full.
+STEERED_SHARE, FEWEST_STEERED = 0.25, 200
+# Otherwise it is one pass, over so many times the solve's scenarios, which took tens of passes.
+FRESH_MULTIPLE = 10
 
 
 def conclude(
@@ -88,7 +93,35 @@ def _add_plan(result: Result, reading: Reading, task: Task, z: Array) -> None:
             result.evaluation = result._evaluate(client=task.client, clock=clock)
             result.interval = result.evaluation.interval
     result.uncompensated = _chance_of_no_compensation(task, z)
+    if problem.standards.shown and isinstance(task.source, Draws):
+        _check_standards(result, task, task.source, oracle, x)
     result.favour = _favour(reading, task, z) if problem.jumps else None
+
+
+def _check_standards(result: Result, task: Task, source: Draws, oracle: Oracle, x: Array) -> None:
+    """A plan that just meets a standard on its own sample misses it on about half of all others."""
+    problem, count = oracle.problem, source.count
+    if problem.standards.steered or problem.integer_recourse:
+        count = min(count, max(FEWEST_STEERED, int(STEERED_SHARE * count)))
+    else:
+        count = problem.stage.affordable(min(FRESH_MULTIPLE * count, CHECKING_DRAWS))
+    logger.info("Checking the standards on %s fresh scenarios", f"{count:,}")
+    fresh = Draws(source.layout, count, source.seed, "mc", Purpose.CHECKING)
+    try:
+        task.clock.check()
+        oracle = Oracle(problem) if oracle.is_held else oracle
+        *_, found = gauge_plan(oracle, fresh, x, Measure.of(result.risk), task.clock, task.client)
+    except (Stopped, Unbounded, DomainError, ModelError) as reason:
+        task.warnings.append(f"The standards were not checked on fresh scenarios. {reason}".strip())
+        return
+    result.fresh_measures, result.fresh_scenarios = table_of(found, fresh), count
+    if broken := missed(table := result.fresh_measures):
+        clear = ((table.low > table.upper) | (table.high < table.lower)).any()
+        task.warnings.append(
+            f"On {count:,} fresh scenarios the plan misses {broken}. That is "
+            f"{'beyond' if clear else 'within'} the sampling error of the check. For a margin, "
+            f"tighten the limit or solve on more scenarios."
+        )
 
 
 def _add_claims(result: Result, reading: Reading, task: Task, outcome: Outcome) -> None:
@@ -141,15 +174,15 @@ def _chance_of_no_compensation(task: Task, z: Array) -> float:
         task.warnings.append(
             f"{sums.undecided:,} of {count:,} fresh scenarios could not be decided."
         )
-    if (missed := sums.unsolved - sums.undecided) or task.region.cuts:
-        bound = special.betaincinv(missed + 1, count - missed, 0.95) if missed < count else 1.0
+    if (failed := sums.unsolved - sums.undecided) or task.region.cuts:
+        bound = special.betaincinv(failed + 1, count - failed, 0.95) if failed < count else 1.0
         task.warnings.append(
             f"The estimated probability that the plan {failing(task.problem.paired)} is "
-            f"{missed / count:.2g}: {missed:,} of {count:,} fresh scenarios, and at most "
+            f"{failed / count:.2g}: {failed:,} of {count:,} fresh scenarios, and at most "
             f"{bound:.2g} with 95% confidence. The objective covers the {source.count:,} "
             f"scenarios of the solve, which all have a solution."
         )
-    return missed / count
+    return failed / count
 
 
 def stop_in_pyomo(clock: Clock) -> TerminationCondition:

@@ -12,10 +12,11 @@ from pyomo_tsp.errors import ModelError
 from pyomo_tsp.methods.method import Method
 from pyomo_tsp.problem.convexity import nonconvexity
 from pyomo_tsp.problem.problem import Problem
+from pyomo_tsp.problem.standards import Standards
 from pyomo_tsp.reading.as_written import AsWritten
 from pyomo_tsp.reading.reader import read
 from pyomo_tsp.reporting import storage, text
-from pyomo_tsp.reporting.tables import MOST_NAMED, components, counted
+from pyomo_tsp.reporting.tables import MOST_NAMED, components, counted, limit
 from pyomo_tsp.runtime.atomic_write import PathLike
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve
 from pyomo_tsp.scenarios.source import Source
@@ -34,6 +35,7 @@ class Description:
     ----------
     name, objective : the block's name, and the objective's with its sense
     variables, constraints, random : the names of the first stage's parts and the random parameters
+    standards, limits : the names of the Constraints with a measure, and the limit of each in words
     programs, followers : the second stage's LPs, MILPs and QPs, and those that are Followers
     second_variables, equalities, inequalities : the names of their parts
     prices : the constraints whose duals the model uses
@@ -74,12 +76,15 @@ class Description:
     inequalities: list[str] = field(default_factory=list)
     prices: list[str] = field(default_factory=list)
     steps: list[str] = field(default_factory=list)
+    standards: list[str] = field(default_factory=list)
+    limits: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
         facts = [
             ("block", self.name),
             ("first-stage variables", counted(self.variables)),
             ("first-stage constraints", counted(self.constraints)),
+            *self._of_standards(),
             ("random parameters", counted(self.random)),
             *self._of_programs(),
             *(self._of_pairs() if self.paired else ()),
@@ -98,6 +103,12 @@ class Description:
         return text.page(facts, [f"{which}, in  0 <= y ⊥ P y - q >= 0:\n{matrix}"], self.warnings)
 
     __repr__ = __str__
+
+    def _of_standards(self) -> text.Facts:
+        if not self.standards:
+            return []
+        limits = [(f"  {name}", limit) for name, limit in zip(self.standards, self.limits)]
+        return [("standards", counted(self.standards)), *limits[:MOST_NAMED]]
 
     def _of_programs(self) -> text.Facts:
         if not self.programs:
@@ -149,7 +160,9 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
     whole = " but for its integers" if problem.has_integers else ""
     return Description(
         name=problem.name,
-        variables=problem.first.names,
+        variables=problem.first.names[: problem.n - len(problem.standards.hidden)],
+        standards=problem.standards.names[: problem.standards.shown],
+        limits=_limits(problem.standards),
         constraints=problem.first.row_names,
         random=problem.layout.columns,
         P=_frame(problem),
@@ -176,6 +189,15 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
         paired=problem.paired,
         **(_programs(reading.written) if reading.written else {}),
     )
+
+
+def _limits(standards: Standards) -> list[str]:
+    found = []
+    for k in range(standards.shown):
+        weights = {"CVaR": standards.tail_weights[k], "probability": standards.chance_weights[k]}
+        kinds = " and ".join(kind for kind, each in weights.items() if each.any()) or "expectation"
+        found.append(f"{kinds} {limit(standards.lower[k], standards.upper[k])}")
+    return found
 
 
 def _programs(written: AsWritten) -> dict[str, Any]:

@@ -65,7 +65,8 @@ class Evaluation(Presentable):
         The plain mean over the scenarios that have a compensation.
     gradient : Series
         The slope of `mean` in each first-stage variable. It does not see jumps, and it holds the
-        second stage's integers where they are, as the prices in `constraints` do.
+        second stage's integers where they are, as the prices in `constraints` do. It is NaN where
+        standards have changed the Recourse.
     compensations : DataFrame
         For each second-stage variable: how often it is not zero, its mean, and its mean then.
     constraints : DataFrame
@@ -158,6 +159,9 @@ class Evaluation(Presentable):
     @cached_property
     def gradient(self) -> pd.Series:
         problem, totals = self._problem, self._totals
+        if self._oracle.is_held:
+            names = problem.first.names[: problem.n - len(problem.standards.hidden)]
+            return pd.Series(math.nan, names, name="gradient")
         if len(totals.gradient) < problem.n:
             with single_blas_thread(), naming_scenarios(self._source):
                 totals = self._local_evaluator().run(self._job, self._x)

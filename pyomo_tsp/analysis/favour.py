@@ -62,9 +62,14 @@ def find_favour(reading: Reading, task: Task, x: Array) -> Favour | None:
 
     def at_worst(plan: Array) -> float:
         try:
-            return problem.measure.value(hostile.costs(plan), task.source.probabilities)
+            gauged = problem.standards or problem.standards.tails
+            costs = task.gauge(hostile, plan)[1].costs if gauged else hostile.costs(plan)
+            return problem.measure.value(costs, task.source.probabilities)
         except (Unbounded, DomainError):
             return np.inf
+
+    def meets_standards(plan: Array) -> bool:
+        return not problem.standards or bool(task.gauge(hostile, plan)[1].holds.all())
 
     search = Exploration(task, Start(x, usual_sizes(task, x)))
     landscape, worst = search.whole, at_worst(x)
@@ -77,7 +82,7 @@ def find_favour(reading: Reading, task: Task, x: Array) -> Favour | None:
             there = landscape.evaluate(plan)
             if there.value < (safe.value if safe else np.inf):
                 loss = at_worst(there.x) - there.value
-                safe = there if loss <= PROOF_GAP * there.size else safe
+                safe = there if loss <= PROOF_GAP * there.size and meets_standards(there.x) else safe
             if safe and not own.beats(safe, AS_GOOD):
                 break
         if safe:

@@ -49,6 +49,8 @@ class Result(Presentable):
         where the scenarios were drawn
     measures : for each Constraint with a measure, its `value`, `lower` and `upper` bound, whether
         it `holds`, and a 95% interval from `low` to `high`
+    fresh_measures, fresh_scenarios : where the scenarios were drawn, the same table on so many
+        fresh ones
     history : one row an iteration
     method, seconds : the method that gave the answer, and the wall time of the solve
     steps : the steps that the solve took, in order
@@ -84,6 +86,8 @@ class Result(Presentable):
     _find_activity: Callable[[], Activity] | None = None
     steps: list[str] = field(default_factory=list)
     measures: pd.DataFrame = field(default_factory=no_measures)
+    fresh_measures: pd.DataFrame = field(default_factory=no_measures)
+    fresh_scenarios: int = 0
 
     @property
     def shadow_prices(self) -> pd.Series:
@@ -166,7 +170,9 @@ class Result(Presentable):
     def _content(self) -> dict[str, Any]:
         names = (
             "status message method objective interval x duals uncompensated scenarios maximise "
-            "risk warnings seed options seconds bound gap favour steps"
+            "risk warnings seed options seconds bound gap favour steps fresh_scenarios"
         )
         content = {name: getattr(self, name) for name in names.split()}
-        return content | {"measures": self.measures.to_dict("index")}
+        return content | {
+            name: getattr(self, name).to_dict("index") for name in ("measures", "fresh_measures")
+        }

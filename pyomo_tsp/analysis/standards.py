@@ -57,6 +57,16 @@ def under_standards(
     return outcome.z[: problem.n], task.incumbent.policy
 
 
+def gauge_plan(
+    oracle: Oracle, source: Source, x: Array, measure: Measure, clock: Clock, client: Any
+) -> tuple[Oracle, Array, Gauged]:
+    """An oracle that holds that Recourse, x with its hidden variables, and what is measured."""
+    x, policy = under_standards(oracle, source, x, measure, clock, client)
+    oracle = oracle.holding(policy)
+    source = source.subsample(source.count) if oracle.is_held else source
+    return oracle, *Gauge(oracle.problem)(Evaluator(oracle, source, clock, client, once=True), x)
+
+
 def table_of(gauged: Gauged, source: Source) -> pd.DataFrame:
     """A row for each of the model's standards."""
     standards, rows = gauged.standards, []

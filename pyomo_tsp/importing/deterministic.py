@@ -27,6 +27,7 @@ from pyomo.gdp import Disjunct
 from pyomo_tsp.errors import ModelError
 from pyomo_tsp.importing.program import note_relaxed
 from pyomo_tsp.modeling.block import TwoStageBlock, TwoStageBlockData
+from pyomo_tsp.modeling.measures import first_measure
 from pyomo_tsp.modeling.random_param import RandomParam
 from pyomo_tsp.modeling.recourse import Recourse
 from pyomo_tsp.modeling.stages import Stages
@@ -41,7 +42,8 @@ def from_model(plain: Any, first_stage: Any, random: Any = (), relax: bool = Fal
     ----------
     plain : a concrete Pyomo model, which does not change
     first_stage : Vars, their entries or slices, Blocks of Vars, or the names of these
-        Other Vars are second stage, as is each Constraint with such a Var or a random Param.
+        Other Vars are second stage, as is each Constraint with such a Var or a random Param,
+        unless it has a measure such as ``tsp.expectation``.
     random : mutable Params, their entries or slices, or the names of these
         They become RandomParams of the same names. A number that was computed from one when the
         model was built does not follow it.
@@ -157,7 +159,7 @@ def _add_recourse(stages: Stages, first: set[int], relax: bool) -> None:
     used.update(id(var) for each in stages.special_sets for var in each.variables)
     for constraint in stages.first_constraints:
         used |= (own := later.intersection(map(id, identify_variables(constraint.expr))))
-        if own or _has_any(constraint.expr, random):
+        if (own or _has_any(constraint.expr, random)) and first_measure(constraint.expr) is None:
             constraints.append(constraint)
     variables = [
         var

@@ -8,6 +8,7 @@ from pyomo.core import value
 from pyomo.repn import generate_standard_repn
 
 from pyomo_tsp.errors import ModelError
+from pyomo_tsp.modeling.measures import first_measure
 
 # Of a term that is shown in an error, in characters.
 LONGEST_SHOWN = 120
@@ -52,6 +53,11 @@ class Polynomial:
                 self._expand(scale, node)
 
     def _expand(self, scale: float, node: Any) -> None:
+        if (measure := first_measure(node)) is not None:
+            raise ModelError(
+                f"tsp.{measure.getname()} sums up all the scenarios, so the model of one cannot "
+                f"have it. Add it to the model that from_scenarios returns."
+            )
         found = generate_standard_repn(node, quadratic=True)
         if found.nonlinear_expr is not None:
             text = str(node)

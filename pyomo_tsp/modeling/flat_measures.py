@@ -91,7 +91,8 @@ def _switch(root: Any, conditions: list[tuple[Any, Any, list[Any]]]) -> None:
     def least() -> list[list[float | None]]:
         return [[compute_bounds_on_expr(s)[0] for s in slacks] for _, _, slacks in conditions]
 
-    if any(None in each for each in (floors := least())):
+    floors = least()
+    if any(None in each for each in floors):
         with _tightened(root):
             floors = least()
     for (block, met, slacks), lows in zip(conditions, floors):

@@ -52,6 +52,8 @@ def _context(shown: Any, facts: text.Facts, most: int) -> dict[str, Any]:
             (favour.safe_plan if favour else none).to_frame("value"), most, [9]
         ),
         "duals": tables.values(getattr(shown, "duals", none).to_frame("shadow price"), most),
+        "standards": tables.measure_table(shown.measures, most),
+        "fresh": tables.measure_table(getattr(shown, "fresh_measures", shown.measures[:0]), most),
         "version": __version__,
     }
 

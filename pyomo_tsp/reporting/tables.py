@@ -89,6 +89,30 @@ def by_component(x: pd.Series, most: int) -> Table:
     )
 
 
+def measure_table(measures: pd.DataFrame, most: int) -> Table:
+    """Among too many standards, those that are missed come first."""
+    holds, note = measures["holds"].to_numpy(bool), ""
+    if len(measures) > most:
+        note = f"{holds.sum():,} of {len(measures):,} standards hold. {most} are shown."
+    found = measures.iloc[np.sort(np.argsort(holds, kind="stable")[:most])]
+    cells = {
+        "value": [number(value, 7) for value in found["value"]],
+        "limit": list(map(limit, found["lower"], found["upper"])),
+        "holds": ["yes" if each else "no" for each in found["holds"]],
+    }
+    if (found["low"] < found["high"]).any():
+        ends = zip(found["low"], found["high"])
+        cells["95% interval"] = [f"{_short(low)} to {_short(high)}" for low, high in ends]
+    return Table(pd.DataFrame(cells, found.index), note)
+
+
+def limit(lower: float, upper: float) -> str:
+    low, high = number(lower, 7), number(upper, 7)
+    if math.isinf(lower) or math.isinf(upper):
+        return f"<= {high}" if math.isinf(lower) else f">= {low}"
+    return f"== {low}" if lower == upper else f"{low} to {high}"
+
+
 def sometimes(shares: Any) -> Any:
     return (shares > 0) & (shares < 1)
 

@@ -73,7 +73,9 @@ def evaluation_facts(costed: Any) -> Facts:
 
 def assessment_facts(judged: Any) -> Facts:
     kind = "on this table" if judged.exact else f"95% bound, {judged.replications} replications"
-    if not judged.proved:
+    if len(judged.measures) and math.isnan(judged.gap):
+        kind = "see the warning"
+    elif not judged.proved:
         kind += ", against the best plan found"
     elif judged.exact:
         kind = "exact for this table"
@@ -96,7 +98,9 @@ def of_result(result: Any, activity: Any) -> str:
     if result.favour and len(result.favour.safe_plan):
         plans["needing no favour"] = result.favour.safe_plan
     prices = result.duals[result.duals != 0].to_frame("shadow price")
-    parts = [*_plan(plans), _table(tables.values(prices, MOST_ROWS))]
+    parts = [*_plan(plans), _standards(result.measures)]
+    parts.append(_standards(result.fresh_measures, f"on {result.fresh_scenarios:,} fresh scenarios"))
+    parts.append(_table(tables.values(prices, MOST_ROWS)))
     parts += [] if activity is None else _constraints(activity)
     return page([*result_facts(result), ("note", result.message)], parts, result.warnings)
 
@@ -110,11 +114,20 @@ def of_evaluation(costed: Any) -> str:
         )
     parts = [
         *_plan(costed.x.to_frame("plan")),
+        _standards(costed.measures),
         _table(tables.compensation_table(costed._paired, MOST_ROWS)),
         _table(tables.variable_table(costed.variables, BRIEF), "second-stage variable"),
         *_constraints(costed._activity),
     ]
     return page(facts, parts, costed.warnings)
+
+
+def of_assessment(judged: Any) -> str:
+    return page(assessment_facts(judged), [_standards(judged.measures)], judged.warnings)
+
+
+def _standards(measures: pd.DataFrame, heading: str = "standard") -> str:
+    return _table(tables.measure_table(measures, MOST_ROWS), heading)
 
 
 def _plan(plans: pd.DataFrame) -> list[str]:

@@ -4,12 +4,13 @@ Each alters a program in place, given a generator and the truth about the progra
 raises `Inapplicable` if the program offers nothing to change.
 """
 
+from dataclasses import replace
 from math import inf
 
 import numpy as np
 
 from . import reference
-from .program import MATRIX, PLAN, RECOURSE, Row, Var, dual, scale, value
+from .program import MATRIX, PLAN, RECOURSE, STANDARD, Row, Var, dual, scale, value
 
 METHODS = ("direct", "reduced", "search", "extensive", "global")
 LOOSE = (1e4, 999_999, 1e9, 1e14, 1e20, 1e30)
@@ -212,8 +213,17 @@ def repeated_row(program, rng, truth):
     """The copies share the dual between them."""
     name = pick(rng, program.rows)
     row = program.rows[name]
-    program.rows["again"] = Row(row.owner, dict(row.body), row.lower, row.upper)
+    program.rows["again"] = replace(row, body=dict(row.body))
     program.substitute(dual(name), {dual(name): 1, dual("again"): 1})
+
+
+def loose_standard(program, rng, truth):
+    """A constraint on a measure that does not bind."""
+    require(truth.status == "optimal")
+    body = {(name,): program.spread(pick(rng, (1, -1))) for name in some(rng, program.vars)}
+    upper = program.spread(pick(rng, (2, 100)) * len(body) * (truth.reach + 1))
+    alpha, chance = pick(rng, ((0, None), (0.6, None), (0, 0.7)))
+    program.rows["loose"] = Row(STANDARD, body, None, upper, alpha, chance)
 
 
 def copy_scenario(program, rng, share):
@@ -283,6 +293,7 @@ REWRITINGS = (
     dear_twin,
     dear_slack,
     repeated_row,
+    loose_standard,
     large_count,
     named_sum,
     split_scenario,

@@ -10,12 +10,14 @@ from math import inf
 
 import numpy as np
 
-from .program import MATRIX, PENALTY, PLAN, RECOURSE, Program, Row, Var, dual, value
+from .program import MATRIX, PENALTY, PLAN, RECOURSE, STANDARD, Program, Row, Var, dual, value
 
 KINDS = ("lp", "qp", "matrix", "lp_leader", "qp_leader", "game", "planner")
 # From this seed on, some leaders get a shape that lies at the edge of what a sweep covers,
 # and some LPs get integers.
 SHAPED = 3000
+# From this seed on, every program has a standard or two.
+MEASURED = 100_000
 
 
 def kind_of(seed):
@@ -38,6 +40,7 @@ class Drawing:
         self.careless = self.chance(0.08)
         self.decimals = self.chance(0.2)
         self.anchor, self.shaped = {}, seed >= SHAPED
+        self.measured = seed >= MEASURED
 
     def finish(self):
         self.first_stage()
@@ -66,6 +69,8 @@ class Drawing:
         if self.shaped and self.kind == "lp" and self.chance(0.6):
             self.integer_recourse()
         self.use_every_var()
+        for k in range(self.pick(1, 1, 2) if self.measured else 0):
+            self.standard(f"standard{k}")
         return self.program
 
     def chance(self, probability):
@@ -235,6 +240,16 @@ class Drawing:
         else:
             row.upper = row.upper + 2
         self.program.convex = False
+
+    def standard(self, name):
+        """The anchor meets it, and often only just."""
+        program = self.program
+        row = self.row(name, STANDARD, self.some(list(self.anchor), 0.4), senses=("<=",))
+        levels = sum(c * self.anchor[each] for (each,), c in row.body.items())
+        row.alpha, row.chance = self.pick((0, None), (0, None), (0.5, None), (0.8, None), (0, 0.55))
+        limit = levels.max() if row.alpha or row.chance else program.probability @ levels
+        row.upper = program.spread(np.ceil(10 * limit) / 10 + self.pick(0, 0, 1))
+        program.convex &= program.is_classical
 
     def pinch(self):
         """A Follower echoes half of x0, and a side constraint leaves one value: often a bound."""

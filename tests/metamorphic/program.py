@@ -12,6 +12,8 @@ import numpy as np
 
 # Who owns a Var, a row or a cost. Any other owner is a Follower.
 PLAN, RECOURSE, MATRIX = "plan", "recourse", "matrix"
+# It owns the first-stage rows that have a measure.
+STANDARD = "standard"
 PENALTY = "penalty"
 
 
@@ -35,12 +37,18 @@ class Var:
 
 @dataclass
 class Row:
-    """lower <= body <= upper. Beside a Follower or a matrix, RECOURSE owns side constraints."""
+    """lower <= body <= upper. Beside a Follower or a matrix, RECOURSE owns side constraints.
+
+    A STANDARD's row has only `upper`. That bounds the mean of the body, or its CVaR at `alpha`; or
+    else the body keeps to it with the probability `chance`.
+    """
 
     owner: str
     body: dict
     lower: np.ndarray | None = None
     upper: np.ndarray | None = None
+    alpha: float = 0.0
+    chance: float | None = None
 
     @property
     def is_equation(self):
@@ -73,7 +81,8 @@ class Program:
 
     @property
     def has_integers(self):
-        return any(var.integer for var in self.vars.values())
+        chances = any(row.chance for row in self.rows.values())
+        return chances or any(var.integer for var in self.vars.values())
 
     @property
     def has_integer_recourse(self):

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 
 import pyomo_tsp as tsp
 
-from .program import MATRIX, PENALTY, PLAN, RECOURSE, dual, value
+from .program import MATRIX, PENALTY, PLAN, RECOURSE, STANDARD, dual, value
 
 TIME_LIMIT = 5
 STARTS = 2
@@ -35,7 +35,7 @@ class Writer:
         self.program, self.columns, self.symbols = program, {}, {}
         self.model = pyo.ConcreteModel()
         self.model.plan = tsp.TwoStageBlock()
-        self.blocks = {PLAN: self.model.plan}
+        self.blocks = {PLAN: self.model.plan, STANDARD: self.model.plan}
         for name, var in program.vars.items():
             if var.owner != MATRIX:
                 self.add_var(name, var)
@@ -87,11 +87,21 @@ class Writer:
 
     def add_row(self, name, row):
         body, lower = self.expression(row.body), self.datum(row.lower)
+        if row.owner == STANDARD:
+            return self.add_standard(name, row, body)
         relation = body == lower if row.is_equation else (lower, body, self.datum(row.upper))
         constraint = pyo.Constraint(expr=relation)
         self.block(row.owner).add_component(name, constraint)
         if any(dual(name) in monomial for monomial in self.program.costs[PLAN]):
             self.symbols[dual(name)] = tsp.dual(constraint)
+
+    def add_standard(self, name, row, body):
+        upper = self.datum(row.upper)
+        if row.chance:
+            relation = tsp.probability(body <= upper) >= row.chance
+        else:
+            relation = (tsp.cvar(body, row.alpha) if row.alpha else tsp.expectation(body)) <= upper
+        self.model.plan.add_component(name, pyo.Constraint(expr=relation))
 
     def add_cost(self, owner):
         sense = pyo.maximize if owner in self.program.maximisers else pyo.minimize

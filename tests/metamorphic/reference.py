@@ -10,10 +10,12 @@ from math import inf, nan
 
 import pyscipopt as scip
 
-from .program import MATRIX, PENALTY, PLAN, dual, terms, value
+from .program import MATRIX, PENALTY, PLAN, STANDARD, dual, terms, value
 
 SECONDS = 2
 BOXES = (1e3, 1e4, 1e5)
+# A given plan may miss a standard by this much, as one that just meets it does by rounding.
+LEEWAY = 2e-6
 
 
 @dataclass
@@ -106,6 +108,9 @@ class Equivalent:
         self.model, self.boxed, self.indicators = new_model(), [], indicators
         self.plan = plan or self.first_stage()
         self.scenarios = [self.second_stage(s) for s in range(len(program.probability))]
+        for row in program.rows.values():
+            if row.owner == STANDARD:
+                self.standard(row, float(row.upper[0]) + LEEWAY * bool(plan))
 
     def variable(self, lower=-inf, upper=inf, integer=False):
         lower, upper = max(lower, -self.box), min(upper, self.box)
@@ -147,13 +152,26 @@ class Equivalent:
             if var.owner != PLAN:
                 symbols[name] = self.variable(var.lower, var.upper, var.integer)
         for row in program.rows.values():
-            if row.owner != PLAN:
+            if row.owner not in (PLAN, STANDARD):
                 self.impose(row, symbols, s)
         for owner in program.followers:
             self.optimality(owner, symbols, s)
         if program.matrix:
             self.complementarity(symbols, s)
         return symbols
+
+    def standard(self, row, upper):
+        model, weights = self.model, self.program.probability.tolist()
+        level, parts = model.addVar(lb=None) if row.alpha else 0, []
+        for s, symbols in enumerate(self.scenarios):
+            model.addCons((body := model.addVar(lb=None)) == total(row.body, symbols, s))
+            if row.chance:
+                model.addConsIndicator(body <= upper, part := model.addVar(vtype="B"))
+            elif row.alpha:
+                model.addCons((part := model.addVar(lb=0)) >= (body - level) / (1 - row.alpha))
+            parts.append(part if row.chance or row.alpha else body)
+        mean = scip.quicksum(weight * part for weight, part in zip(weights, parts))
+        model.addCons(mean >= row.chance if row.chance else level + mean <= upper)
 
     def net_multiplier(self, body, lower, upper):
         """The change in the least cost for each unit added to the bounds."""
