@@ -99,6 +99,12 @@ class Measures:
                 stages.objectives = [self._objective(stages.objective)]
         stages.first_vars += self.hidden
 
+    @property
+    def hidden_names(self) -> set[str]:
+        """Of what was added to the Recourse."""
+        steered = [tail for tail in self.tails.values() if tail.excess is not None]
+        return {each.name for tail in steered for each in (tail.excess, tail.row)}
+
     def check_beside_risk(self) -> None:
         if self.in_objective:
             raise OptionError(

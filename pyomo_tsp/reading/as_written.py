@@ -76,7 +76,7 @@ class AsWritten:
 
 def as_written(
     optimisers: list[Optimiser], standard: StandardForm, used: list[int], kept: Array,
-    translator: Translator, paired: bool,
+    translator: Translator, paired: bool, hidden: set[str],
 ) -> AsWritten | None:  # fmt: skip
     """None if nothing optimises. Vars that equations define are listed too, unless `paired`."""
     if not (optimisers and used):
@@ -88,6 +88,7 @@ def as_written(
     for j in () if paired else used:
         if j < symbols and j not in bounds and j not in multipliers:
             bounds[j] = Range(translator.names[j], None, Affine({j: 1.0}), None)
+    bounds, rows = ({k: e for k, e in d.items() if e.name not in hidden} for d in (bounds, rows))
     limits = [*bounds.values(), *rows.values()]
     inputs = translator.x, standard.y, translator.omega, translator.v
     factors = translator.factors.expressions

@@ -1,6 +1,6 @@
 """Put a Problem together from its programs and conditions."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -97,9 +97,13 @@ def _suits_block_pivoting(conditions: Conditions) -> bool:
 def assemble(
     standard: StandardForm, used: list[int], unknowns: Unknowns, kept: Array, rows: ca.SX,
     cost: ca.SX, requirements: Sequence[Requirement], guards: Sequence[Guard],
-    outputs: ca.SX = _NONE, measured: ca.SX = _NONE, **fields: Any,
+    outputs: ca.SX = _NONE, measured: ca.SX = _NONE, hidden: Collection[str] = (),
+    **fields: Any,
 ) -> Problem:  # fmt: skip
-    """The plan is the `kept` part of x. `fields` are those of the Problem that are not derived."""
+    """The plan is the `kept` part of x. `fields` are those of the Problem that are not derived.
+
+    The second-stage variables that are `hidden` are not reported.
+    """
     check_clock()
     shown = [j for j in used if j < unknowns.v.numel()]
     recourse = standard.v[: len(shown), 0]
@@ -107,6 +111,8 @@ def assemble(
     cost, outputs, measured, side, arguments, values = ca.substitute(
         [cost, outputs, measured, *map(stack, parts)], [unknowns.v[shown, 0]], [recourse]
     )
+    listed = [k for k, j in enumerate(shown) if unknowns.names[j] not in hidden]
+    recourse = recourse[listed, 0] if hidden else recourse
     symbols = pick(unknowns.x, kept), standard.y, unknowns.omega
     factors, varying = unknowns.factors, None
     theta = factors.column(standard.factors)
@@ -138,7 +144,7 @@ def assemble(
     return Problem(
         stage=stage,
         form=replace(found.form, exact=found.form.exact and not bound),
-        recourse_names=[unknowns.names[j] for j in shown],
+        recourse_names=[unknowns.names[shown[k]] for k in listed],
         side_names=[r.name for r in requirements],
         side_equalities=np.array([r.equality for r in requirements], bool),
         guard_names=[(g.text, g.owner) for g in guards],

@@ -183,7 +183,7 @@ def _read(
     standards = standards_of(measures, variables, steered)
     problem = assemble(
         standard, used, translator, kept, rows, cost, requirements, guards,
-        outputs_of(standards, gauged), gauged.measured, standards=standards,
+        outputs_of(standards, gauged), gauged.measured, measures.hidden_names, standards=standards,
         name=stages.block.name, objective_name=objective.name, sense=sense, first=first,
         layout=stages.layout, followers=[each.name for each in stages.followers],
         classical=stages.is_classical, paired=bool(stages.conditions),
@@ -198,7 +198,7 @@ def _read(
     }
     notes = [*stages.block.import_notes, *notes_on_references(stages)]
     notes += notes_on_randomness(stages, random)
-    written = as_written(optimisers, standard, used, kept, translator, problem.paired)
+    written = as_written(optimisers, standard, used, kept, translator, problem.paired, measures.hidden_names)
     _log(problem, written)
     return Reading(problem, stages, variables, values, sets, notes, written, measures)
 

@@ -2,13 +2,14 @@
 
 import pytest
 
-from .drawing import SHAPED, draw, kind_of
+from .drawing import MEASURED, SHAPED, draw, kind_of
 from .runner import UNCHANGED, attempt, examine, find_truth
 from .worker import Worker
 
 # Three models of each kind, passing over seeds on which the search takes seconds.
 SEEDS = (*range(12), 13, 14, 15, 16, 18, 19, 20, 26, 31)
 SEEDS += tuple(seed for seed in range(SHAPED, SHAPED + 50) if draw(seed).has_integer_recourse)
+SEEDS += tuple(range(MEASURED, MEASURED + 7))
 
 
 @pytest.fixture(scope="module")

@@ -76,11 +76,15 @@ class Drawn:
                     highs.addConstr(excess + level - dot(a, x) - dot(g, y) >= float(h @ d))
                     total = total + w / (1 - alpha or 1) * excess
             highs.addConstr(total <= limit)
-        if self.curve:
-            diagonal, n = np.zeros(highs.numVariables), highs.numVariables
-            diagonal[PLANS : PLANS + CHOICES * len(p)] = 2 * self.curve * self.p.repeat(CHOICES)
-            highs.passHessian(n, n, 1, np.arange(n + 1), np.arange(n), diagonal)
-        highs.run()
+        # HiGHS's QP solver fails on some of these, so tangents are added until they are exact.
+        curved = [(v, self.curve * w) for w, y in zip(p, ys) for v in y if self.curve * w]
+        squares = [(v, highs.addVariable(obj=weight)) for v, weight in curved]
+        while highs.run() == highspy.HighsStatus.kOk and highs.getSolution().value_valid:
+            low = [(v, t, at) for v, t in squares if (at := highs.val(v)) ** 2 > highs.val(t) + 3e-7]
+            if not low:
+                break
+            for v, t, at in low:
+                highs.addConstr(t >= 2 * at * v - at**2)
         if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
             return None
         assert highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
