@@ -15,11 +15,11 @@ from pyomo_tsp.analysis.evaluate import Evaluation
 from pyomo_tsp.analysis.intervals import half_width_of
 from pyomo_tsp.analysis.plans import breaches, other_risk, plan_to_judge
 from pyomo_tsp.analysis.standards import gauge_plan, missed, no_measures, table_of
-from pyomo_tsp.oracle.gauge import Gauged
 from pyomo_tsp.analysis.wait_and_see import wait_and_see
 from pyomo_tsp.claims.verdict import Outcome, Status
 from pyomo_tsp.errors import DomainError, ModelError
 from pyomo_tsp.oracle.evaluator import Evaluator
+from pyomo_tsp.oracle.gauge import Gauged
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.problem.convexity import nonconvexity
 from pyomo_tsp.problem.domain import naming_scenarios

@@ -57,6 +57,7 @@ def conclude(
         steps=steps, history=task.history.table(), warnings=task.warnings,
         scenarios=task.source.count, maximise=problem.sense < 0, risk=risk, seed=task.seed,
         options=options, _termination=_termination(task, outcome),
+        _own_measures=problem.own_measures,
     )  # fmt: skip
     if outcome.z is not None:
         _add_plan(result, reading, task, outcome.z)

@@ -13,7 +13,13 @@ from pyomo_tsp.analysis.activity import Activity, activity
 from pyomo_tsp.analysis.intervals import half_width, half_width_of
 from pyomo_tsp.analysis.plans import breaches, other_risk, plan_to_judge
 from pyomo_tsp.analysis.sections import sections
-from pyomo_tsp.analysis.standards import missed, no_measures, table_of, under_standards
+from pyomo_tsp.analysis.standards import (
+    half_width_with_chances,
+    missed,
+    no_measures,
+    table_of,
+    under_standards,
+)
 from pyomo_tsp.analysis.statistics import Accumulator, Statistics
 from pyomo_tsp.errors import LimitError, ModelError, OptionError, listing
 from pyomo_tsp.oracle.evaluator import Evaluator
@@ -105,7 +111,7 @@ class Evaluation(Presentable):
         self._weights = source.probabilities
         self.x, self.risk, self.scenarios = plan, risk, source.count
         self.name, self.maximise = problem.name, problem.sense < 0
-        self.objective_name = problem.objective_name
+        self.objective_name, self._own_measures = problem.objective_name, problem.own_measures
         self.settings: dict[str, Any] = {}
         self.warnings = list(source.notes)
         if broken := missed(self.measures):
@@ -129,6 +135,9 @@ class Evaluation(Presentable):
             )
             self._job, self._totals = job, evaluator.run(job, x, slopes=at_once)
             self._summarise(self._totals, reference)
+        if problem.standards.ceiling is not None and not source.exact and math.isfinite(self.mean):
+            half = half_width_with_chances(gauged)
+            self.interval = self.mean - half, self.mean + half
 
     @property
     def objective(self) -> float:
@@ -173,7 +182,10 @@ class Evaluation(Presentable):
 
     @cached_property
     def costs(self) -> pd.Series:
-        """The objective in each scenario; infinite where there is no compensation."""
+        """The objective in each scenario; infinite where there is no compensation.
+
+        A CVaR or a probability in the Objective is spread so that these average to `mean`.
+        """
         values = self._problem.sense * self._costs
         return pd.Series(values, self._source.labels(np.arange(len(values))), name="cost")
 

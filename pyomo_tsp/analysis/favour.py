@@ -82,7 +82,9 @@ def find_favour(reading: Reading, task: Task, x: Array) -> Favour | None:
             there = landscape.evaluate(plan)
             if there.value < (safe.value if safe else np.inf):
                 loss = at_worst(there.x) - there.value
-                safe = there if loss <= PROOF_GAP * there.size and meets_standards(there.x) else safe
+                safe = (
+                    there if loss <= PROOF_GAP * there.size and meets_standards(there.x) else safe
+                )
             if safe and not own.beats(safe, AS_GOOD):
                 break
         if safe:

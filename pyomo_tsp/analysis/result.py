@@ -88,6 +88,7 @@ class Result(Presentable):
     measures: pd.DataFrame = field(default_factory=no_measures)
     fresh_measures: pd.DataFrame = field(default_factory=no_measures)
     fresh_scenarios: int = 0
+    _own_measures: bool = False
 
     @property
     def shadow_prices(self) -> pd.Series:

@@ -15,6 +15,7 @@ from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.problem.convexity import nonconvexity
 from pyomo_tsp.problem.measures import Measure
 from pyomo_tsp.problem.restatements import elastic, with_plan
+from pyomo_tsp.reading.as_written import VALUE_NOISE
 from pyomo_tsp.recourse.held import Policy
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import Clock
@@ -40,7 +41,7 @@ def under_standards(
     if not standards.steered:
         return x, None
     _, plain = Gauge(problem)(Evaluator(oracle, source, clock, client, once=True), x)
-    only_constraints = not problem.in_cost[standards.hidden].any()
+    only_constraints = not problem.own_measures
     if not np.isfinite(plain.costs).all() or (only_constraints and plain.holds.all()):
         return x, None
     penalty = PENALTY * (plain.weights @ np.abs(plain.costs) or 1)
@@ -72,6 +73,7 @@ def table_of(gauged: Gauged, source: Source) -> pd.DataFrame:
     standards, rows = gauged.standards, []
     for k in range(standards.shown):
         value = float(gauged.values[k])
+        value = 0.0 if abs(value) <= VALUE_NOISE * gauged.sizes[k] else value
         ends = (value, value) if source.exact else _interval(gauged, k)
         rows.append((value, standards.lower[k], standards.upper[k], gauged.holds[k], *ends))
     return pd.DataFrame(rows, standards.names[: standards.shown], COLUMNS)
@@ -83,6 +85,18 @@ def missed(table: pd.DataFrame) -> str:
         f"{row.Index} ({row.value:.6g}, against {np.clip(row.value, row.lower, row.upper):.6g})"
         for row in table[~table.holds.astype(bool)].itertuples()
     )
+
+
+def half_width_with_chances(gauged: Gauged) -> float:
+    """Of an objective whose probabilities stand in each scenario's cost as a constant."""
+    return _half_width(gauged, gauged.costs + gauged.losses[:, -1])
+
+
+def _half_width(gauged: Gauged, values: Array) -> float:
+    counted = gauged.weights > 0
+    weights, values = gauged.weights[counted], values[counted]
+    centred = values - weights @ values
+    return half_width(len(values), weights @ centred**2, weights @ centred**3)
 
 
 def _interval(gauged: Gauged, k: int) -> tuple[float, float]:
@@ -98,8 +112,7 @@ def _interval(gauged: Gauged, k: int) -> tuple[float, float]:
         high = special.betaincinv(met + 1, count - met, 0.975) if met < count else 1.0
         low, high = sorted(value + chances.sum() * (np.array([low, high]) - met / count))
         return low, high
-    centred = gauged.losses[:, k] - value
-    half = half_width(count, gauged.weights @ centred**2, gauged.weights @ centred**3)
+    half = _half_width(gauged, gauged.losses[:, k])
     # A sample says nothing of how far the worst case lies beyond its own.
     worst = tails[[tail.alpha == 1 for tail in standards.tails]]
     return value - (math.inf if (worst < 0).any() else half), value + (

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
-from pyomo.common.modeling import unique_component_name
 from pyomo.core import Block, Constraint, Expression, Objective, Param, Set, SOSConstraint, Var
 from pyomo.core import expr as E
 from pyomo.core.expr import identify_mutable_parameters, identify_variables
@@ -14,15 +13,15 @@ from pyomo.mpec import Complementarity, complements
 from pyomo_tsp.errors import LimitError, ModelError
 from pyomo_tsp.modeling.flat_measures import FlatMeasures, add
 from pyomo_tsp.modeling.measures import first_measure
-from pyomo_tsp.modeling.standards import Measures
-from pyomo_tsp.scenarios.source import rarest
 from pyomo_tsp.modeling.optimality import optimality_of
 from pyomo_tsp.modeling.sampling import table_layout
 from pyomo_tsp.modeling.stages import Stages, members_of
+from pyomo_tsp.modeling.standards import Measures
 from pyomo_tsp.modeling.template import Template
 from pyomo_tsp.runtime.progress import progress
 from pyomo_tsp.scenarios.files.tables import with_infinities
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve
+from pyomo_tsp.scenarios.source import rarest
 
 MAX_CONDITIONS = 1_000_000
 DEFAULT_SCENARIOS = 100
@@ -94,7 +93,8 @@ def expand(model: Any, scenarios: Scenarios, seed: int, sampler: str, measure: A
     templates += [
         named
         for named in root.component_data_objects(Expression)
-        if named.expr is not None and (first_measure(named.expr) is not None or _first_of(named.expr, per_scenario))
+        if named.expr is not None
+        and (first_measure(named.expr) is not None or _first_of(named.expr, per_scenario))
     ]
     for component in {id(c): c for c in (t.parent_component() for t in templates)}.values():
         if component.parent_block() is not None:

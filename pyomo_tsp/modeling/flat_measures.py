@@ -75,7 +75,9 @@ class FlatMeasures:
             for k in range(count):
                 means[k] = quicksum(block.probability * parts[k] for block, parts in copies)
             for each in self._standards:
-                each.set_value(replace_expressions(each.expr, dict(zip(self._terms, means.values()))))
+                each.set_value(
+                    replace_expressions(each.expr, dict(zip(self._terms, means.values())))
+                )
         conditions = []
         for block, parts in copies:
             rest = iter(parts[count:])

@@ -207,6 +207,11 @@ class Problem:
         return symbols_used(self.cost, self.symbols[0])
 
     @property
+    def own_measures(self) -> bool:
+        """Whether the Objective has a CVaR or a probability that `measure` does not stand for."""
+        return bool(self.standards.hidden) and bool(self.in_cost[self.standards.hidden].any())
+
+    @property
     def jumps(self) -> bool:
         """Whether the cost can jump where the best solution of an LCP changes."""
         return self.form.selection is not Selection.ANY

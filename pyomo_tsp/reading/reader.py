@@ -12,7 +12,7 @@ import pandas as pd
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Suffix, minimize
 
-from pyomo_tsp.errors import Faults, ModelError, OptionError
+from pyomo_tsp.errors import Faults, ModelError
 from pyomo_tsp.modeling.sampling import table_layout
 from pyomo_tsp.modeling.stages import Stages
 from pyomo_tsp.modeling.standards import Measures
@@ -198,14 +198,16 @@ def _read(
     }
     notes = [*stages.block.import_notes, *notes_on_references(stages)]
     notes += notes_on_randomness(stages, random)
-    written = as_written(optimisers, standard, used, kept, translator, problem.paired, measures.hidden_names)
+    written = as_written(
+        optimisers, standard, used, kept, translator, problem.paired, measures.hidden_names
+    )
     _log(problem, written)
     return Reading(problem, stages, variables, values, sets, notes, written, measures)
 
 
 def _log(problem: Problem, written: AsWritten | None) -> None:
     sizes = {
-        "first-stage variables": problem.n,
+        "first-stage variables": problem.n - len(problem.standards.hidden),
         "first-stage constraints": len(problem.first.row_names),
         "random parameters": problem.layout.width,
     }

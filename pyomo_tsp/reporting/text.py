@@ -32,8 +32,9 @@ def failing(paired: bool) -> str:
     return "cannot be compensated" if paired else "leaves the second stage with no solution"
 
 
-def objective_facts(value: float, interval: Any, maximise: bool, risk: Any) -> Facts:
-    measure = "expectation"
+def objective_facts(shown: Any) -> Facts:
+    value, interval, maximise, risk = shown.objective, shown.interval, shown.maximise, shown.risk
+    measure = "the Objective's own measures" if shown._own_measures else "expectation"
     if risk:
         blend = f"{1 - risk.weight:g} expectation + {risk.weight:g} " if risk.weight < 1 else ""
         measure = f"{blend}CVaR at {risk.alpha:g}"
@@ -51,7 +52,7 @@ def result_facts(result: Any) -> Facts:
         facts.append(("steps", ", then ".join(result.steps)))
     facts.append(("scenarios", f"{result.scenarios:,}"))
     if not math.isnan(result.objective):
-        facts += objective_facts(result.objective, result.interval, result.maximise, result.risk)
+        facts += objective_facts(result)
     if result.bound is not None:
         facts.append(("bound", f"{number(result.bound)}  (no plan is better on these scenarios)"))
     if result.gap is not None:
@@ -61,7 +62,7 @@ def result_facts(result: Any) -> Facts:
 
 def evaluation_facts(costed: Any) -> Facts:
     facts = [("scenarios", f"{costed.scenarios:,}")]
-    facts += objective_facts(costed.mean, costed.interval, costed.maximise, costed.risk)
+    facts += objective_facts(costed)
     if costed.unsolved:
         facts.append(("no solution", f"probability {costed.uncompensated:.3g}"))
     if costed.undecided:
@@ -99,7 +100,9 @@ def of_result(result: Any, activity: Any) -> str:
         plans["needing no favour"] = result.favour.safe_plan
     prices = result.duals[result.duals != 0].to_frame("shadow price")
     parts = [*_plan(plans), _standards(result.measures)]
-    parts.append(_standards(result.fresh_measures, f"on {result.fresh_scenarios:,} fresh scenarios"))
+    parts.append(
+        _standards(result.fresh_measures, f"on {result.fresh_scenarios:,} fresh scenarios")
+    )
     parts.append(_table(tables.values(prices, MOST_ROWS)))
     parts += [] if activity is None else _constraints(activity)
     return page([*result_facts(result), ("note", result.message)], parts, result.warnings)

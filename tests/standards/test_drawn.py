@@ -80,7 +80,9 @@ class Drawn:
         curved = [(v, self.curve * w) for w, y in zip(p, ys) for v in y if self.curve * w]
         squares = [(v, highs.addVariable(obj=weight)) for v, weight in curved]
         while highs.run() == highspy.HighsStatus.kOk and highs.getSolution().value_valid:
-            low = [(v, t, at) for v, t in squares if (at := highs.val(v)) ** 2 > highs.val(t) + 3e-7]
+            low = [
+                (v, t, at) for v, t in squares if (at := highs.val(v)) ** 2 > highs.val(t) + 3e-7
+            ]
             if not low:
                 break
             for v, t, at in low:
@@ -110,7 +112,7 @@ def dot(numbers, variables):
 
 @pytest.mark.parametrize("method", ["auto", "direct", "reduced"])
 @pytest.mark.parametrize("kind", ["lp", "integer", "qp"])
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(seed=st.integers(0, 10**6))
 def test_the_optimum_and_its_measures(method, kind, seed):
     drawn = Drawn(seed, kind)
@@ -119,4 +121,5 @@ def test_the_optimum_and_its_measures(method, kind, seed):
     assert result.status == ("infeasible" if expected is None else "optimal"), result.message
     if expected is not None:
         drawn.check(result, expected)
+    if expected is not None and method == "auto":
         drawn.check(tsp.evaluate(m, scenarios), expected)

@@ -83,7 +83,9 @@ def test_indexed_standards_with_a_mutable_alpha_and_nothing_hidden_shown():
     assert tsp.solve(m, scenarios=DEMANDS).x.to_dict() == pytest.approx({"plan.x": 115})
     b.alpha[1] = 0.75
     result, seen = tsp.solve(m, scenarios=DEMANDS), tsp.describe(m, DEMANDS)
-    assert result.measures.value.to_dict() == pytest.approx({"plan.rule[1]": 15, "plan.rule[2]": 15})
+    assert result.measures.value.to_dict() == pytest.approx(
+        {"plan.rule[1]": 15, "plan.rule[2]": 15}
+    )
     assert list(result.duals.index) == seen.standards == ["plan.rule[1]", "plan.rule[2]"]
     assert seen.variables == ["plan.x"]
     assert (seen.second_variables, seen.inequalities) == (["plan.ops.short"], ["plan.ops.cover"])
@@ -136,7 +138,13 @@ def test_an_objective_that_is_a_risk_measure():
     assert result.objective == pytest.approx(expected.objective) == by_highs(m, UNEVEN)
 
 
-@pytest.mark.parametrize("limited", [lambda b, r: r.short.setub(b.d[0]), lambda b, r: r.add_component("most", pyo.Constraint(expr=r.short <= 200))])
+@pytest.mark.parametrize(
+    "limited",
+    [
+        lambda b, r: r.short.setub(b.d[0]),
+        lambda b, r: r.add_component("most", pyo.Constraint(expr=r.short <= 200)),
+    ],
+)
 @pytest.mark.parametrize(
     "relation",
     [

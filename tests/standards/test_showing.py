@@ -117,3 +117,27 @@ def test_the_command_line(tmp_path, capsys):
     assert main(["solve", model, "--scenarios", "60", "--json", saved]) == 0
     assert main(["evaluate", model, "--scenarios", "60", "--plan", saved]) == 0
     assert len(re.findall(r"plan.clean .* yes", capsys.readouterr().out)) >= 2
+
+
+def test_the_interval_of_a_probability_in_the_objective():
+    m, b, r = shop(stats.uniform(0, 200))
+    b.x.value, r.short.ub = 100, 200
+    b.cost.expr = b.x + 10 * tsp.probability(b.d[0] > b.x)
+    costed = tsp.evaluate(m, 400)
+    # The term is 0 or 10 at even odds, so its standard deviation is 5.
+    assert costed.interval[1] - costed.mean == pytest.approx(1.96 * 5 / 20, rel=0.05)
+    assert costed.mean == pytest.approx(100 + 10 * (tsp.sample(m, 400)["d[0]"] > 100).mean())
+    assert "own measures" in str(costed)
+
+
+def test_evaluate_comes_as_near_as_it_can():
+    m, b, r = shop()
+    r.rush, b.x.value = pyo.Var(bounds=(0, 30)), 80
+    r.cover.set_value(b.x + r.short + r.rush >= b.d[0])
+    b.cost.expr += 4 * r.rush
+    b.rule = pyo.Constraint(expr=tsp.expectation(r.short) <= 5)
+    costed = tsp.evaluate(m, DEMANDS)
+    assert costed.recourse()["plan.ops.rush"].tolist() == pytest.approx([0, 0, 20, 30])
+    assert costed.measures.value["plan.rule"] == pytest.approx(7.5)
+    assert costed.mean == pytest.approx(80 + 1.5 * 7.5 + 4 * 12.5)
+    assert "misses plan.rule (7.5, against 5)" in " ".join(costed.warnings)
