@@ -88,7 +88,8 @@ class Writer:
     def add_row(self, name, row):
         body, lower = self.expression(row.body), self.datum(row.lower)
         if row.owner == STANDARD:
-            return self.add_standard(name, row, body)
+            self.add_standard(name, row, body)
+            return
         relation = body == lower if row.is_equation else (lower, body, self.datum(row.upper))
         constraint = pyo.Constraint(expr=relation)
         self.block(row.owner).add_component(name, constraint)

@@ -7,7 +7,7 @@ import re
 
 import pyomo.environ as pyo
 import pytest
-from builders import table
+from builders import block, table
 from measured import shop
 from scipy import stats
 
@@ -141,3 +141,19 @@ def test_evaluate_comes_as_near_as_it_can():
     assert costed.measures.value["plan.rule"] == pytest.approx(7.5)
     assert costed.mean == pytest.approx(80 + 1.5 * 7.5 + 4 * 12.5)
     assert "misses plan.rule (7.5, against 5)" in " ".join(costed.warnings)
+
+
+def test_a_follower_ignores_the_standard_that_judges_it():
+    m, b = block()
+    b.x, b.d = pyo.Var(bounds=(0, 300), initialize=80), tsp.RandomParam([0])
+    b.market = f = tsp.Follower()
+    f.short, f.rush = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+    f.cover = pyo.Constraint(expr=b.x + f.short + f.rush >= b.d[0])
+    f.cost, b.cost = pyo.Objective(expr=f.short + 2 * f.rush), pyo.Objective(expr=b.x + f.short)
+    b.rule = pyo.Constraint(expr=tsp.cvar(f.short, 0.5) <= 5)
+    b.calm = pyo.Constraint(expr=tsp.probability(tsp.dual(f.cover) > 0.5) <= 0.5)
+    found = tsp.evaluate(m, DEMANDS).measures
+    assert found.value.tolist() == pytest.approx([40, 0.5])
+    assert found.holds.tolist() == [False, True]
+    flat = tsp.extensive_form(m, DEMANDS)
+    assert flat.plan.rule.ub == 5 and flat.scenario[0].met.is_binary()
