@@ -8,6 +8,7 @@ from builders import block, table
 from measured import by_highs, shop
 
 import pyomo_tsp as tsp
+from models import adequacy
 
 # Without a standard the shop stocks 80, goes 20 short on average, and pays 110.
 DEMANDS = table([60, 80, 100, 140])
@@ -184,3 +185,12 @@ def _without_sets(m):
     for each in list(m.component_objects(pyo.SOSConstraint)):
         each.parent_block().del_component(each)
     return m
+
+
+def test_the_price_of_the_carbon_cap_is_a_tax_that_replaces_it():
+    b = (m := adequacy.create_model()).plan
+    result = tsp.solve(m, scenarios=(hours := tsp.sample(m, 80)))
+    assert (tax := -result.duals["plan.clean"]) > 0
+    b.clean.deactivate()
+    b.cost.expr += tax * (b.dispatch.carbon - b.most_carbon)
+    assert by_highs(m, hours) == pytest.approx(result.objective, rel=1e-6)
