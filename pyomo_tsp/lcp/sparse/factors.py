@@ -74,7 +74,8 @@ class Factors(NamedTuple):
 
 
 def allocate(size: int, nonzeros: int) -> Factors:
-    room = min(size * size, FILL * nonzeros) + size + 1
+    # A pivot asks for room for all that it could fill in, even where the matrix is full already.
+    room = min(2 * size * size, FILL * nonzeros) + size + 1
     total = room + (MOST_UPDATES + 1) * size
     return Factors(
         np.empty((total, 2), np.uint32), np.empty(total), np.empty(size),
