@@ -140,6 +140,11 @@ def _add_claims(result: Result, reading: Reading, task: Task, outcome: Outcome) 
             rows = rows + standards.names[: standards.shown]
             multipliers = np.append(multipliers, outcome.prices @ standards.sides)[: len(rows)]
         result.duals = pd.Series(-sense * multipliers + 0.0, rows, name="dual")
+    if outcome.prices is not None and result.interval and len(table := result.measures):
+        # The plan meets each standard only within its interval, and so much of it has a price.
+        prices = np.abs(outcome.prices @ task.problem.standards.sides)[: len(table)]
+        margin = float(prices @ (table.high - table.low)) / 2
+        result.interval = result.interval[0] - margin, result.interval[1] + margin
     if outcome.status != Status.optimal and not task.oracle.solver.exact_ties:
         task.warnings.append(LOCAL_TIES)
 

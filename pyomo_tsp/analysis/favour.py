@@ -19,6 +19,7 @@ from pyomo_tsp.reporting.tables import number
 from pyomo_tsp.runtime.arrays import Array, largest
 from pyomo_tsp.search.cell import Cell
 from pyomo_tsp.search.exploration import Exploration
+from pyomo_tsp.search.gauged_landscape import GaugedExploration
 from pyomo_tsp.search.separable.proof import off_breakpoints
 from pyomo_tsp.task.scaling import Start, usual_sizes
 from pyomo_tsp.task.task import Task
@@ -68,12 +69,11 @@ def find_favour(reading: Reading, task: Task, x: Array) -> Favour | None:
         except (Unbounded, DomainError):
             return np.inf
 
-    def meets_standards(plan: Array) -> bool:
-        return not problem.standards or bool(task.gauge(hostile, plan)[1].holds.all())
-
-    search = Exploration(task, Start(x, usual_sizes(task, x)))
+    start = Start(x, usual_sizes(task, x))
+    # A safe plan must meet the standards too.
+    search = GaugedExploration(task, start) if problem.standards else Exploration(task, start)
     landscape, worst = search.whole, at_worst(x)
-    own = landscape.evaluate(x)
+    own, hidden = landscape.evaluate(x), np.isin(np.arange(len(x)), problem.standards.hidden)
     if meets(task, x, own.value, worst):
         return None
     for plans in _nearby(task, search, x):
@@ -81,10 +81,8 @@ def find_favour(reading: Reading, task: Task, x: Array) -> Favour | None:
         for plan in plans:
             there = landscape.evaluate(plan)
             if there.value < (safe.value if safe else np.inf):
-                loss = at_worst(there.x) - there.value
-                safe = (
-                    there if loss <= PROOF_GAP * there.size and meets_standards(there.x) else safe
-                )
+                loss = at_worst(np.where(hidden, x, there.x)) - there.value
+                safe = there if loss <= PROOF_GAP * there.size else safe
             if safe and not own.beats(safe, AS_GOOD):
                 break
         if safe:

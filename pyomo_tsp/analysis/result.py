@@ -44,6 +44,7 @@ class Result(Presentable):
     favour : None, unless the objective rests on ties in the second stage being broken its way
     x : the plan, indexed by Pyomo names
     interval : for SQG, a 95% interval for the plan's cost; otherwise None
+        It is widened by each standard's own interval, at that standard's price.
     duals : the objective's change for each unit added to a first-stage constraint's bound
     uncompensated : the probability of a scenario with no compensation, estimated on fresh draws
         where the scenarios were drawn

@@ -97,10 +97,15 @@ class _Watcher(ca.Callback):
 def _assemble(program: Program) -> tuple[dict[str, ca.MX], dict[str, ca.Function]]:
     z, u, count = program.z, program.u, program.count
     shared, local, height, top = z.numel(), u.numel(), program.block.numel(), program.rows.numel()
-    size, total_height = shared + count * local, top + count * height
+    bottom, across = top + count * height, program.across.numel()
+    size, total_height = shared + count * local, bottom + across
     X, none = ca.MX.sym("X", size), ca.MX.sym("p", 0)
     sigma, duals = ca.MX.sym("sigma"), ca.MX.sym("duals", total_height)
-    weight, dual, first_dual = ca.SX.sym("weight"), ca.SX.sym("dual", height), ca.SX.sym("nu", top)
+    weight, dual, first_dual = (
+        ca.SX.sym("weight"),
+        ca.SX.sym("dual", height + across),
+        ca.SX.sym("nu", top),
+    )
     omega, weights = ca.MX(ca.DM(program.table.values.T)), ca.MX(ca.DM(program.weights).T)
     Z, U = X[:shared, 0], ca.reshape(X[shared:, 0], local, count)
 
@@ -127,13 +132,17 @@ def _assemble(program: Program) -> tuple[dict[str, ca.MX], dict[str, ca.Function
 
     both = ca.vertcat(z, u)
     f = ca.sum1(each(ca.densify(weight * program.cost)))
-    g = ca.vertcat(once(program.rows), each(program.block))
+    # Each scenario has a term in each row of the standards.
+    terms = ca.densify(weight * program.across)
+    added = ca.sum2(ca.reshape(each(terms), across, count)) if across else ca.MX(0, 1)
+    g = ca.vertcat(once(program.rows), each(program.block), added)
     gradient = ca.densify(weight * ca.gradient(program.cost, both))
     at = column(np.arange(shared + local))
     grad_f = _scatter(each(gradient), at, 0 * at, (size, 1))
 
-    above, below = ca.jacobian(program.rows, z), ca.jacobian(program.block, both)
-    rows = (top + places(below)[0] + height * scenarios).ravel()
+    above, below = ca.jacobian(program.rows, z), ca.jacobian(ca.vertcat(program.block, terms), both)
+    own = places(below)[0]
+    rows = np.where(own < height, top + own + height * scenarios, bottom + own - height).ravel()
     jac_g = _scatter(
         ca.vertcat(once(above), each(below)),
         np.append(places(above)[0], rows), np.append(places(above)[1], column(places(below)[1])),
@@ -141,8 +150,11 @@ def _assemble(program: Program) -> tuple[dict[str, ca.MX], dict[str, ca.Function
     )  # fmt: skip
 
     above = ca.triu(ca.hessian(ca.dot(first_dual, program.rows), z)[0])
-    below = ca.triu(ca.hessian(weight * program.cost + ca.dot(dual, program.block), both)[0])
-    block_duals = ca.reshape(duals[top:, 0], height, count)
+    priced = ca.dot(dual, ca.vertcat(program.block, program.across))
+    below = ca.triu(ca.hessian(weight * program.cost + priced, both)[0])
+    block_duals = ca.reshape(duals[top:bottom, 0], height, count)
+    if across:
+        block_duals = ca.vertcat(block_duals, ca.mtimes(duals[bottom:, 0], weights))
     entries = ca.vertcat(once(above, duals[:top, 0]), each(below, sigma * weights, block_duals))
     rows, columns = (np.append(places(above)[k], column(places(below)[k])) for k in (0, 1))
     hess_lag = _scatter(entries, rows, columns, (size, size))

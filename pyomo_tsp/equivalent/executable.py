@@ -41,7 +41,9 @@ class Executable:
         self._options = ORDERING | default_options(program.problem) | given
         self._cost = Tape([program.z, program.u, program.omega], [ca.densify(program.cost)])
         first = Tape([program.z], [program.rows])
-        each = Tape([program.z, program.u, program.omega], [program.cost, program.block])
+        each = Tape(
+            [program.z, program.u, program.omega], [program.cost, program.block, program.across]
+        )
         self._model, self._rows = _pyomo_model(program, first, each)
 
     def solve(self, start: Array, bounds: Bounds) -> End:
@@ -150,11 +152,14 @@ def _pyomo_model(program: Program, first: Tape, each: Tape) -> tuple[Any, list[A
     x = [model.x[k] for k in watched(range(shared + program.count * local))]
     block, costs = Expressions(each, model.shared), []
     bodies = Expressions(first, model.shared)(x)
+    height, terms = program.block.numel(), []
     for s, omega in enumerate(program.table.values.tolist()):
         check_clock()
         cost, *rows = block(x, x[shared + s * local : shared + (s + 1) * local], omega)
         costs.append(float(program.weights[s]) * cost)
-        bodies += rows
+        bodies += rows[:height]
+        terms.append([float(program.weights[s]) * term for term in rows[height:]])
+    bodies += [pyo.quicksum(watched(row)) for row in zip(*terms)]
     model.cost = pyo.Objective(expr=pyo.quicksum(watched(costs)))
     model.rows = pyo.Constraint(pyo.Any)
     return model, bodies

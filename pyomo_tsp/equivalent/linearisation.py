@@ -12,6 +12,7 @@ from pyomo_tsp.problem.line_form import line_form
 from pyomo_tsp.problem.probe import AGREEMENT, FEWEST, Probe
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.solution_set import multiples_fit
+from pyomo_tsp.problem.symbols import rows_using, stack
 
 
 def cost_for_scip(problem: Problem) -> ca.SX:
@@ -42,3 +43,15 @@ def cost_for_scip(problem: Problem) -> ca.SX:
     kappa[np.abs(kappa) < AGREEMENT * np.abs(kappa).max()] = 0
     linear = ca.substitute(slope + kappa * problem.shortfall, both, ca.SX.zeros(both.numel()))
     return ca.substitute(problem.cost, y, ca.SX.zeros(m)) + ca.dot(linear, y)
+
+
+def measured_for_scip(problem: Problem) -> ca.SX:
+    """The same for each entry of `Problem.measured`."""
+    column, (x, y, _) = problem.measured, problem.symbols
+    curved = rows_using(ca.jtimes(column, y, ca.SX.sym("move", problem.m)), ca.vertcat(x, y))
+    return stack(
+        [
+            cost_for_scip(problem.restated(cost=column[k])) if each else column[k]
+            for k, each in enumerate(curved.tolist())
+        ]
+    )

@@ -16,12 +16,14 @@ from scipy import sparse
 
 from pyomo_tsp.equivalent.units import Units
 from pyomo_tsp.lcp.sparse.structure import fingerprints
-from pyomo_tsp.problem.epigraphs import Epigraphs, kink_sizes
+from pyomo_tsp.oracle.jacobian import Jacobian
+from pyomo_tsp.problem.burdens import objective_weights, open_tails, without
+from pyomo_tsp.problem.epigraphs import PROBE, Epigraphs, kink_sizes
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import pick, stack, times
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.recourse.held import Policy
-from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.runtime.arrays import Array, finite, row_peaks
 from pyomo_tsp.runtime.linear_program import mild
 from pyomo_tsp.scenarios.source import Table
 from pyomo_tsp.task.task import Task
@@ -81,9 +83,13 @@ def nonzeros(problem: Problem) -> int:
 class Program:
     def __init__(
         self, task: Task, table: Table, units: Units, cost: ca.SX | None = None,
-        lifted: Epigraphs | None = None,
+        lifted: Epigraphs | None = None, measured: ca.SX | None = None,
     ) -> None:  # fmt: skip
-        """With a `cost` that holds only at solutions, the form is complementary in any case."""
+        """With a `cost` that holds only at solutions, the form is complementary in any case.
+
+        With `measured`, which equals the problem's at solutions, u ends in the excess of each CVaR
+        that has none in the Recourse, and `across` has the rows of the standards.
+        """
         self.problem = problem = task.problem
         self.task, self.table, self.units, self.count = task, table, units, table.count
         self.convex_form = problem.form.exact and cost is None
@@ -111,15 +117,30 @@ class Program:
         self.z, width = ca.SX.sym("z", problem.n), len(self._floors)
         self._floors = np.append(self._floors, -np.inf * heights)
         slacks = 0 if self.convex_form else problem.m
-        self.u = ca.SX.sym("u", len(self._floors) + slacks + problem.measure.levels)
+        self._tails = [] if measured is None else open_tails(problem.standards)
+        shared = len(self._floors) + slacks + problem.measure.levels
+        self.u = ca.SX.sym("u", shared + len(self._tails))
+        beyond = none
+        if measured is not None and self._tails:
+            own, outputs, beyond = self._with_excesses(own, measured, self.u[shared:, 0])
+        elif measured is not None and problem.standards:
+            outputs += times(
+                problem.standards.sides,
+                (measured - problem.measured)[: len(problem.standards.names), 0],
+            )
         embed = sparse.diags_array(units.y, format="csc")[:, self._variables]
         unscaled = [self.z * units.z, times(embed, self.u[:width, 0])]
         unscaled.append(self.u[width : len(self._floors), 0] * heights)
         parts = [own / units.cost, slack / units.q, problem.side / units.side]
-        parts += [problem.rows / units.rows, gaps / np.tile(heights, 2), outputs, problem.measured]
+        parts += [problem.rows / units.rows, gaps / np.tile(heights, 2), outputs]
+        parts += [problem.measured if measured is None else measured, beyond]
         scaled = ca.substitute(list(map(ca.densify, parts)), [x, y, kinks], unscaled)
-        # The last two are those of the standards, in their own units.
-        cost, slack, side, self.rows, gaps, self.outputs, self.measured = scaled
+        # The outputs and what is measured stay in their own units.
+        cost, slack, side, self.rows, gaps, self.outputs, self.measured, beyond = scaled
+        self.across, self.across_units = none, np.ones(0)
+        if measured is not None and self.outputs.numel():
+            self.across_units = self.sizes_of(self.outputs)
+            self.across = self.outputs / self.across_units
 
         rows: list[tuple[ca.SX, float, Any]]
         rows = [(side, 0.0, np.where(problem.side_equalities, 0, np.inf)), (gaps, 0.0, np.inf)]
@@ -133,7 +154,7 @@ class Program:
         cost, tails = problem.measure.epigraph(
             cost, levels, self.u[len(self._floors) + slacks :, 0]
         )
-        rows.append((stack(tails), 0.0, np.inf))
+        rows.append((stack([*tails, beyond]), 0.0, np.inf))
         if not self.convex_form:
             rows.append((ca.dot(scaled_y * (1.0 * ~is_free), w), -np.inf, 0.0))
         self.cost, self.block = cost, stack([row for row, _, _ in rows])
@@ -141,6 +162,37 @@ class Program:
             np.concatenate([np.full(row.numel(), ends[k]) for row, *ends in rows]) for k in (0, 1)
         ]
         self.weights = table.weights * table.count
+
+    def _with_excesses(self, cost: ca.SX, measured: ca.SX, excesses: ca.SX) -> tuple[ca.SX, ...]:
+        """The cost and the outputs without a max(), and the rows that are >= 0 in its place."""
+        problem, standards, weights = self.problem, self.problem.standards, self.table.weights
+        x, count = problem.symbols[0], len(standards.names)
+        tails = [standards.tails[k] for k in self._tails]
+        places = [tail.level for tail in tails]
+        levels, units = x[places, 0], self.units.z[places]
+        shares = np.array([1 - tail.alpha or weights[weights > 0].min() for tail in tails])
+        losses = levels + excesses * (units / shares)
+        cost = without(cost, levels) + ca.dot(objective_weights(problem)[self._tails], losses)
+        outputs = problem.outputs
+        if outputs.numel():
+            outputs = stack([without(outputs[k], levels) for k in range(outputs.numel())])
+            outputs += times(standards.sides, (measured - problem.measured)[:count, 0])
+            outputs += times(standards.sides @ standards.tail_weights[:, self._tails], losses)
+        quantities = measured[[count + k for k in self._tails], 0]
+        self._overshoot = Tape(problem.symbols, [ca.densify((quantities - levels) / units)])
+        return cost, outputs, excesses + (levels - quantities) / units
+
+    def sizes_of(self, column: ca.SX) -> Array:
+        """The largest term of each entry, where the scaled variables are one."""
+        both, probe = ca.vertcat(self.z, self.u), self.table.subsample(PROBE).values
+        slopes = Jacobian([both, self.omega], column)(np.ones(both.numel()), probe)[1]
+        peaks = row_peaks(finite(slopes)).reshape(len(probe), -1).mean(axis=0)
+        return np.where(peaks > 0, peaks, 1)
+
+    def prices(self, duals: Array) -> Array:
+        """Of the rows `across`, which come last."""
+        scaled = duals[len(duals) - len(self.across_units) :]
+        return np.where(scaled > 1e-9, scaled, 0) * self.units.cost / self.across_units
 
     def on(self, table: Table) -> "Program":
         """For some of the scenarios."""
@@ -166,6 +218,8 @@ class Program:
             (w,) = Tape(problem.symbols, [ca.densify(problem.slack)])(z, y, self.table.values)
             parts.append((np.nan_to_num(w) / self.units.q).clip(0))
         parts.append(problem.measure.excesses(z, costed.cost) / self.units.cost)
+        if self._tails:
+            parts.append(self._overshoot(z, costed.response.y, self.table.values)[0].clip(0))
         return np.append(z / self.units.z, np.hstack(parts))
 
     def plan(self, point: Array) -> Array:
@@ -217,8 +271,14 @@ class Program:
         return Bounds(
             np.append(region.lower / self.units.z, lower),
             np.append(region.upper / self.units.z, upper),
-            np.append(problem.first.row_lower / self.units.rows, row_lower),
-            np.append(problem.first.row_upper / self.units.rows, row_upper),
+            np.r_[
+                problem.first.row_lower / self.units.rows,
+                row_lower.ravel(),
+                -np.inf * self.across_units,
+            ],
+            np.r_[
+                problem.first.row_upper / self.units.rows, row_upper.ravel(), 0 * self.across_units
+            ],
         )
 
 

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from pyomo_tsp.equivalent.linearisation import cost_for_scip
+from pyomo_tsp.equivalent.linearisation import cost_for_scip, measured_for_scip
 from pyomo_tsp.equivalent.program import Program
 from pyomo_tsp.equivalent.units import branched, units_at
 from pyomo_tsp.equivalent.vertices import vertex_bounds
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.tape import Tape, on_numbers
+from pyomo_tsp.recourse.held import Policy
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.clock import running_clock
 from pyomo_tsp.runtime.linear_program import FAR_BOUND, without_far_bounds
@@ -98,7 +99,8 @@ class _Check:
 
 
 def takes_functions_of(problem: Problem) -> bool:
-    tape = Tape(problem.symbols, [problem.rows, problem.net_shortfall, problem.cost, problem.side])
+    parts = [problem.rows, problem.net_shortfall, problem.cost, problem.side, problem.measured]
+    tape = Tape(problem.symbols, parts)
     inputs = [[varies] * size for varies, size in zip((True, True, False), tape.sizes)]
     tape.interpret(inputs, check := _Check())
     return check.passed
@@ -149,6 +151,7 @@ class Ending(NamedTuple):
     bound: float | None = None
     plan: Array | None = None
     value: float = np.inf
+    policy: Policy | None = None
 
 
 class Equivalent:
@@ -161,14 +164,17 @@ class Equivalent:
         table, problem, self._scip = task.source.subsample(task.source.count), task.problem, scip
         units = units_at(task, table, start, convex=False, proving=True)
         cost = cost_for_scip(problem) if paired else None
-        self._program = program = Program(task, table, units, cost)
+        measured = (
+            measured_for_scip(problem) if paired and problem.measured.numel() else problem.measured
+        )
+        self._program = program = Program(task, table, units, cost, measured=measured)
         self._model = model = scip.Model()
         model.hideOutput(not task.tee)
         model.setParams(_PARAMETERS)
         self._raised = _listen(scip, model)
         bounds, shared, algebra = program.bounds(), program.z.numel(), _Algebra(scip)
         whole = np.append(branched(task, start.sizes), np.zeros(len(bounds.lower) - shared, bool))
-        if not paired and whole.any():
+        if not paired and whole.any() and not problem.measured.numel():
             bounds.upper[shared:] = vertex_bounds(program).ravel()
         self._factors = np.where(whole, 1, MAGNIFIED)
         ends = np.array(without_far_bounds(bounds.lower, bounds.upper)) * self._factors
@@ -202,12 +208,43 @@ class Equivalent:
                     model.addConsSOS1([pairs[k], pairs[problem.m + k]])
             self._costs.append(self._variable(-np.inf, np.inf))
             self._require(self._costs[-1] / MAGNIFIED - cost, 0, np.inf, needed=True)
+        self._switches: list[tuple[Any, list[Any]]] = []
+        if problem.standards:
+            self._add_standards(values, algebra)
         usual = float(program.weights @ np.nan_to_num(self._values(start.z)[1], posinf=0, neginf=0))
         depth = SCIP_DEPTH * max(abs(usual), MAGNIFIED * program.count)
         self._total, self._least = self._variable(usual - depth, np.inf), usual - depth / 2
         total = scip.quicksum(map(operator.mul, program.weights.tolist(), self._costs))
         model.addCons(self._total >= total)
         model.setObjective(self._total)
+
+    def _add_standards(self, values: list[Any], algebra: _Algebra) -> None:
+        """A binary says that a scenario meets a chance, and then no slack of it may be eased."""
+        program, model, standards = self._program, self._model, self._program.problem.standards
+        slacks = program.measured[len(standards.names) + len(standards.tails) :, 0]
+        slacks = slacks / program.sizes_of(slacks) if standards.conditions else slacks
+        self._slacks = Tape([program.z, program.u, program.omega], [ca.densify(slacks)])
+        across = Tape([program.z, program.u, program.omega], [program.across])
+        shared, local, terms = program.z.numel(), program.u.numel(), []
+        miss_weights = standards.miss_weights / program.across_units[:, None]
+        for s, omega in enumerate(program.table.values.tolist()):
+            program.task.clock.check()
+            inputs = [values, values[shared + s * local : shared + (s + 1) * local], omega]
+            rows, each = (
+                across.interpret(inputs, algebra),
+                iter(self._slacks.interpret(inputs, algebra)),
+            )
+            for count, weights in zip(standards.conditions, miss_weights.T.tolist()):
+                met = self._variable(0, 1, whole=True)
+                self._switches.append((met, [self._variable(0, np.inf) for _ in range(count)]))
+                for easing in self._switches[-1][1]:
+                    self._require(easing / MAGNIFIED + next(each), 0, np.inf, needed=True)
+                    model.addConsIndicator(easing <= 0, met)
+                rows = [row + weight * (1 - met) for row, weight in zip(rows, weights)]
+            terms.append([float(program.weights[s]) * row for row in rows])
+        for row in zip(*terms):
+            linear = all(isinstance(term, self._scip.Expr | float) for term in row)
+            self._require(self._scip.quicksum(row) if linear else sum(row), -np.inf, 0, needed=True)
 
     def _constant(self, row: Any) -> float:
         if isinstance(row, self._scip.Expr):
@@ -281,6 +318,15 @@ class Equivalent:
             model.setSolVal(solution, variable, value)
         for product, switch, amount in self._products:
             model.setSolVal(solution, product, solution[switch] * solution[amount])
+        if self._switches:
+            program, scaled = self._program, point / self._factors
+            local = scaled[len(z) :].reshape(program.count, -1)
+            slacks = iter(self._slacks(scaled[: len(z)], local, program.table.values)[0].ravel())
+            for met, easings in self._switches:
+                misses = [max(-MAGNIFIED * next(slacks), 0.0) for _ in easings]
+                model.setSolVal(solution, met, float(max(misses) <= SCIP_FEASIBILITY))
+                for easing, miss in zip(easings, misses):
+                    model.setSolVal(solution, easing, miss)
         model.addSol(solution)
 
     def solve(self, seconds: float, work: float) -> Ending:
@@ -330,7 +376,16 @@ class Equivalent:
         ending = Ending(status, self._cost(bound) if holds else None)
         if not model.getNSols():
             return ending
-        return ending._replace(plan=self._plan(), value=self._cost(model.getPrimalbound()))
+        value = self._cost(model.getPrimalbound())
+        return ending._replace(plan=self._plan(), value=value, policy=self._policy())
+
+    def _policy(self) -> Policy | None:
+        """Without prices, of which SCIP has none."""
+        program, best = self._program, self._model.getBestSol()
+        if not (program.problem.standards.steered and program.convex_form):
+            return None
+        point = np.array([self._model.getSolVal(best, each) for each in self._columns])
+        return program.policy(point / self._factors, np.zeros(len(program.bounds().row_lower)))
 
     def _cost(self, objective: float) -> float:
         return self._program.value(objective / MAGNIFIED)

@@ -15,9 +15,10 @@ from pyomo_tsp.claims.evidence import Evidence, Passed
 from pyomo_tsp.equivalent.embedded import Embedded
 from pyomo_tsp.equivalent.program import Bounds, End, Program
 from pyomo_tsp.equivalent.units import units_at
-from pyomo_tsp.errors import DomainError
+from pyomo_tsp.errors import DomainError, listing
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.problem.termination import Termination, Unbounded
+from pyomo_tsp.recourse.held import Policy
 from pyomo_tsp.region.feasibility import Uncompensated, compensating, nearest
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.task.history import History
@@ -30,6 +31,9 @@ OVERLAPS = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9, 1e-11)
 OVERLAPS_NEARBY = (1e-3, 1e-7, 1e-9, 1e-11)
 # How closely Ipopt's objective and the exact cost must agree, relative to the cost's size.
 COST_AGREEMENT = 1e-6
+# A relaxed plan may miss a standard by this share of its terms. With the whole tolerance, it would
+# beat the optimum that tightening then reaches.
+NARROW_MISS = 1e-10
 
 
 def offer_relaxed_optimum(task: Task, start: Start) -> None:
@@ -58,7 +62,8 @@ class Tightening:
         self.last: End | None = None
         # Cuts may show at once that no plan can compensate every scenario.
         self._offer(start.z)
-        self.program = Program(task, table, units_at(task, table, start, task.problem.form.exact))
+        units = units_at(task, table, start, task.problem.form.exact)
+        self.program = Program(task, table, units, measured=task.problem.measured)
         self.margin = COST_AGREEMENT * self.program.units.cost
         if executable is None:
             self.ipopt: Any = Embedded(self.program, options)
@@ -112,7 +117,13 @@ class Tightening:
         if best and best.proof:
             multipliers = self.program.multipliers(best.proof.multipliers)
             note = task.local_note if task.nonconvexity else f"No bound is proved; {said}."
-            return Evidence(best.z, best.value, None, Passed.LOCAL, note, multipliers)
+            prices = self.program.prices(best.proof.multipliers)
+            if task.problem.standards and (known := task.incumbent.best):
+                # Only the incumbent is known to meet the standards. It may be a trifle better.
+                best = _Candidate(*known) if known.value >= best.value - self.margin else best
+            return Evidence(
+                best.z, best.value, None, Passed.LOCAL, note, multipliers, prices=prices
+            )
         if best:
             text = f"This is the best plan found, and it is not shown to be optimal; {said}."
             return Evidence(best.z, best.value, note=text, cut_short=last.status == "limit")
@@ -135,7 +146,12 @@ class Tightening:
         """Price the end point exactly. Whether that bears out a success of Ipopt's."""
         if not np.isfinite(end.point).all():
             return False
-        found = self._offer(self.program.plan(end.point))
+        standards = self.task.problem.standards
+        policy = self.program.policy(end.point, -end.multipliers) if standards else None
+        if policy and end.status != "solved":
+            # Nothing else checks that these second stages meet their own constraints.
+            return False
+        found = self._offer(self.program.plan(end.point), policy)
         if found and end.status == "diverged" and found.value < -1e12 * self.program.units.cost:
             reach = np.abs(found.z / self.sizes)
             raise Unbounded.along(self.task.problem.first.names, found.z, reach)
@@ -147,27 +163,42 @@ class Tightening:
             self.best = _Candidate(found.z, found.value, end)
         return True
 
-    def _offer(self, z: Array) -> _Candidate | None:
+    def _offer(self, z: Array, policy: Policy | None = None) -> _Candidate | None:
         """An interior method stops just short of the bounds, so z is also tried on them."""
         region, near = self.task.region, 1e-7 * self.sizes
         snapped = np.where(z - region.lower < near, region.lower, z)
         snapped = np.where(region.upper - z < near, region.upper, snapped)
         found = None
-        for point in (snapped, z) if (snapped != z).any() else (z,):
+        for point in (snapped, z) if (snapped != z).any() and not policy else (z,):
             try:
-                point, sums = compensating(
-                    self.evaluator, region, nearest(region, point, self.sizes), self.sizes
-                )
+                value, point, size = self._costed(nearest(region, point, self.sizes), policy)
             except (Uncompensated, DomainError):
                 continue
-            if not found or sums.value < found.value - 1e-9 * sums.magnitude:
-                found = _Candidate(point, sums.value)
+            if value < (found.value - 1e-9 * size if found else np.inf):
+                found = _Candidate(point, value)
         if found:
             best = self.best
             if not best or found.value < best.value - (self.margin if best.proof else 0):
                 self.best = found
                 self.task.incumbent.offer(found.z, found.value)
         return found
+
+    def _costed(self, z: Array, policy: Policy | None) -> tuple[float, Array, float]:
+        """The cost, which is infinite if a standard is missed, the plan, and the cost's size."""
+        task, standards = self.task, self.task.problem.standards
+        if not policy:
+            z, sums = compensating(self.evaluator, task.region, z, self.sizes)
+            if not standards:
+                return sums.value, z, sums.magnitude
+        if not task.problem.form.exact:
+            found = task.gauge(self.evaluator, z)[1]
+            if (
+                standards.sides @ found.values - standards.limits
+                > np.abs(standards.sides) @ found.sizes * NARROW_MISS
+            ).any():
+                return np.inf, z, 0.0
+        z, value = task.evaluate(z, policy=policy)
+        return value, z, 0.0
 
     def _blame(self, end: End) -> str:
         problem, table = self.task.problem, self.program.table
@@ -178,6 +209,8 @@ class Tightening:
             return str(error)
         except Termination as finding:
             return finding.message(table)
+        if problem.standards and response.solved.all():
+            return f"The nearest plan does not meet {listing(problem.standards.names)}."
         s = int(response.solved.argmin())
         text = f"At the nearest plan, scenario {table.label(s)} has no solution"
         if problem.side_names:

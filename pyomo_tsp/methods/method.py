@@ -90,6 +90,25 @@ def objection_to_integers(problem: Problem) -> str:
     )
 
 
+def objection_to_steering(problem: Problem) -> str:
+    if not problem.standards.steered:
+        return ""
+    return (
+        f"the Recourse must be chosen to meet {listing(problem.standards.names)}, and only the "
+        f'methods "reduced", "direct", "extensive" and "global" do that'
+    )
+
+
+def objection_to_held_steering(problem: Problem) -> str:
+    """A form with pairs would hold the Recourse to its own aim, whatever the standards need."""
+    if problem.form.exact or not (problem.standards and problem.standards.steered):
+        return ""
+    return (
+        f"the Recourse must be chosen to meet {listing(problem.standards.names)}, and for that it "
+        f"must be a convex program with linear constraints"
+    )
+
+
 def objection_to_side_constraints(problem: Problem) -> str:
     if not problem.side_names:
         return ""

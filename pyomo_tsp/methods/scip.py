@@ -10,15 +10,17 @@ from pyomo_tsp.claims.relaxation import why_no_plan
 from pyomo_tsp.descent.starts import first_start
 from pyomo_tsp.equivalent.scip import Ending, Equivalent, needs_no_pairs, takes_functions_of
 from pyomo_tsp.errors import DomainError, listing
-from pyomo_tsp.methods.method import Method
+from pyomo_tsp.methods.method import Method, objection_to_held_steering
 from pyomo_tsp.oracle.shares import call_work
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.termination import Infeasible
-from pyomo_tsp.region.feasibility import Uncompensated
+from pyomo_tsp.region.feasibility import Uncompensated, nearest
 from pyomo_tsp.runtime.budget import Spent, budget
+from pyomo_tsp.runtime.clock import Clock
 from pyomo_tsp.search.exploration import Exploration
+from pyomo_tsp.search.gauged_landscape import GaugedExploration
 from pyomo_tsp.search.search import conclusion
-from pyomo_tsp.task.scaling import Start, usual_sizes
+from pyomo_tsp.task.scaling import Start, gauged_start, usual_sizes
 from pyomo_tsp.task.task import Task
 
 MAX_PAIRS = 50_000
@@ -30,11 +32,12 @@ MENDING_PASSES = 300
 SCIP_SHARE = 0.95
 # On trial it gets less, since the search may have yet to run.
 TRIAL_SHARE = 0.5
+NO_PRICES = "SCIP chose the second stages and has no prices, so their duals are shown as zero."
 
 
 class Global(Method):
     name = "global"
-    sees_jumps = True
+    sees_jumps = takes_standards = takes_chances = True
 
     def default_count(self, problem: Problem) -> int:
         return int(np.clip(DEFAULT_PAIRS // problem.m, *DEFAULT_SCENARIOS))
@@ -43,7 +46,7 @@ class Global(Method):
         if problem.nonlinear:
             return 'its second stage is not linear. Use method="reduced", "search" or "extensive"'
         if takes_functions_of(problem):
-            return ""
+            return objection_to_held_steering(problem)
         return (
             "of the functions of a variable, SCIP takes only powers, abs, max, min, sqrt, exp, "
             'log, sin and cos. Use method="search"'
@@ -82,17 +85,23 @@ def by_scip(task: Task, share: float, work: float) -> Evidence:
     """From the incumbent, which also gets SCIP's plan and bound."""
     incumbent, problem = task.incumbent, task.problem
     # Without pairs, a plan that cannot be compensated may seem the best. With them it cannot.
-    for paired in (False, True) if needs_no_pairs(problem) else (True, True):
+    forms = (False, True) if needs_no_pairs(problem) else (True, True)
+    # Pairs would hold a Recourse to its own aim, whatever the standards need.
+    for paired in (False, False) if problem.standards and problem.standards.steered else forms:
         before = incumbent.best
         found, ending = _attempt(task, paired, share, work)
         if _is_proved(task, found):
             return found
         # Units are taken at the incumbent, so SCIP may do better in those of a new one.
-        if ending.status not in ("optimal", "gaplimit") or (paired and incumbent.best is before):
+        if ending.status not in ("optimal", "gaplimit") or (
+            (paired or ending.policy) and incumbent.best is before
+        ):
             break
     if ending.status == "timelimit" and share == SCIP_SHARE:
         task.clock.expire()
     why = task.clock.reason if not task.clock.remaining else f"SCIP ended with: {ending.status}."
+    if problem.standards.ties_matter and ending.plan is not None:
+        why += " Its plan may need ties broken for the standards, and we break them for the cost."
     if (best := incumbent.best) is None:
         return Evidence(note=f"{why} No plan was found.", cut_short=not task.clock.remaining)
     text = f"{why} This is the best plan found, and no bound meets its objective."
@@ -100,7 +109,7 @@ def by_scip(task: Task, share: float, work: float) -> Evidence:
 
 
 def _attempt(task: Task, paired: bool, share: float, work: float) -> tuple[Evidence, Ending]:
-    incumbent, start = task.incumbent, _start(task)
+    incumbent, start = task.incumbent, gauged_start(task, _start(task))
     equivalent = Equivalent(task, start, paired)
     if incumbent.best:
         equivalent.start_from(incumbent.best.z)
@@ -110,9 +119,12 @@ def _attempt(task: Task, paired: bool, share: float, work: float) -> tuple[Evide
         if incumbent.best:
             return Evidence(), ending
         reason = why_no_plan(task, start.z) if task.problem.side_names else ""
-        rows = task.problem.first.row_names
+        standards = task.problem.standards
+        rows = task.problem.first.row_names + standards.names[: standards.shown]
         allowed = f"plan that meets {listing(rows)}" if rows else "allowed plan"
         raise Infeasible(reason or f"SCIP proved that no {allowed} is feasible in every scenario.")
+    if task.problem.standards:
+        return _under_standards(task, start, ending), ending
     with (
         budget(MENDING_PASSES * call_work(task.problem, task.source.count)),
         suppress(Spent, Uncompensated),
@@ -131,6 +143,31 @@ def _attempt(task: Task, paired: bool, share: float, work: float) -> tuple[Evide
     # The search's last step finds the multipliers.
     explored = Exploration(task, start)
     return conclusion(explored, explored.whole.evaluate(best.z), True, ending.bound), ending
+
+
+def _under_standards(task: Task, start: Start, ending: Ending) -> Evidence:
+    incumbent = task.incumbent
+    if ending.bound is not None:
+        incumbent.bounds["SCIP"] = max(ending.bound, incumbent.bounds.get("SCIP", -np.inf))
+    if (x := ending.plan) is not None and not _reaches(task, ending.value):
+        with (clock := Clock()).running(), suppress(Uncompensated):
+            with task.region.holding(x):
+                x = nearest(task.region, x, start.sizes)
+            task.evaluate(x, clock, ending.policy)
+        if ending.policy and incumbent.policy is ending.policy and NO_PRICES not in task.warnings:
+            task.warnings.append(NO_PRICES)
+        if not (ending.policy or _reaches(task, ending.value)):
+            with (
+                budget(MENDING_PASSES * call_work(task.problem, task.source.count)),
+                suppress(Spent, Uncompensated),
+                task.region.holding(x),
+            ):
+                explored = GaugedExploration(task, start)
+                explored.finish(explored.whole.evaluate(x))
+    if not (best := incumbent.best):
+        return Evidence()
+    task.history.record(best.value, scenarios=task.source.count)
+    return Evidence(*best, ending.bound)
 
 
 def _start(task: Task) -> Start:

@@ -50,12 +50,17 @@ class Gauged:
         return np.array(found)
 
     @cached_property
+    def tail_losses(self) -> Array:
+        """Their means are the CVaRs."""
+        inner = self.quantities[:, len(self.standards.names) :]
+        shares = np.array([1 - tail.alpha or np.inf for tail in self.standards.tails])
+        return self.levels + (inner - self.levels).clip(0) / shares
+
+    @cached_property
     def losses(self) -> Array:
         """Their means are the standards' values."""
         standards = self.standards
-        plain, inner = np.hsplit(self.quantities, [len(standards.names)])
-        shares = np.array([1 - tail.alpha or np.inf for tail in standards.tails])
-        tails = self.levels + (inner - self.levels).clip(0) / shares
+        plain, tails = self.quantities[:, : len(standards.names)], self.tail_losses
         return plain + tails @ standards.tail_weights.T + self.met @ standards.chance_weights.T
 
     @cached_property

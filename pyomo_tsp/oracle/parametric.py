@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_tsp.lcp import SOLVED, VIOLATED
+from pyomo_tsp.oracle.gauge import NOISY_SHARE
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.pieces import Pieces, resolution_at
 from pyomo_tsp.problem.line_form import line_form
@@ -60,6 +61,7 @@ class Rates(NamedTuple):
     changes: Array
     # The cost, and its first two derivatives.
     cost: Array
+    burdens: Array
 
 
 class _Stretches(NamedTuple):
@@ -71,8 +73,9 @@ class _Stretches(NamedTuple):
 class Tracer:
     """It holds tapes alone, so that it can be sent to a worker."""
 
-    def __init__(self, problem: Problem) -> None:
-        form = line_form(problem)
+    def __init__(self, problem: Problem, burdens: ca.SX | None = None) -> None:
+        """`burdens` are further quantities to follow beside the cost."""
+        form = line_form(problem, burdens)
         self.traceable, self.quadratic, self.exact = form.traceable, form.quadratic, form.exact
         x, y, omega = problem.symbols
         dx, dy = ca.SX.sym("dx", problem.n), ca.SX.sym("dy", problem.m)
@@ -87,7 +90,21 @@ class Tracer:
         cost = ca.densify(ca.vertcat(form.shared, slope, along(slope)))
         side = along(problem.side) if problem.side_names else problem.side
         self._taylor = Tape([both, y, omega, dy], [cost, problem.side, side])
+        self._burdens = None
+        if burdens is not None and burdens.numel():
+            sizes = ca.vertcat(
+                ca.fabs(x), ca.fabs(y) + NOISY_SHARE * ca.sum1(ca.fabs(y)) / problem.m
+            )
+            terms = ca.mtimes(ca.fabs(ca.jacobian(burdens, ca.vertcat(x, y))), sizes)
+            table = ca.horzcat(burdens, along(burdens), along(along(burdens)), terms)
+            self._burdens = Tape([both, y, omega, dy], [ca.densify(ca.vec(table.T))])
         self.own = None if form.own.is_zero() else Tape([x, dx], [form.own, along(form.own)])
+
+    def burdens(self, both: Array, y: Array, omega: Array, dy: Array) -> Array:
+        """As `Pieces` holds them. `both` has the plan and then its direction."""
+        if self._burdens is None:
+            return np.zeros((len(y), 0, 4))
+        return self._burdens(both, y, omega, dy)[0].reshape(len(y), -1, 4)
 
     def rates(self, oracle: Oracle, x: Array, d: Array, omega: Array, at: Response) -> Rates:
         lcp, both = oracle.solver.linearised(x, omega), np.hstack([x, d])
@@ -106,7 +123,7 @@ class Tracer:
         slacks = slacks.clip(0)
         if side.size:
             slacks, changes = np.hstack([slacks, side]), np.hstack([changes, side_changes])
-        return Rates(dq, slacks, changes, cost)
+        return Rates(dq, slacks, changes, cost, self.burdens(both, at.y, omega, dy))
 
     def trace(
         self, lines: Lines, proving: bool, oracle: Oracle, chunk: Chunk, guess: Array | None
@@ -162,11 +179,15 @@ class _Trace:
         first = self._oracle.problem.first
         return x.clip(first.lower, first.upper), Chunk(*(part[s] for part in self._chunk))
 
-    def _costs(self, s: Array, t: Array, guess: Array) -> Array:
+    def _costs(self, s: Array, t: Array, guess: Array) -> tuple[Array, Array]:
+        """Also the burdens."""
         x, chunk = self._at(s, t)
         costed = self._oracle.evaluate(x, chunk, guess, slopes=False)
         own = self._tracer.own(x, x)[0][:, 0] if self._tracer.own else 0
-        return costed.costs - own
+        y = costed.response.y
+        burdens = self._tracer.burdens(np.hstack([x, 0 * x]), y, chunk.values, 0 * y)
+        usable = costed.response.solved & np.isfinite(burdens).all(axis=(1, 2))
+        return costed.costs - own, np.where(usable[:, None, None], burdens, 0)
 
     def _round(self, stretches: _Stretches) -> tuple[Pieces, Array, Array]:
         """A piece inside each stretch, what ends it on either side, and its basis."""
@@ -177,6 +198,7 @@ class _Trace:
         rates = tracer.rates(self._oracle, x, self._lines.direction[s], chunk.values, at)
         reach, blockers = self._ratio_test(rates, at)
         usable = at.solved & np.isfinite(rates.cost).all(axis=1)
+        usable &= np.isfinite(rates.burdens).all(axis=(1, 2))
         sure = usable | (at.status == VIOLATED)
         if len(rows := np.flatnonzero(~np.isin(at.status, (SOLVED, VIOLATED)))):
             reach[rows], sure[rows] = self._blocked(x, chunk, at, rates.shortfall, rows)
@@ -194,8 +216,9 @@ class _Trace:
         limits = np.where(reach >= room - near, ends, t[:, None] + reach * [-1, 1])
         value, slope, curvature = np.where(usable[:, None], rates.cost, [np.inf, 0, 0]).T
         pieces = Pieces(
-            s, limits[:, 0], limits[:, 1], t, value, slope, curvature, sure, np.isinf(reach)
-        )
+            s, limits[:, 0], limits[:, 1], t, value, slope, curvature, sure, np.isinf(reach),
+            np.where(usable[:, None, None], rates.burdens, 0),
+        )  # fmt: skip
         if at.tied is not None and len(rows := np.flatnonzero(at.tied & usable)):
             blockers[rows] = SEVERAL
             if self._proving:
@@ -248,7 +271,9 @@ class _Trace:
                 part = pieces.take(rows)
                 t = limits[rows] + INSIDE * (part.at - limits[rows])
                 terms = np.abs(part.value) + np.abs(part(t)) + np.abs(part.slope)
-                beaten = self._costs(part.scenario, t, bases[rows]) < part(t) - STILL_BEST * terms
+                beaten = (
+                    self._costs(part.scenario, t, bases[rows])[0] < part(t) - STILL_BEST * terms
+                )
                 # A piece so short that the test lands on its breakpoint is left as it is.
                 beaten &= np.abs(t - limits[rows]) > resolution_at(t)
                 if not len(rows := rows[beaten]):
@@ -279,9 +304,9 @@ class _Trace:
         for begin in range(0, len(rows), self._most):
             part = slice(begin, begin + self._most)
             guess = np.unpackbits(bases[rows[part]], axis=1, count=problem.m).view(bool)
-            costs = self._costs(s[rows[part]], t[part], guess)
+            costs, burdens = self._costs(s[rows[part]], t[part], guess)
             points = Pieces.of_points(
-                s[rows[part]], t[part], np.nan_to_num(costs, nan=np.inf, posinf=np.inf)
+                s[rows[part]], t[part], np.nan_to_num(costs, nan=np.inf, posinf=np.inf), burdens
             )
             found.append(points._replace(sure=~np.isnan(costs)))
         return found

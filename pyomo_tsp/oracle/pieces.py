@@ -32,15 +32,25 @@ class Pieces(NamedTuple):
     sure: Array
     # For its two ends: whether it would go on for ever.
     endless: Array
+    # Of each further quantity: its value, slope and curvature, and the size of its terms.
+    burdens: Array
 
     @classmethod
     def joined(cls, parts: "list[Pieces]") -> "Pieces":
         return cls(*map(np.concatenate, zip(*parts)))
 
     @classmethod
-    def of_points(cls, scenario: Array, t: Array, value: Array) -> "Pieces":
+    def of_points(
+        cls, scenario: Array, t: Array, value: Array, burdens: Array | None = None
+    ) -> "Pieces":
         flat, sure = np.zeros(len(t)), np.ones(len(t), bool)
-        return cls(scenario, t, t, t, value, flat, flat, sure, np.zeros((len(t), 2), bool))
+        burdens = np.zeros((len(t), 0, 4)) if burdens is None else burdens
+        return cls(scenario, t, t, t, value, flat, flat, sure, np.zeros((len(t), 2), bool), burdens)
+
+    def of_burden(self, k: int) -> "Pieces":
+        value, slope, curvature, _ = self.burdens[:, k].T
+        value = np.where(np.isinf(self.value), np.inf, value)
+        return self._replace(value=value, slope=slope, curvature=curvature)
 
     def take(self, which: Array) -> "Pieces":
         return Pieces(*(part[which] for part in self))

@@ -15,7 +15,7 @@ from scipy import sparse
 from pyomo_tsp.lcp import classify
 from pyomo_tsp.lcp.sparse import structure
 from pyomo_tsp.problem.probe import AGREEMENT, FEWEST, Probe, by_group, close, ratios
-from pyomo_tsp.problem.roughness import Roughness, roughness
+from pyomo_tsp.problem.roughness import Roughness, are_smooth, roughness
 from pyomo_tsp.problem.solution_set import (
     complementary_weights,
     is_constant_on_solutions,
@@ -143,6 +143,26 @@ def analyse(
     return found
 
 
+def ties_matter(
+    P: Any, free: Array, q: ca.SX, cost: ca.SX, burdens: ca.SX, symbols: Symbols, determined: bool,
+    varying: Varying | None,
+) -> bool:  # fmt: skip
+    """False if, over the solutions, each burden is constant or rises with the cost."""
+    stage, y = _SecondStage(P, free, q, cost, symbols, determined, varying), symbols[1]
+    moving, own = ~stage.pinned, stage.probe(stage.slope)
+    for k in np.flatnonzero(rows_using(burdens, pick(y, moving))).tolist():
+        slopes = stage.probe(ca.densify(ca.gradient(burdens[k], y)))
+        usable = np.isfinite(own + slopes).all(axis=1)
+        a, b = (each[usable][:, moving].ravel() for each in (slopes, own))
+        smooth = are_smooth(ca.vertcat(cost, burdens[k]), y).all()
+        if smooth and usable.sum() >= FEWEST and a @ b > 0 and close(a, (a @ b) / (b @ b) * b):
+            continue
+        alone = _SecondStage(P, free, q, burdens[k], symbols, determined, varying)
+        if varying or alone.selection() is not Selection.ANY:
+            return True
+    return False
+
+
 def _with_frozen_matrix(stage: "_SecondStage", symbols: Symbols, varying: Varying) -> Analysis:
     """An identity of smooth functions that holds at two random points holds at all of them."""
     if varying.proof.skew and (found := stage.analysis()).form.is_value:
@@ -229,7 +249,7 @@ class _SecondStage:
             is_penalty = kind.symmetric and weights is not None
             if kind.semidefinite and not is_penalty and (found := self._as_value(hessian, alpha)):
                 return found
-        selection = self._selection()
+        selection = self.selection()
         if weights is not None and weights.any():
             return self._as_penalty(weights, selection is Selection.ANY)
         # For an M-matrix, y is the least point with P y >= q, so any rising cost is least there.
@@ -244,7 +264,7 @@ class _SecondStage:
         )
         return self.general(selection, bool(least))
 
-    def _selection(self) -> Selection:
+    def selection(self) -> Selection:
         if self.pinned[symbols_used(self.cost, self.y)].all():
             return Selection.ANY
         if self.kind.semidefinite and self.in_y < Roughness.STEPPED:

@@ -25,7 +25,8 @@ class LineForm(NamedTuple):
     shared: ca.SX
 
 
-def line_form(problem: Problem) -> LineForm:
+def line_form(problem: Problem, burdens: ca.SX | None = None) -> LineForm:
+    """With `burdens`, a line is traceable only if they and the whole cost are quadratic."""
     x, y, omega = problem.symbols
     both = ca.vertcat(x, y)
 
@@ -46,6 +47,8 @@ def line_form(problem: Problem) -> LineForm:
         quadratic = bool(are_quadratic(shared)[0])
     traceable = is_affine(problem.shortfall) and not problem.planned
     traceable = traceable and (quadratic or is_smooth(shared))
+    if burdens is not None:
+        traceable = traceable and bool(are_quadratic(ca.vertcat(problem.cost, burdens)).all())
     anywhere = np.tile([[-np.inf], [np.inf]], omega.numel())
     curved_one_way = are_convex(own, problem, anywhere)[0] or are_convex(-own, problem, anywhere)[0]
     exact = traceable and quadratic and curved_one_way and is_affine(problem.side)

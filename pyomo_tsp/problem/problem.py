@@ -65,6 +65,8 @@ class Problem:
     # Whether it only stands in for a problem with integer recourse.
     is_relaxation: bool = False
     standards: Standards = field(default_factory=Standards)
+    # Of the cost without the CVaRs that the Objective adds to it, if it adds any.
+    bare_form: CostForm | None = None
 
     @property
     def n(self) -> int:

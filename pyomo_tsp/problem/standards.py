@@ -55,6 +55,8 @@ class Standards:
     # Whether the second stage is a Recourse that can change a measure, and is chosen to do so.
     steered: bool = False
     misses: Misses | None = None
+    # Whether the solution of a second stage that is best for the cost may not be for a measure.
+    ties_matter: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.names)

@@ -8,7 +8,8 @@ import casadi as ca
 import numpy as np
 
 from pyomo_tsp.lcp.dense import packs
-from pyomo_tsp.problem.cost_form import Analysis, CostForm, Varying, analyse
+from pyomo_tsp.problem.burdens import burdens, without
+from pyomo_tsp.problem.cost_form import Analysis, CostForm, Varying, analyse, ties_matter
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.stage import Curves, Pairs
 from pyomo_tsp.problem.symbols import depends, pick, stack
@@ -141,6 +142,16 @@ def assemble(
     dense = list(map(ca.densify, named.values()))
     # Conditions that are not the leader's to choose must hold as they are written.
     bound = requirements or (depends(measured, symbols[1]) and not fields["classical"])
+    if (standards := fields.get("standards")) is not None and not fields["classical"]:
+        given = standard.stage.matrix, stage.free, standard.q
+        known = symbols, standard.determined, varying
+        plain = without(cost, symbols[0][standards.hidden, 0])
+        if depends(measured, symbols[1]):
+            matter = ties_matter(*given, plain, burdens(standards, measured, symbols[0]), *known)
+            fields["standards"] = replace(standards, ties_matter=matter)
+        if depends(cost, symbols[0][[tail.level for tail in standards.tails], 0]):
+            form = analyse(*given, plain, side, *known).form
+            fields["bare_form"] = replace(form, exact=False, penalty=None, multiplier=None)
     return Problem(
         stage=stage,
         form=replace(found.form, exact=found.form.exact and not bound),

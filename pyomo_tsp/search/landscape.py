@@ -103,10 +103,13 @@ class Landscape:
         first = self.problem.first
         x = np.where((np.abs(x) < DUST * self.sizes) & (first.lower < 0) & (first.upper > 0), 0, x)
         try:
-            allowed = is_allowed(self.task.region, x, self.sizes)
-            return self._point(x, self.evaluator.costs(x)) if allowed else Point(np.inf, 0, x)
+            return self._assessed(x)
         except DomainError:
             return Point(np.inf, 0, x)
+
+    def _assessed(self, x: Array) -> Point:
+        allowed = is_allowed(self.task.region, x, self.sizes)
+        return self._point(x, self.evaluator.costs(x)) if allowed else Point(np.inf, 0, x)
 
     def evaluate_all(self, plans: Array) -> list[Point]:
         count, found = self.source.count, []

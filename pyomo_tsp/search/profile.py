@@ -54,7 +54,12 @@ class Profile(NamedTuple):
         return prospects.min(), self.t[prospects.argmin()]
 
 
-def mean_profile(pieces: Pieces, probabilities: Array) -> Profile:
+def _valued(sums: Array, t: Array) -> Array:
+    return np.where(sums[3] > 0, np.inf, sums[0] + t * (sums[1] + t * sums[2]))
+
+
+def summed_pieces(pieces: Pieces, probabilities: Array) -> tuple[Array, Array, Array]:
+    """The knots and the mean at each. Between them: its three coefficients, and what blocks it."""
     p, count = pieces, len(pieces.low)
     weights, blocked = np.append(probabilities, 1)[p.scenario], np.isinf(p.value)
     ends = np.column_stack([p.low, p.high]).ravel()
@@ -79,20 +84,21 @@ def mean_profile(pieces: Pieces, probabilities: Array) -> Profile:
             row[np.abs(row) <= CANCELLED * np.abs(term).sum()] = 0
         return sums
 
-    def valued(sums: Array, t: Array) -> Array:
-        return np.where(sums[3] > 0, np.inf, sums[0] + t * (sums[1] + t * sums[2]))
-
     # A scenario that breaks at a knot takes the best of its pieces there.
     owners = p.scenario.repeat(2)
     starts = np.flatnonzero(np.append(True, (np.diff(places) != 0) | (np.diff(owners) != 0)))
     own = np.minimum.reduceat(np.column_stack([p(p.low), p(p.high)]).ravel(), starts)
     own = np.where(np.isinf(own), np.inf, np.nan_to_num(own, posinf=0) * weights.repeat(2)[starts])
-    at_knots = valued(summed(first + 1), knots) + np.bincount(places[starts], own, len(knots))
+    at_knots = _valued(summed(first + 1), knots) + np.bincount(places[starts], own, len(knots))
+    return knots, at_knots, summed(first)[:, :-1]
 
-    between, lows, highs = summed(first)[:, :-1], knots[:-1], knots[1:]
+
+def mean_profile(pieces: Pieces, probabilities: Array) -> Profile:
+    knots, at_knots, between = summed_pieces(pieces, probabilities)
+    lows, highs = knots[:-1], knots[1:]
     vertices = -between[1] / np.where(between[2] > 0, 2 * between[2], np.inf)
     inside = np.flatnonzero((vertices > lows) & (vertices < highs))
-    inner = valued(between[:, inside], vertices[inside])
+    inner = _valued(between[:, inside], vertices[inside])
     return Profile(
         np.insert(knots, inside + 1, vertices[inside]), np.insert(at_knots, inside + 1, inner)
     )

@@ -10,6 +10,12 @@ from pyomo_tsp.problem.roughness import Roughness
 from pyomo_tsp.region.feasibility import WIDE
 from pyomo_tsp.search.separable.forms import is_separable
 from pyomo_tsp.strategy.facts import METHODS, Facts
+from pyomo_tsp.strategy.leader_steps import (
+    SEARCH_THEN_SCIP,
+    can_descend,
+    has_one_line,
+    is_beyond_direct,
+)
 from pyomo_tsp.strategy.standard_steps import UNDER_STANDARDS
 from pyomo_tsp.strategy.steps import CHOSEN, NAMED, TRIAL, Step
 
@@ -43,6 +49,8 @@ class Rule(NamedTuple):
 
 def _can_be_swept(facts: Facts) -> bool:
     problem, n = facts.problem, facts.problem.decisions.sum()
+    if problem.standards.tails and facts.nonconvexity and has_one_line(facts):
+        return True
     if problem.smooth or not problem.stage.names or not 0 < n <= MOST_SWEPT:
         return False
     effort = facts.scenarios * problem.effort
@@ -70,6 +78,10 @@ def _is_large_qp(facts: Facts) -> bool:
     problem = facts.problem
     large = problem.stage.work > LARGE_QP * problem.m or problem.n > WIDE
     return bool(facts.degree == 2 and problem.stage.warm_starts and large and facts.count)
+
+
+def _is_irregular(facts: Facts) -> bool:
+    return is_beyond_direct(facts) and not facts.problem.integer_recourse
 
 
 RULES = (
@@ -112,6 +124,20 @@ STANDARD_RULES = (
         lambda f: f.suits_levels and not (f.suits_direct and _needs_many_levels(f)),
         "reduced", "the program is convex, and prices on the standards let the scenarios part",
     ),
+    Rule(
+        lambda f: _is_irregular(f) and f.problem.standards.steered and f.problem.has_integers,
+        "global", "the Recourse is chosen with the plan, under integers or a probability, and the "
+        "rest is not a convex LP",
+    ),
+    Rule(
+        lambda f: _is_irregular(f) and f.problem.standards.steered,
+        "extensive", "the Recourse is chosen with the plan, and the whole is not a convex LP or QP",
+    ),
+    Rule(
+        lambda f: _is_irregular(f) and (not can_descend(f) or has_one_line(f)),
+        "search", "only the plan can meet the standards, and lines of plans can be searched",
+    ),
+    Rule(_is_irregular, "reduced", "only the plan can meet the standards, and they have slopes"),
     Rule(lambda f: True, "direct", "the equivalent takes the standards as rows"),
 )  # fmt: skip
 
@@ -139,7 +165,9 @@ def choose(method: str, facts: Facts) -> Choice:
         cuts = f"cuts that each touch {facts.width:,.0f} first-stage variables"
         reason = reason.format(sizes=f"{facts.scenarios:,} scenarios, and {cuts}")
     if standards:
-        return Choice(method, reason, UNDER_STANDARDS[method])
+        return Choice(
+            method, reason, SEARCH_THEN_SCIP if method == "search" else UNDER_STANDARDS[method]
+        )
     if TRIAL in CHOSEN[method] and TRIAL.applies(facts):
         reason += ". The problem is small, so SCIP is tried early unless a sweep proves the plan"
     return Choice(method, reason, CHOSEN[method])

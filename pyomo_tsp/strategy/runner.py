@@ -116,6 +116,9 @@ def _evaluated(task: Task, found: Evidence) -> Evidence:
     """With the true objective. A method's own value is that only if the measure has no levels."""
     if found.z is None or not (found.value is None or task.problem.measure.levels):
         return found
+    if task.problem.standards and found.value is not None and found.passed is Passed.STATISTICAL:
+        # Its value is the true one, and its standards need hold only within their intervals.
+        return found
     clock = task.clock if task.clock.remaining else task.clock.overtime()
     try:
         with nullcontext() if clock is task.clock else clock.running():

@@ -7,6 +7,7 @@ from pyomo_tsp.claims.evidence import Evidence
 from pyomo_tsp.claims.verdict import Status
 from pyomo_tsp.methods.reduced import by_levels
 from pyomo_tsp.strategy.conflicts import nearest_to_standards
+from pyomo_tsp.strategy.leader_steps import GLOBAL, LOCAL, REFUSAL, SQG, is_beyond_direct
 from pyomo_tsp.strategy.steps import Step, step_of
 from pyomo_tsp.task.task import Task
 
@@ -28,16 +29,16 @@ UNDER_STANDARDS: dict[str, tuple[Step, ...]] = {
     "reduced": (
         _LEVELS,
         replace(_CONFLICTS, applies=lambda f: f.suits_levels and _CONFLICTS.applies(f)),
-        replace(_DIRECT, applies=lambda f: f.suits_direct or not f.suits_levels),
+        LOCAL,
+        REFUSAL,
+        replace(
+            _DIRECT, applies=lambda f: f.suits_direct if f.suits_levels else not is_beyond_direct(f)
+        ),
         replace(_CONFLICTS, applies=lambda f: not f.suits_levels and _CONFLICTS.applies(f)),
     ),
-    "direct": (
-        _DIRECT,
-        replace(_CONFLICTS, method="direct"),
-        _LEVELS,
-    ),
+    "direct": (_DIRECT, replace(_CONFLICTS, method="direct"), _LEVELS),
     "search": (step_of("search"),),
-    "sqg": (step_of("sqg"),),
-    "extensive": (step_of("extensive"),),
-    "global": (step_of("global"),),
+    "sqg": SQG,
+    "extensive": (step_of("extensive"), replace(_LEVELS, method="extensive")),
+    "global": GLOBAL,
 }

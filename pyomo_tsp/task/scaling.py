@@ -63,6 +63,20 @@ def plan_sizes(task: Task, x: Array, probe: Chunk, costed: Costed | None = None)
     return np.maximum(np.maximum(sizes, first.integer), np.abs(x))
 
 
+def gauged_start(task: Task, start: Start) -> Start:
+    """With each hidden variable of the measures at its best, and as large as its quantity."""
+    standards, sizes = task.problem.standards, start.sizes.copy()
+    if not standards.hidden:
+        return start
+    z, found = task.gauge(task.evaluator(once=True), start.z)
+    terms = np.nan_to_num(found.weights @ found.terms)[len(standards.names) :]
+    for tail, size in zip(standards.tails, terms):
+        sizes[tail.level] = size or sizes[tail.level]
+    if standards.ceiling is not None:
+        sizes[standards.ceiling] = np.abs(standards.chance_weights[-1]).sum()
+    return Start(z, sizes)
+
+
 def current_sizes(task: Task, first: Array, z: Array, magnitude: float) -> Array:
     """Sizes grow with the plan. That of a level follows the cost, which may fall far."""
     least = np.where(task.problem.decisions, first, np.maximum(magnitude, 1e-4 * first))

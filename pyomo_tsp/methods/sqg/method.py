@@ -13,9 +13,13 @@ from pyomo_tsp.descent.starts import (
     rescaled_start,
     start_count,
 )
+from pyomo_tsp.errors import OptionError
 from pyomo_tsp.methods.method import Method, objection_to_integers, objection_to_side_constraints
 from pyomo_tsp.methods.sqg.directions import choose_direction
 from pyomo_tsp.methods.sqg.iteration import Iteration
+from pyomo_tsp.methods.sqg.primal_dual import PrimalDual
+from pyomo_tsp.methods.sqg.standards import objection_to_standards, run_under_standards
+from pyomo_tsp.methods.sqg.steered import Steered
 from pyomo_tsp.methods.sqg.step_rules import Adaptive, choose_rule
 from pyomo_tsp.oracle.hessian import require_dense
 from pyomo_tsp.problem.problem import Problem
@@ -38,10 +42,14 @@ SEARCHED_SHARE = 10
 
 class Sqg(Method):
     name = "sqg"
-    stochastic = sees_jumps = True
+    stochastic = sees_jumps = takes_standards = True
 
     def objection(self, problem: Problem) -> str:
-        return objection_to_integers(problem) or objection_to_side_constraints(problem)
+        return (
+            objection_to_integers(problem)
+            or objection_to_side_constraints(problem)
+            or objection_to_standards(problem)
+        )
 
     def keeps_incumbent(self, options: dict[str, Any]) -> bool:
         """The paper's direction is there to show where it settles."""
@@ -82,6 +90,14 @@ class Sqg(Method):
             return Evidence(
                 start.z, passed=Passed.STATISTICAL, note="There is no free first-stage variable."
             )
+        if task.problem.standards:
+            if as_published or direction == "smoothed":
+                raise OptionError(
+                    f"Under a constraint on a measure, such as {task.problem.standards.names[0]}, "
+                    f"sqg takes only its default step and direction."
+                )
+            kind = Steered if task.problem.standards.steered else PrimalDual
+            return run_under_standards(kind(task, start, batch_size), goal, fewest, budget)
         if count > 1 and task.problem.jumps:
             start = _searched(task, start, starts)
         elif count > 1:
