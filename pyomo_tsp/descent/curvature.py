@@ -31,11 +31,13 @@ class Curvature:
         self._is_whole = len(self.probe.rows) == source.count
         self._secants: deque[tuple[Array, Array]] = deque(maxlen=max(4, task.problem.n // 2))
         self._at: Array | None = None
+        self._guess: Array | None = None
 
     def move_to(self, z: Array, sizes: Array) -> None:
         task = self._task
         if self._at is None or largest((z - self._at) / sizes) > (0 if self._is_whole else 3e-3):
-            costed = task.oracle.evaluate(z, self.probe)
+            costed = task.oracle.evaluate(z, self.probe, self._guess)
+            self._guess = costed.response.start
             self.exact = task.hessian(z, self.probe, costed)
             self._tail = task.hessian.of_edges(z, self.probe, costed)
             self._certain = positive_part(self.exact, sizes)
@@ -50,7 +52,7 @@ class Curvature:
         """The part of the present curvature that is gone at z."""
         task = self._task
         try:
-            costed = task.oracle.evaluate(z, self.probe)
+            costed = task.oracle.evaluate(z, self.probe, self._guess)
         except DomainError:
             return 0 * self.exact
         # A scenario that cannot be compensated there bars the way, which is as good.

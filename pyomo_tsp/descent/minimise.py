@@ -30,6 +30,8 @@ from pyomo_tsp.tolerances import PROOF_GAP
 SUBSAMPLE_RATIO = 8
 # Newton's method takes these, to this gap over their size and in at most so many passes.
 SUBSAMPLES, ROUGH_GAP, ROUGH_PASSES = (2048, 65_536), 0.01, 100
+# A nonlinear scenario is so dear that the subsamples begin at this size.
+FEWEST_FOR_NEWTON = 24
 # The L-shaped method's first passes are its dearest, since long steps change many bases. It makes
 # so many on each subsample down to this size, and more would only fit the subsample's noise.
 ROUGH_CUTTING_PASSES, FEWEST_FOR_CUTS = 20, 32
@@ -138,6 +140,9 @@ def _note_bound(descent: Descent | LShaped) -> None:
 def _rough_stages(task: Task) -> list[tuple[int, int]]:
     """The size of each subsample, and the most passes over it."""
     size, problem = task.source.count, task.problem
+    if problem.nonlinear and size >= SUBSAMPLE_RATIO * FEWEST_FOR_NEWTON:
+        counts = (FEWEST_FOR_NEWTON * SUBSAMPLE_RATIO**k for k in range(size.bit_length()))
+        return [(each, ROUGH_PASSES) for each in counts if each * SUBSAMPLE_RATIO <= size]
     if local_method(task) is not LShaped:
         return [(each, ROUGH_PASSES) for each in SUBSAMPLES if each * SUBSAMPLE_RATIO <= size]
     per_scenario = problem.n * problem.stage.work / SQUARES_A_MICROSECOND

@@ -17,7 +17,7 @@ from pyomo_tsp.problem.convexity import are_rows_concave
 from pyomo_tsp.problem.domain import require_finite
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.stage import Curves
-from pyomo_tsp.problem.symbols import pick, rows_using
+from pyomo_tsp.problem.symbols import pick, rows_using, stack
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.recourse.last_resort import LastResort
 from pyomo_tsp.recourse.pivoting import Pivoting
@@ -61,6 +61,11 @@ class _Point:
         return np.asarray(np.isfinite(self.curves).all(1) & np.isfinite(self.slopes).all(1))
 
 
+def _rows_times(matrix: sparse.csr_array, rows: Array) -> Array:
+    """rows @ matrix.T, for which SciPy would build a new matrix each time."""
+    return np.asarray(matrix @ rows.T).T
+
+
 class Newton(Pivoting):
     """Of several solutions it finds one, near its start."""
 
@@ -71,17 +76,18 @@ class Newton(Pivoting):
         self._stage, self._free, self._units = stage, stage.free, stage.lcp.equilibrated[2]
         bent = rows_using(problem.curves, y)
         self._bent = np.flatnonzero(bent)
-        slopes = ca.jacobian(problem.curves, y)[stage.slopes.rows.tolist(), :]
-        entries = [slopes[k, j] for k, j in enumerate(stage.slopes.columns.tolist())]
-        slopes = ca.densify(ca.vertcat(ca.SX(0, 1), *entries))
+        whole, places = (
+            ca.jacobian(problem.curves, y),
+            zip(*(each.tolist() for each in stage.slopes[:2])),
+        )
+        slopes = stack([whole[place] for place in places])
         self._at = Tape([x, y, omega], [pick(problem.curves, bent), slopes])
         self._start = Tape([x, omega], [problem.start])
-        places = np.arange(len(stage.slopes.rows)), self._bent.searchsorted(stage.slopes.rows)
-        self._adding = sparse.csr_array(
-            (np.ones(len(places[0])), places), (len(places[0]), bent.sum())
-        )
-        self._linear = sparse.csr_array(stage.matrix.T)
-        self._bent_linear = sparse.csr_array(stage.matrix[self._bent].T)
+        count = len(stage.slopes.rows)
+        owners = self._bent.searchsorted(stage.slopes.rows), np.arange(count)
+        self._adding = sparse.csr_array((np.ones(count), owners), (len(self._bent), count))
+        self._bent_linear = sparse.csr_array(stage.matrix[self._bent])
+        self._bent_sizes = abs(self._bent_linear)
         # A tangent of a concave row lies above it, so what contradicts the tangent contradicts it.
         self._doubtful = bent & ~(are_rows_concave(problem) & ~stage.primal)
         self._varying_rows = bent, self._doubtful | rows_using(problem.curves, x)
@@ -211,10 +217,16 @@ class Newton(Pivoting):
         bent, units, move = self._bent, self._units[self._bent], aim.y - at.y
         with np.errstate(invalid="ignore", over="ignore"):
             missed = aim.curves - at.curves - self._times(at.slopes, move)
-            terms = np.abs(aim.y) @ abs(self._bent_linear) + np.abs(q[:, bent]) + np.abs(aim.curves)
+            terms = (
+                _rows_times(self._bent_sizes, np.abs(aim.y))
+                + np.abs(q[:, bent])
+                + np.abs(aim.curves)
+            )
             terms += self._times(np.abs(aim.slopes), np.abs(aim.y))
             largest = (terms * units).max(axis=1, keepdims=True, initial=0)
-            slack = ~basic[:, bent] & (aim.y @ self._bent_linear + aim.curves >= q[:, bent])
+            slack = ~basic[:, bent] & (
+                _rows_times(self._bent_linear, aim.y) + aim.curves >= q[:, bent]
+            )
             near = np.abs(missed) <= NEWTON_RESIDUAL * (terms + VANISHING * largest / units)
             pull = weights * np.abs(move / self._units).max(axis=1)
         return (
@@ -248,12 +260,12 @@ class Newton(Pivoting):
             )
 
     def _residuals(self, at: _Point, q: Array) -> Array:
-        w = at.y @ self._linear - q
+        w = _rows_times(self._stage.matrix, at.y) - q
         w[:, self._bent] += at.curves
         return w
 
     def _times(self, slopes: Array, y: Array) -> Array:
-        return (slopes * y[:, self._stage.slopes.columns]) @ self._adding
+        return _rows_times(self._adding, slopes * y[:, self._stage.slopes.columns])
 
     def _engine(self, slopes: Array, weights: Array) -> Engine:
         return self._lcp.at(np.column_stack([slopes, weights]))
