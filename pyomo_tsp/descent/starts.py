@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
 from pyomo_tsp.descent.curvature import probe_size
 from pyomo_tsp.descent.l_shaped import LShaped
 from pyomo_tsp.descent.newton import Descent
+from pyomo_tsp.equivalent.ideal_start import ideal_start
 from pyomo_tsp.equivalent.matrices import Expansion
 from pyomo_tsp.equivalent.program import Program
 from pyomo_tsp.equivalent.units import units_of_data
@@ -71,11 +72,19 @@ def first_start(task: Task, x: Array | None = None) -> Start:
 
 
 def other_starts(task: Task, first: Start, count: int) -> Iterator[Start]:
-    for x in islice(scattered(task, *first), count):
+    for x in islice(chain(_informed(task, first.z), scattered(task, *first)), count):
         try:
             yield _start_at(task, nearest(task.region, x, first.sizes))
         except DomainError:
             continue
+
+
+def _informed(task: Task, z: Array) -> Iterator[Array]:
+    """A linear second stage has sweeps in its place."""
+    if task.problem.nonlinear and not task.problem.classical:
+        with suppress(DomainError, Termination):
+            if (x := ideal_start(task, z)) is not None:
+                yield x
 
 
 def multistart(task: Task, first: Start, count: int) -> list[Start]:
