@@ -51,7 +51,7 @@ class Expansion:
             1
         ]
         peaks = row_peaks(slopes).reshape(-1, max(program.outputs.numel(), 1))
-        self._output_units = mild(peaks.max(axis=0)) if len(peaks) else np.zeros(0)
+        self.output_units = mild(peaks.max(axis=0)) if len(peaks) else np.zeros(0)
         self.curved = bool(rows_using(ca.vertcat(program.cost, program.block), inputs[0], 2).any())
 
     def on(self, table: Table) -> "Expansion":
@@ -71,20 +71,20 @@ class Expansion:
         values, below = self._block(points, program.table.values)
         above = sparse.csr_array(self._first[1], copy=True)
         above.resize(above.shape[0], len(v))
-        below = self._laid_out(below, self._block.shape[0])
+        below = self.laid_out(below, self._block.shape[0])
         rows = sparse.vstack([above, below], format="csr")
         offset = float(program.weights @ costs[:, 0] - slopes @ v)
         linear = self._linear(slopes, offset, rows, values - below @ v)
-        if not (count := len(self._output_units)):
+        if not (count := len(self.output_units)):
             return linear
         values, each = self._outputs(points, program.table.values)
-        adding = sparse.kron(program.weights[None], sparse.diags_array(1 / self._output_units))
-        rows = sparse.csr_array(adding @ self._laid_out(each, count))
+        adding = sparse.kron(program.weights[None], sparse.diags_array(1 / self.output_units))
+        rows = sparse.csr_array(adding @ self.laid_out(each, count))
         return linear.with_rows(rows, upper=rows @ v - adding @ values)
 
     def prices(self, duals: Array) -> Array:
         """Of the rows of the standards, which follow those of the scenarios."""
-        program, units = self.program, self._output_units
+        program, units = self.program, self.output_units
         first = len(self._first[0]) + program.count * self._block.shape[0]
         return -duals[first : first + len(units)] * program.units.cost / units
 
@@ -95,8 +95,8 @@ class Expansion:
             Jacobian(self._inputs, self._gradient)(*at)[1] * program.weights.repeat(width)[:, None]
         )
         # Each scenario's rows are added up where the plan's lie, as its columns have been.
-        folding = self._laid_out(sparse.eye_array(program.count * width, format="csr"), width)
-        hessian = sparse.csr_array(folding.T @ self._laid_out(sparse.csr_array(second), width))
+        folding = self.laid_out(sparse.eye_array(program.count * width, format="csr"), width)
+        hessian = sparse.csr_array(folding.T @ self.laid_out(sparse.csr_array(second), width))
         roots = {}
         height = self._block.shape[0]
         # The last rows of a block hold the scenario's cost, negated.
@@ -136,7 +136,7 @@ class Expansion:
         lower, upper = bounds.lower[:width], bounds.upper[:width]
         return LinearProgram(costs, lower, upper, rows, *ends, integer, offset)
 
-    def _laid_out(self, stacked: sparse.csr_array, height: int) -> sparse.csr_array:
+    def laid_out(self, stacked: sparse.csr_array, height: int) -> sparse.csr_array:
         """Blocks of `height` rows, one below the other, each moved to its scenario's columns."""
         n, local = self._n, self._inputs[0].numel() - self._n
         scenarios = np.arange(stacked.shape[0]).repeat(np.diff(stacked.indptr)) // max(height, 1)

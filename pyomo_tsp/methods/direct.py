@@ -7,11 +7,14 @@ import numpy as np
 
 from pyomo_tsp.claims.evidence import Evidence
 from pyomo_tsp.claims.gap import allowed_gap
+from pyomo_tsp.equivalent.chances import Chances
 from pyomo_tsp.equivalent.clarabel import solve_quadratic
+from pyomo_tsp.equivalent.conditions import objection_to_chances
 from pyomo_tsp.equivalent.duality import dual_bound, is_feasible
 from pyomo_tsp.equivalent.highs import solve_integer, solve_linear
 from pyomo_tsp.equivalent.matrices import Answer, Expansion
 from pyomo_tsp.equivalent.program import Program, nonzeros
+from pyomo_tsp.equivalent.switches import NO_BIG_M
 from pyomo_tsp.equivalent.units import branched, units_of_data
 from pyomo_tsp.errors import ModelError
 from pyomo_tsp.methods.method import Method, objection_to_side_constraints
@@ -46,7 +49,7 @@ NEAR_BOUND = 1e-7
 class Direct(Method):
     name = "direct"
     takes_integer_recourse = True
-    takes_standards = True
+    takes_standards = takes_chances = True
     default_scenarios = 1000
 
     def objection(self, problem: Problem) -> str:
@@ -58,6 +61,8 @@ class Direct(Method):
             return "its second stage is not a convex program with the model's own objective"
         if (order := degree(problem)) > 2 or not problem.first.linear.all():
             return "it is not a linear or quadratic program, even with abs, max and min lifted out"
+        if reason := objection_to_chances(problem):
+            return reason
         if order == 2 and problem.has_integers:
             return 'HiGHS takes no quadratic cost with integers. Use method="reduced"'
         return ""
@@ -76,6 +81,8 @@ class Direct(Method):
         )
 
     def treatment(self, problem: Problem) -> str:
+        if problem.standards.conditions:
+            return "applies, as a MILP by HiGHS with a binary for each probability and scenario"
         kind = "a MILP by HiGHS" if problem.has_integers else "an LP by HiGHS"
         return f"applies, as {'a QP by Clarabel' if degree(problem) == 2 else kind}"
 
@@ -87,6 +94,8 @@ class Direct(Method):
             lifted and not is_tight(task.problem, lifted, task.source) and "a kink is not convex"
         ):
             raise ModelError(f'method="direct" takes a convex program, and here {reason}.')
+        if reason := objection_to_chances(task.problem):
+            raise ModelError(f"The equivalent is not a MILP: {reason}.")
         table = task.source.subsample(task.source.count)
         whole = task.problem.first.integer if task.problem.standards else branched(task)
         program = Program(task, table, units_of_data(task, whole), lifted=lifted)
@@ -100,6 +109,8 @@ class Direct(Method):
             raise Infeasible(
                 "The solver proved that no allowed plan is feasible in every scenario."
             )
+        if attempts.is_relaxed and (best := task.incumbent.best):
+            return Evidence(*best, note=NO_BIG_M, tolerance=tolerance)
         # The usual start is the optimum of a few scenarios, which may take as long again.
         start = task.problem.default_start() if attempts.end is End.LATE else None
         late = attempts.end is End.LATE and bool(task.problem.standards)
@@ -129,6 +140,12 @@ class _Attempts:
         self._matrices.integer[: len(whole)] = whole
         if self._task.problem.integer_recourse:
             self._matrices = with_least_big_ms(self._matrices)
+        # Whether conditions are left out for want of a big M.
+        self.is_relaxed = False
+        if self._task.problem.standards.conditions:
+            chances = Chances(expansion, self._matrices)
+            self._matrices = chances.program(GAP_SHARE * tolerance)
+            self.is_relaxed = not chances.is_exact
         rows, integer = self._matrices.rows, self._matrices.integer
         numbers = np.append(rows.data, self._matrices.costs)
         self.is_trusted = (

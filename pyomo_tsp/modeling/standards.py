@@ -226,7 +226,10 @@ def _random_in(expression: Any) -> list[Any]:
 
 
 def _is_number(node: Any) -> bool:
-    return not hasattr(node, "is_fixed") or (node.is_fixed() and not _random_in(node))
+    if not hasattr(node, "is_fixed"):
+        return True
+    # Pyomo calls zero times a Var fixed, and then cannot evaluate it.
+    return node.is_fixed() and not (_random_in(node) or list(identify_variables(node, False)))
 
 
 def _terms(expression: Any, owner: str, through: Any = ()) -> Terms:

@@ -22,7 +22,7 @@ def with_least_big_ms(lp: LinearProgram) -> LinearProgram:
     """The same rows in the same order, with each big M shrunk to what the other rows allow."""
     if not big_rows(lp.rows, lp.integer).any():
         return lp
-    lower, upper = _propagated(lp)
+    lower, upper = propagated(lp)
     signs = np.where(np.isinf(lp.row_upper), -1.0, 1.0)
     one_sided = np.isinf(lp.row_lower) | np.isinf(lp.row_upper)
     limits = np.where(one_sided, np.where(signs > 0, lp.row_upper, -lp.row_lower), np.nan)
@@ -35,7 +35,7 @@ def with_least_big_ms(lp: LinearProgram) -> LinearProgram:
     )
 
 
-def _propagated(lp: LinearProgram) -> tuple[Array, Array]:
+def propagated(lp: LinearProgram) -> tuple[Array, Array]:
     """The bounds that each row leaves to one column when the others take their least."""
     entries = sparse.coo_array(sparse.vstack([lp.rows, -lp.rows]))
     entries.eliminate_zeros()
@@ -53,6 +53,22 @@ def _propagated(lp: LinearProgram) -> tuple[Array, Array]:
         np.minimum.at(upper, column[known & (a > 0)], ends[known & (a > 0)])
         np.maximum.at(lower, column[known & (a < 0)], ends[known & (a < 0)])
     return lower, upper
+
+
+def most_needed(lp: LinearProgram) -> Array:
+    """Upper bounds that keep some optimum. Beyond them a column gains nothing and helps no row."""
+    entries = sparse.coo_array(sparse.vstack([lp.rows, -lp.rows]))
+    entries.eliminate_zeros()
+    row, column, a = entries.row, entries.col, entries.data
+    limits, needed = np.append(lp.row_lower, -lp.row_upper), lp.lower.copy()
+    least = a * np.where(a > 0, lp.lower[column], lp.upper[column])
+    least, endless = np.nan_to_num(least, neginf=0), np.isinf(least)
+    ends = ((limits - np.bincount(row, least, len(limits)))[row] + least) / a
+    ends[np.bincount(row, endless, len(limits))[row] > endless] = np.inf
+    helps = (a > 0) & np.isfinite(limits[row])
+    np.maximum.at(needed, column[helps], ends[helps])
+    needed = np.where(lp.integer, np.ceil(needed), needed)
+    return np.where((lp.costs >= 0) & np.isfinite(needed), np.minimum(needed, lp.upper), lp.upper)
 
 
 def implied_box(lp: LinearProgram) -> tuple[Array, Array]:

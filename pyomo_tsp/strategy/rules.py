@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from pyomo_tsp.descent.rare_misses import can_split, is_plan_fixed
 from pyomo_tsp.errors import OptionError
 from pyomo_tsp.methods.catalogue import OPTIONS
 from pyomo_tsp.problem.line_form import line_form
@@ -38,6 +39,8 @@ FEWEST_TO_SPLIT = 4
 # The level method makes several passes for each variable and price. It pays from this many
 # scenarios for each of them, unless the equivalent has so few nonzeros that it is solved at once.
 SCENARIOS_A_LEVEL, SMALL_LP = 3, 20_000
+# With more variables, cuts need so many passes that the MILPs between them outlast one large one.
+FEW_FOR_CUTS = 20
 
 
 class Rule(NamedTuple):
@@ -84,6 +87,18 @@ def _is_irregular(facts: Facts) -> bool:
     return is_beyond_direct(facts) and not facts.problem.integer_recourse
 
 
+def _suits_cuts_for_misses(facts: Facts) -> bool:
+    """The equivalent's big Ms are so weak that cuts win even where misses are common."""
+    problem = facts.problem
+    if not (problem.stage.names and can_split(problem)) or facts.nonconvexity:
+        return False
+    if is_plan_fixed(problem) or not facts.suits_direct:
+        return True
+    # Conditions on the plan alone are as tight in the equivalent.
+    is_wide = not problem.standards.steered and problem.n > FEW_FOR_CUTS
+    return not (is_wide or _needs_many_passes(facts))
+
+
 RULES = (
     Rule(
         lambda f: f.problem.integer_recourse and f.scenarios < FEWEST_TO_SPLIT and f.suits_direct,
@@ -120,6 +135,7 @@ RULES = (
 )  # fmt: skip
 # In their place, for a model with constraints on measures.
 STANDARD_RULES = (
+    Rule(_suits_cuts_for_misses, "reduced", "only scenarios that miss a condition need binaries"),
     Rule(
         lambda f: f.suits_levels and not (f.suits_direct and _needs_many_levels(f)),
         "reduced", "the program is convex, and prices on the standards let the scenarios part",
@@ -165,9 +181,8 @@ def choose(method: str, facts: Facts) -> Choice:
         cuts = f"cuts that each touch {facts.width:,.0f} first-stage variables"
         reason = reason.format(sizes=f"{facts.scenarios:,} scenarios, and {cuts}")
     if standards:
-        return Choice(
-            method, reason, SEARCH_THEN_SCIP if method == "search" else UNDER_STANDARDS[method]
-        )
+        steps = SEARCH_THEN_SCIP if method == "search" else UNDER_STANDARDS[method]
+        return Choice(method, reason, steps)
     if TRIAL in CHOSEN[method] and TRIAL.applies(facts):
         reason += ". The problem is small, so SCIP is tried early unless a sweep proves the plan"
     return Choice(method, reason, CHOSEN[method])

@@ -173,7 +173,8 @@ def _cut_short(task: Task, reason: str) -> Evidence:
 
 
 def _seems_better(task: Task, z: Array | None, other: Array) -> bool:
-    if z is None:
+    # Under standards, the verdict takes no plan that has not been evaluated.
+    if z is None or task.problem.standards:
         return False
     part = task.on(task.source.subsample(max(2, int(ROUGH_PASS / task.problem.effort))))
     with suppress(Stopped, Termination, DomainError), (clock := Clock(GRACE)).running():
