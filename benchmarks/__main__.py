@@ -9,10 +9,12 @@ from benchmarks import (
     followers,
     integer_recourse,
     leaders,
+    nonlinear,
     reading,
     scale,
     small_bilevel,
     speed,
+    standards,
     starting,
     tariff,
     variety,
@@ -29,6 +31,7 @@ ALL = (
     wide.ordinary_models, wide.structure, wide.assets, wide.choices, bidder.batteries,
     tariff.tariffs, small_bilevel.small_leaders, creators.scenario_creators,
     integer_recourse.integer_recourse,
+    standards.standards, nonlinear.nonlinear,
 )  # fmt: skip
 
 

@@ -37,8 +37,8 @@ LARGE_QP = 1000
 # With integer recourse and fewer scenarios, one exact pass takes about as long as the equivalent.
 FEWEST_TO_SPLIT = 4
 # The level method makes several passes for each variable and price. It pays from this many
-# scenarios for each of them, unless the equivalent has so few nonzeros that it is solved at once.
-SCENARIOS_A_LEVEL, SMALL_LP = 3, 20_000
+# scenarios, and so many nonzeros of the equivalent, for each of them (benchmark `standards`).
+SCENARIOS_A_LEVEL, NONZEROS_A_LEVEL = 3, 1500
 # With more variables, cuts need so many passes that the MILPs between them outlast one large one.
 FEW_FOR_CUTS = 20
 
@@ -69,7 +69,10 @@ def _needs_many_passes(facts: Facts) -> bool:
 
 
 def _needs_many_levels(facts: Facts) -> bool:
-    return facts.nonzeros < SMALL_LP or facts.scenarios < SCENARIOS_A_LEVEL * facts.movable
+    return (
+        facts.nonzeros < NONZEROS_A_LEVEL * facts.movable
+        or facts.scenarios < SCENARIOS_A_LEVEL * facts.movable
+    )
 
 
 def _has_many_kinks(facts: Facts) -> bool:
