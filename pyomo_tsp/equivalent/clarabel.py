@@ -10,7 +10,8 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from pyomo_tsp.equivalent.matrices import Answer, Curvature
+from pyomo_tsp.equivalent.matrices import Answer, Curvature, Expansion
+from pyomo_tsp.runtime.arrays import typical
 from pyomo_tsp.runtime.clock import running_clock
 from pyomo_tsp.runtime.highs import End
 from pyomo_tsp.runtime.linear_program import LinearProgram
@@ -33,10 +34,22 @@ _ENDS = {
 }
 
 
+def cone_width(few: Expansion, share: float) -> float:
+    """From the optimum of a few scenarios. Far from it, the cones lose the digits of a proof."""
+    curvature = few.curvature()
+    v = solve_quadratic(few.at().without_far_bounds(), curvature, False, share, lambda _: None).v
+    if v is None:
+        return 1.0
+    return max(
+        typical(np.array([np.linalg.norm(root @ v) for root in curvature.roots.values()])), 1
+    )
+
+
 def solve_quadratic(
     qp: LinearProgram, curvature: Curvature, careful: bool, share: float,
-    report: Callable[[float], None],
+    report: Callable[[float], None], width: float = 1.0,
 ) -> Answer:  # fmt: skip
+    """`width` is about the length of a cone's root v at the optimum."""
     count, clock = qp.rows.shape[0], running_clock()
     entries = qp.rows.nnz + sum(root.nnz for root in curvature.roots.values())
     if SECONDS_AN_ENTRY * entries > share * clock.remaining:
@@ -52,9 +65,9 @@ def solve_quadratic(
     ends = [upper[equal], upper[above], -lower[below]]
     cones = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(above) + len(below))]
     for k, root in curvature.roots.items():
-        # A slack r is at least ½ |root v|² where |(r - ½, root v)| <= r + ½.
-        blocks += [-rows[[k, k]], -root]
-        ends += [np.array([0.5, -0.5]) - lower[k], np.zeros(root.shape[0])]
+        # A slack r is at least ½ |root v|² where |(r/w - w/2, root v)| <= r/w + w/2.
+        blocks += [-rows[[k, k]] / width, -root]
+        ends += [np.array([0.5, -0.5]) * width - lower[k] / width, np.zeros(root.shape[0])]
         cones.append(clarabel.SecondOrderConeT(2 + root.shape[0]))
 
     settings = clarabel.DefaultSettings()
@@ -85,5 +98,5 @@ def solve_quadratic(
     z, first = np.array(found.z), len(places)
     duals = np.bincount(places, signs * z[:first], len(lower))[:count]
     for k, root in curvature.roots.items():
-        duals[k], first = z[first] + z[first + 1], first + 2 + root.shape[0]
+        duals[k], first = (z[first] + z[first + 1]) / width, first + 2 + root.shape[0]
     return Answer(end, np.clip(found.x, qp.lower, qp.upper), duals)

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_tsp.claims.evidence import Evidence
 from pyomo_tsp.claims.gap import allowed_gap
 from pyomo_tsp.equivalent.chances import Chances
-from pyomo_tsp.equivalent.clarabel import solve_quadratic
+from pyomo_tsp.equivalent.clarabel import cone_width, solve_quadratic
 from pyomo_tsp.equivalent.conditions import objection_to_chances
 from pyomo_tsp.equivalent.duality import dual_bound, is_feasible
 from pyomo_tsp.equivalent.highs import solve_integer, solve_linear
@@ -44,6 +44,8 @@ GAP_SHARE = 0.9
 EXACT_PASS = 5e4
 # An interior point within this many units of a bound is put on it.
 NEAR_BOUND = 1e-7
+# So many scenarios show the size of the cones of a CVaR.
+CONE_PROBE = 3
 
 
 class Direct(Method):
@@ -227,10 +229,13 @@ class _Attempts:
         task, n = self._task, self._task.problem.n
         matrices = self._matrices if careful else self._matrices.without_far_bounds()
         if self._expansion.curved:
-            curvature = self._expansion.curvature()
+            curvature, width = self._expansion.curvature(), 1.0
+            if curvature.roots:
+                few = self._expansion.on(self._program.table.subsample(CONE_PROBE))
+                width = cone_width(few, SOLVER_SHARE)
             return solve_quadratic(
                 matrices, curvature, careful, SOLVER_SHARE,
-                lambda objective: task.history.record(self._cost(objective)),
+                lambda objective: task.history.record(self._cost(objective)), width,
             )  # fmt: skip
         if not matrices.integer.any():
             return solve_linear(matrices, n, careful, SOLVER_SHARE)

@@ -8,7 +8,7 @@ from pyomo_tsp.claims.evidence import Evidence, Passed
 from pyomo_tsp.claims.gap import meets
 from pyomo_tsp.claims.relaxation import why_no_plan
 from pyomo_tsp.descent.newton import Descent
-from pyomo_tsp.descent.starts import first_start, rescaled_start
+from pyomo_tsp.descent.starts import first_start, multistart, rescaled_start
 from pyomo_tsp.equivalent.tightening import offer_relaxed_optimum
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.problem.cost_form import Selection
@@ -21,6 +21,7 @@ from pyomo_tsp.search.exploration import Exploration
 from pyomo_tsp.search.landscape import Point
 from pyomo_tsp.search.lattice import Lattice
 from pyomo_tsp.search.separable.proof import separate
+from pyomo_tsp.task.scaling import Start
 from pyomo_tsp.task.task import Task
 
 # By default it draws as many scenarios as one pass takes with this effort, within limits.
@@ -30,6 +31,8 @@ LINES_A_VARIABLE = 8
 # From this many variables times pairs on, lines alone are slow to find the best valley. With at
 # most so many pairs in all scenarios, Ipopt's relaxation of complementarity gives the first start.
 INTRICATE, RELAXED_PAIRS = 200, 1000
+# From so many scenarios on, single kinks make no valleys, and so many starts that agree are enough.
+SMOOTHING, AGREEING_STARTS = 200, 12
 # A continuous cost gets a last descent, to this gap and in so many passes.
 DESCENT_GAP, DESCENT_PASSES = 1e-8, 200
 
@@ -57,11 +60,24 @@ def search(task: Task, starts: int | None) -> Evidence:
     elif not count and explored.whole.is_exact:
         bound = point.value if np.isfinite(point.value) else None
     if count and not meets(task, point.x, point.value, bound):
+        if starts is None and (lone := _only_valley(explored, start)):
+            return conclusion(explored, lone, False, bound)
         if _is_intricate(task):
             offer_relaxed_optimum(task, start)
             explored.start_from_incumbent()
         point, settled = explored.best_plan(starts)
     return conclusion(explored, point, settled, bound)
+
+
+def _only_valley(explored: Exploration, start: Start) -> Point | None:
+    """Where descents from scattered starts all end, if the second stage has but one solution."""
+    task, problem = explored.task, explored.task.problem
+    plain = problem.form.definite and problem.roughness == Roughness.SMOOTH
+    if not plain or problem.side_names or task.source.count < SMOOTHING:
+        return None
+    ends = multistart(task, start, AGREEING_STARTS)
+    point = explored.whole.evaluate(ends[0].z) if len(ends) == 1 else None
+    return point if point and np.isfinite(point.value) else None
 
 
 def _is_intricate(task: Task) -> bool:
