@@ -15,6 +15,8 @@ from scipy import sparse
 from pyomo_tsp.claims.gap import allowed_gap
 from pyomo_tsp.descent.divergence import DIVERGED
 from pyomo_tsp.descent.master import Master, Proposal
+from pyomo_tsp.descent.stalling import Growth
+from pyomo_tsp.equivalent.program import nonzeros
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.sums import Sums
@@ -64,6 +66,8 @@ class LShaped:
 
     def run(self, tolerance: float, most: int, report: Callable[[Any], None] | None = None) -> bool:
         """Whether the tolerance was met within `most` passes over the scenarios."""
+        task = self.task
+        growth = Growth(task.source.count * nonzeros(task.problem))
         for _ in range(most if len(self.z) else 0):
             self.task.clock.check()
             master, proposal, target = self._propose(tolerance)
@@ -74,6 +78,8 @@ class LShaped:
                 return False
             if self.gap <= target:
                 return True
+            if not task.problem.has_integers:
+                growth.check(master.nonzeros, self._gain / (self.at.magnitude or 1))
             if not self._try(master, proposal):
                 return False
         return not len(self.z)

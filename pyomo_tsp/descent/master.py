@@ -92,6 +92,10 @@ class Master:
     def unit(self) -> float:
         return self.scale / len(self._bases)
 
+    @property
+    def nonzeros(self) -> int:
+        return int(self._slopes.nnz)
+
     def _count_work(self, solver: Highs) -> None:
         count_work(SOLVE_WORK + solver.pivots() * (PIVOT_WORK + NONZERO_WORK * self._slopes.nnz))
 
