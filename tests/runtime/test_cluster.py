@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pyomo_tsp as tsp
+from benchmarks.standards import fill_rates
 from models import power_procurement, production_planning, wind_investment
 from pyomo_tsp.cli import main
 from pyomo_tsp.oracle.shares import Share, branches, tree_sum
@@ -169,3 +170,11 @@ def test_sums_do_not_depend_on_the_shares(chunks, fewest):
     terms, shares = np.random.default_rng(chunks).lognormal(0, 9, chunks), branches(chunks, fewest)
     assert len(shares) >= min(chunks, fewest)
     assert tree_sum(tree_sum(terms[share]) for share in shares) == tree_sum(terms)
+
+
+def test_standards_are_met_on_a_cluster(client):
+    model, demands = fill_rates(3, 60)
+    options = {"method": "reduced", "scenarios": demands, "load_solutions": False}
+    here, there = tsp.solve(model, **options), tsp.solve(model, client=client, **options)
+    assert there.status == "optimal" and there.measures.holds.all()
+    assert there.objective == pytest.approx(here.objective, rel=1e-6)
