@@ -5,6 +5,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.errors import ModelError, listing
+from pyomo_tsp.lcp.engine import forcing_size
 from pyomo_tsp.lcp.variation import Terms
 from pyomo_tsp.problem.roughness import are_smooth
 from pyomo_tsp.problem.stage import Curves
@@ -62,7 +63,7 @@ def curved_stage(
     slopes = ca.jacobian(curves, y)
     rows, columns = (np.array(each, np.int64) for each in slopes.sparsity().get_triplet())
     terms = Terms(rows, columns, np.arange(len(rows)), np.ones(len(rows)))
-    typical = _typical(slopes, start, y, translator)
+    typical = _typical(q, curves, start, y, found, translator)
     stage = Curves(matrix=sparse.csr_array(base), slopes=terms, typical=typical, **labels)
     kept = sorted(used | own)
     return StandardForm(stage, q, y, v[kept, 0], False, curves=curves, start=start), kept
@@ -164,9 +165,25 @@ def _start(v: ca.SX, y: ca.SX, translator: Translator) -> ca.SX:
     return ca.densify(times(back, moves) + 1.0 * np.isin(np.arange(y.numel()), places[~known]))
 
 
-def _typical(slopes: ca.SX, start: ca.SX, y: ca.SX, translator: Translator) -> Array:
-    """The slopes at some plan and scenario, near the start. None is zero."""
+def _typical(
+    q: ca.SX, curves: ca.SX, start: ca.SX, y: ca.SX, found: Coordinates, translator: Translator
+) -> Array:
+    """The slopes of the curves at some plan and scenario, from which the engine takes its units.
+
+    A fifth power is flat near zero, so no slope counts as less than its row's terms over the size
+    of its variable. That size is the start's, or else what the linear rows ask for.
+    """
     outside, point = stack(translator.factors.symbols), translator.factors.points[0]
-    near = np.nan_to_num(Tape([outside], [start])(point)[0][0], posinf=0, neginf=0)
-    found = Tape([outside, y], [slopes])(point, np.where(near, near, STAND_IN))[0][0]
-    return np.where(np.isfinite(found) & (found != 0), found, STAND_IN)
+    data, near = (
+        np.nan_to_num(a[0], posinf=0, neginf=0) for a in Tape([outside], [q, start])(point)
+    )
+    linear = ~(np.array(found.primal) | rows_using(curves, y))
+    usual = forcing_size(data[linear], np.array(found.free)[linear]) if linear.any() else 1.0
+    near = np.where(np.isin(near, (0, 1)), STAND_IN * usual, near)
+    slopes = ca.jacobian(curves, y)
+    rows, columns = (np.array(each, int) for each in slopes.sparsity().get_triplet())
+    tape = Tape([outside, y], [curves, slopes])
+    values, entries = (np.nan_to_num(a[0], posinf=0, neginf=0) for a in tape(point, near))
+    least = (np.abs(data) + np.abs(values))[rows] / np.abs(near[columns]) / np.bincount(rows)[rows]
+    sizes = np.maximum(np.abs(entries), least)
+    return np.copysign(np.where(sizes > 0, sizes, STAND_IN), entries)
