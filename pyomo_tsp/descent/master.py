@@ -116,9 +116,13 @@ class Master:
         self._add(rows, limits - rows @ self.origin, -1, 0)
 
     def keep_cuts_near(self, z: Array, slack: float) -> None:
-        """Drop those that lie more than `slack`, a cost, below their group's highest at z."""
+        """Drop those that lie more than `slack`, a cost, below their group's highest at z.
+
+        The highest stays, also where an inexact descent has made the slack negative.
+        """
         heights, tops = self._model(z)
-        self._drop((self._groups >= 0) & ((tops[self._groups] - heights) * len(tops) > slack))
+        depths = (tops[self._groups] - heights) * len(tops)
+        self._drop((self._groups >= 0) & (depths > max(slack, 0)))
 
     def drop_idle_cuts(self) -> None:
         patience = np.clip(IDLE_SOLVES[0] * len(self.origin) / len(self._bases), *IDLE_SOLVES)
@@ -195,7 +199,9 @@ class Master:
                 return IntegerPlans([], cutoff)
             if end is End.OPTIMAL:
                 points = solver.solution().x, *solver.saved_points()[-1 - SPARE_PLANS : -1][::-1]
-                bound = offset + self.unit * solver.bound()
+                # With every integer relaxed, HiGHS solves an LP and has no tree to give a bound.
+                least = solver.bound() if self.whole.any() else solver.solution()[3]
+                bound = offset + self.unit * least
                 bound = min(bound, cutoff) if reach == np.inf else -np.inf
                 return IntegerPlans([scaler.point(u) + 0.0 for u in points], bound)
         return None
