@@ -44,14 +44,18 @@ _PARAMETERS = {
     "misc/usesymmetry": 0,
     # It would take SIGINT from whoever handles it, even when it runs in another thread.
     "misc/catchctrlc": False,
+    # Its heuristics call Ipopt, which on a degenerate program can run far past the time limit.
+    "nlp/disable": True,
 }
+# A second run takes another path, without two aids that large numbers can mislead.
+_OTHER_PATH = {"randomization/randomseedshift": 1, "conflict/enable": False, "lp/presolving": False}
 # SCIP's tolerances are absolute below one, so usual values are handed over as this.
 MAGNIFIED = 16.0
 # Work is counted whenever the nodes have grown by this factor, so a budget is passed by little.
 NODE_GROWTH = 1.3
 # A node takes as long as so many LP iterations, and each has the overhead of so many columns.
 NODE_ITERATIONS, OVERHEAD = 20, 300
-# The work, of under a second, in which a second run may find a plan where the first found none.
+# The work, of under a second, in which a second run may find a plan that the first has ruled out.
 SECOND_OPINION = 1e7
 
 
@@ -339,13 +343,24 @@ class Equivalent:
 
     def _solve(self, seconds: float, work: float) -> Ending:
         began, ending = time.perf_counter(), self._optimise(seconds, work)
-        if ending.bound != np.inf:
+        model, left = self._model, max(seconds - (time.perf_counter() - began), 0.0)
+        if ending.bound == np.inf:
+            # No plan is there to check this claim against, so a run without presolve may refute it.
+            model.freeTransform()
+            model.setPresolve(self._scip.SCIP_PARAMSETTING.OFF)
+            again = self._optimise(left, SECOND_OPINION)
+            return ending if again.plan is None else again._replace(bound=None)
+        if ending.bound is None or not left or ending.status == "userinterrupt":
             return ending
-        # No plan is there to check this claim against, so a run without presolve may refute it.
-        self._model.freeTransform()
-        self._model.setPresolve(self._scip.SCIP_PARAMSETTING.OFF)
-        again = self._optimise(max(seconds - (time.perf_counter() - began), 0.0), SECOND_OPINION)
-        return ending if again.plan is None else again._replace(bound=None)
+        if model.getDualboundRoot() > self._least:
+            return ending
+        # Where only the floor bounds the root, the nodes hold huge numbers, and SCIP now and then
+        # cuts off the optimum. So a second run gets as much work again to refute the bound.
+        steps = NODE_ITERATIONS * model.getNTotalNodes() + model.getNLPIterations()
+        model.freeTransform()
+        model.setParams(_OTHER_PATH)
+        again = self._optimise(left, SECOND_OPINION + steps * (len(self._columns) + OVERHEAD))
+        return again if again.value < ending.bound - PROOF_GAP * abs(ending.bound) else ending
 
     def _optimise(self, seconds: float, work: float) -> Ending:
         model, steps, nodes = self._model, work / (len(self._columns) + OVERHEAD), 1

@@ -31,6 +31,11 @@ HARD = {
     "a CVaR of zero, with one allowed plan": (400, "zero_optimum"),
     "a CVaR of zero, costed again": (791, "zero_optimum"),
     "an optimum that SCIP's cuts on ordered sets cut off": (2389, UNCHANGED),
+    "an optimum that SCIP cuts off among huge numbers": (5171, "loose_plan_bounds"),
+    "a program on which SCIP's Ipopt never returns": (3153, "start"),
+    "a price without end, times a plan that is zero but for rounding": (3729, UNCHANGED),
+    "a whole plan that beats the rough optimum of the relaxation": (3704, "large_count"),
+    "a master whose integers are all relaxed": (5741, "large_count"),
 }
 TREACHEROUS = {
     "a ray that is flat but for rounding": (2200, UNCHANGED),
