@@ -8,6 +8,7 @@ from scipy import optimize, sparse
 from pyomo_tsp.lcp import NO_SOLUTION, SOLVED, UNDECIDED, engine_for
 from pyomo_tsp.lcp.engines import unsplit_engine
 from pyomo_tsp.lcp.monotone.monotone_engine import MonotoneEngine
+from pyomo_tsp.lcp.sparse import semidefinite
 
 
 def is_feasible(P, free, q):
@@ -123,3 +124,27 @@ def test_a_singular_guess_keeps_as_many_coordinates_as_its_rank(seed):
     )
     found = engine.solve(np.zeros((1, len(P))), guess[None])
     assert found.active.sum() == np.linalg.matrix_rank(P)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("size", [2, 3, 5, 8, 13])
+def test_basis_systems_of_a_full_matrix(size, transposed):
+    rng = np.random.default_rng(size)
+    root, skew, right = rng.normal(size=(3, size, size))
+    P = root @ root.T + skew - skew.T
+    engine = engine_for(sparse.csr_array(P))
+    found = engine.solve_bases(np.ones((size, size), bool), right, transposed)
+    assert found == pytest.approx(np.linalg.solve(P.T if transposed else P, right.T).T)
+
+
+@pytest.mark.parametrize("linear", [False, True])
+def test_factors_that_fill_in_get_more_room(linear, monkeypatch):
+    monkeypatch.setattr(semidefinite, "FILL", 2)
+    rng, n = np.random.default_rng(0), 40
+    links = rng.uniform(size=(n, n)) * (rng.uniform(size=(n, n)) < 0.15)
+    P = np.diag(links.sum(axis=0) + links.sum(axis=1) + 1) - links
+    P = np.block([[0 * P, -P.T], [P, 0 * P]]) if linear else P
+    engine = unsplit_engine(sparse.csr_array(P), np.zeros(len(P), bool))
+    y = rng.uniform(1, 2, (1, len(P)))
+    assert engine.solve(y @ P.T).y == pytest.approx(y)
+    assert engine.solve_bases(y > 0, y @ P, transposed=True) == pytest.approx(y)

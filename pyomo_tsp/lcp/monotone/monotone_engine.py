@@ -25,18 +25,22 @@ class MonotoneEngine(PivotingEngine):
         self._columns = list(map(Packed.of, matrices))
         self._patches = list(map(self._patch, matrices, (False, True)))
 
-    def _run(self, batch: Batch, scaled: Scaled, scratch: Array, transposed: bool = False) -> None:
+    def _run_kernel(
+        self, batch: Batch, scaled: Scaled, scratch: Array, transposed: bool, fill: int
+    ) -> Factors:
         solve = by_size(homotopy.solve_batch, self._python_seconds(batch))
-        solve(scaled, batch, *self._workspace(transposed), scratch, alarm())
+        path, factors = self._workspace(transposed, fill)
+        solve(scaled, batch, path, factors, scratch, alarm())
+        return factors
 
-    def _workspace(self, transposed: bool) -> tuple[homotopy.Path, Factors]:
+    def _workspace(self, transposed: bool, fill: int) -> tuple[homotopy.Path, Factors]:
         m, own = self.size, Packed(*(part.copy() for part in self._columns[transposed]))
         values, column, spare = np.zeros((3, m))
         head, moving = np.zeros((2, m), np.uint32)
         # A free coordinate that is not in the first basis takes a pivot to enter it.
         basis, patch = self.free.copy(), self._patches[transposed]
         path = homotopy.Path(own, head, basis, values, column, spare, moving, np.zeros(2), patch)
-        return path, allocate(m, len(own.values))
+        return path, allocate(m, len(own.values), fill)
 
     def _basis_from_elsewhere(self, q: Array) -> Array | None:
         """Clarabel's, for  min y·(P y - q)  over the feasible set, where the least is zero."""

@@ -55,19 +55,23 @@ class SimplexEngine(PivotingEngine):
             self._settle(batch, s)
         return batch
 
-    def _run(self, batch: Batch, scaled: Scaled, scratch: Array, transposed: bool = False) -> None:
+    def _run_kernel(
+        self, batch: Batch, scaled: Scaled, scratch: Array, transposed: bool, fill: int
+    ) -> Factors:
         seconds = self._python_seconds(batch) if self._rows < LONG else np.inf
         solve = by_size(scenario_loop.solve_batch, seconds)
-        solve(*self._own_lp(), scaled, batch, *self._workspace(), scratch, alarm())
+        state, factors, owners = self._workspace(fill)
+        solve(*self._own_lp(), scaled, batch, state, factors, owners, scratch, alarm())
         if transposed:
             np.negative(batch.y, out=batch.y)
+        return factors
 
     def _own_lp(self) -> tuple[PackedProgram, tuple[Patch, ...]]:
         columns, rows = self._lp.columns.with_own_values(), self._lp.rows.with_own_values()
         return self._lp._replace(columns=columns, rows=rows), self._patches
 
-    def _workspace(self) -> tuple[State, Factors, Array]:
-        factors = allocate(self._rows, len(self._lp.rows.values))
+    def _workspace(self, fill: int) -> tuple[State, Factors, Array]:
+        factors = allocate(self._rows, len(self._lp.rows.values), fill)
         return new_state(self._count, self._rows), factors, np.empty((2, self._count), np.int32)
 
     def _basis_from_elsewhere(self, q: Array) -> Array | None:

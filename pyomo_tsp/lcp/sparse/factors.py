@@ -22,12 +22,11 @@ NEGLIGIBLE = 1e-14
 MOST_UPDATES = 100
 # An update that fills one in so many rows is kept whole: SIMD applies it that many times as fast.
 DENSE = 8
-# Room for fill-in, as a multiple of the matrix's entries. Memory that is not touched costs nothing.
-FILL = 40
 # Factorising costs about as much as applying this many entries of updates for each of its own.
 FACTORING_COST = 60
-# Where `Factors.counts` keeps the operations, the updates, and the work spent on applying these.
-OPERATIONS, UPDATES, SPENT = range(3)
+# Where `Factors.counts` keeps the operations, the updates, and the work spent on applying these,
+# and whether a factorisation has run out of room.
+OPERATIONS, UPDATES, SPENT, CRAMPED = range(4)
 # An entry's links: its place, and the next entry in its column and in its row. Entry 0 is none.
 ROW, COLUMN, BELOW, BESIDE = range(4)
 NONE = -1
@@ -73,13 +72,14 @@ class Factors(NamedTuple):
     lists: Array
 
 
-def allocate(size: int, nonzeros: int) -> Factors:
+def allocate(size: int, nonzeros: int, fill: int) -> Factors:
+    """With room for `fill` times the matrix's entries."""
     # A pivot asks for room for all that it could fill in, even where the matrix is full already.
-    room = min(2 * size * size, FILL * nonzeros) + size + 1
+    room = min(2 * size * size, fill * nonzeros) + size + 1
     total = room + (MOST_UPDATES + 1) * size
     return Factors(
         np.empty((total, 2), np.uint32), np.empty(total), np.empty(size),
-        np.zeros(MOST_UPDATES + 2, np.uint32), np.zeros(3, np.int64),
+        np.zeros(MOST_UPDATES + 2, np.uint32), np.zeros(4, np.int64),
         np.zeros(MOST_UPDATES + 1, bool), np.empty((MOST_UPDATES + 1, size)),
         np.empty((4, room), np.uint32), np.empty(room),
         np.empty((VARIABLES + 1, 2 * size + 1), np.uint32),
@@ -278,6 +278,7 @@ def factorise(factors: Factors, columns: Packed, head: Array, first_slack: int) 
             continue
         r, j = links[ROW, pivot], links[COLUMN, pivot]
         if used + (column_count[j] - 1) * (row_count[r] - 1) > len(entries):
+            factors.counts[CRAMPED] = 1
             break
         row_step[r] = column_step[j] = steps
         head[r], factors.reciprocals[r] = variables[j], 1 / entries[pivot]

@@ -15,7 +15,7 @@ from pyomo_tsp.lcp.engine import (
     Solutions,
     forcing_sizes,
 )
-from pyomo_tsp.lcp.sparse.factors import Packed
+from pyomo_tsp.lcp.sparse.factors import CRAMPED, Factors, Packed
 from pyomo_tsp.lcp.sparse.kernel_data import Batch, Scaled
 from pyomo_tsp.lcp.sparse.residuals import ROUNDING, SMALL_PIVOT
 from pyomo_tsp.lcp.sparse.structure import (
@@ -35,6 +35,9 @@ from pyomo_tsp.runtime.clock import check_alarm
 BATCH_VALUES = 300_000
 # With fewer scenarios than this, a batch would spend its time on finding its first basis.
 LEAST_BATCH = 32
+# Room for fill-in, as a multiple of the matrix's entries. Memory that is not touched costs nothing.
+# A large matrix without structure needs more, and its batch is run again with GROWTH times as much.
+FILL, GROWTH = 40, 8
 # A certificate may miss its signs by the pivots that were too small to take, times this.
 CERTIFICATE_MARGIN = 100
 # A bound is far at this many times the usual size, and is drawn in to so many.
@@ -87,8 +90,18 @@ class PivotingEngine(SparseEngine):
         return self.variation.patch(places, (self.units, self.units))
 
     @abstractmethod
+    def _run_kernel(
+        self, batch: Batch, scaled: Scaled, scratch: Array, transposed: bool, fill: int
+    ) -> Factors:
+        """Only a batch that keeps its bases is ever `transposed`."""
+
     def _run(self, batch: Batch, scaled: Scaled, scratch: Array, transposed: bool = False) -> None:
-        """The kernel. Only a batch that keeps its bases is ever `transposed`."""
+        """To a kernel, a basis whose factors do not fit looks singular."""
+        bases, fill = batch.active.copy(), FILL
+        while self._run_kernel(batch, scaled, scratch, transposed, fill).counts[CRAMPED]:
+            check_alarm()
+            batch.active[:], batch.tied[:], batch.pivots[:], scratch[:] = bases, False, 0, 0
+            fill *= GROWTH
 
     @abstractmethod
     def _basis_from_elsewhere(self, q: Array) -> Array | None:
