@@ -1,7 +1,5 @@
 """The deterministic equivalent of a convex program, by a solver made for its class."""
 
-from contextlib import suppress
-
 import casadi as ca
 import numpy as np
 
@@ -26,7 +24,7 @@ from pyomo_tsp.problem.termination import Infeasible
 from pyomo_tsp.region.feasibility import Uncompensated, compensating, nearest, nearest_integral
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.big_m import big_rows, with_least_big_ms
-from pyomo_tsp.runtime.clock import Clock, Stopped
+from pyomo_tsp.runtime.clock import Clock
 from pyomo_tsp.runtime.highs import End
 from pyomo_tsp.runtime.options import positive_number
 from pyomo_tsp.task.scaling import usual_sizes
@@ -99,7 +97,7 @@ class Direct(Method):
         if reason := objection_to_chances(task.problem):
             raise ModelError(f"The equivalent is not a MILP: {reason}.")
         table = task.source.subsample(task.source.count)
-        whole = task.problem.first.integer if task.problem.standards else branched(task)
+        whole = branched(task)
         program = Program(task, table, units_of_data(task, whole), lifted=lifted)
         attempts = _Attempts(Expansion(program), whole, tolerance)
         for careful in (False, True) if attempts.is_trusted else ():
@@ -173,6 +171,10 @@ class _Attempts:
                 dual_bound(tangents, answer.v, answer.duals, traces if curved else None)
             )
             task.incumbent.bounds["equivalent"] = bound
+        if self._rounds and task.problem.standards:
+            answer = self._with_whole_counts(answer, careful)
+            if answer.v is None or answer.duals is None:
+                return None
         z, value = self._plan(answer.v), program.value(tangents.offset + tangents.costs @ answer.v)
         sizes = usual_sizes(task, z)
         affordable = curved and pass_work(task.problem, task.source.count) <= EXACT_PASS
@@ -200,8 +202,8 @@ class _Attempts:
             value = sums.value
         if task.problem.integer_recourse and not task.problem.standards:
             # The solver's second stages are feasible, and may not be the best for its plan.
-            with suppress(Stopped):
-                z, value = task.evaluate(z)
+            task.incumbent.suggest(z)
+            z, value = task.evaluate(z)
             if np.isinf(value):
                 return None
         task.history.record(value, gap=value - bound)
@@ -224,6 +226,31 @@ class _Attempts:
             self._gap, GAP_SHARE * allowed / max(abs(value - self._cost(0)), allowed, 1e-300)
         )
         return found if abs(value - bound) <= allowed else None
+
+    def _with_whole_counts(self, answer: Answer, careful: bool) -> Answer:
+        """Round the large integers, and choose the rest again so that it meets the standards.
+
+        If the nearest whole numbers miss a row, each goes to the side that eases its tight rows.
+        """
+        assert answer.v is not None and answer.duals is not None
+        task, lp, v, units = self._task, self._matrices, answer.v, self._program.units.z
+        n, integer = len(units), task.problem.first.integer
+        z = v[:n] * units
+        held, rows = lp.integer.copy(), lp.rows[:, :n]
+        held[:n] = integer
+        pulls = np.sign(answer.duals) @ rows.sign()
+        for counts in (z.round(), np.where(pulls > 0, np.ceil(z), np.floor(z))):
+            counts = np.where(lp.integer[:n], z.round(), counts)
+            try:
+                x = nearest_integral(task.region, counts, usual_sizes(task, z))
+            except (Infeasible, Uncompensated):
+                return Answer(answer.end)
+            values = np.append(x / units, v[n:].round())
+            lower, upper = (np.where(held, values, ends) for ends in (lp.lower, lp.upper))
+            found = solve_linear(lp._replace(lower=lower, upper=upper), n, careful)
+            if found.v is not None:
+                break
+        return found._replace(end=answer.end)
 
     def _solve(self, careful: bool) -> Answer:
         task, n = self._task, self._task.problem.n

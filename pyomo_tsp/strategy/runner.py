@@ -116,6 +116,10 @@ def _evaluated(task: Task, found: Evidence) -> Evidence:
     """With the true objective. A method's own value is that only if the measure has no levels."""
     if found.z is None or not (found.value is None or task.problem.measure.levels):
         return found
+    best = task.incumbent.best
+    if best and task.problem.integer_recourse and task.incumbent.is_best(found.z):
+        # It has its true cost at the best levels, and another pass could run out of time.
+        return replace(found, value=best.value)
     if task.problem.standards and found.value is not None and found.passed is Passed.STATISTICAL:
         # Its value is the true one, and its standards need hold only within their intervals.
         return found
@@ -173,8 +177,9 @@ def _cut_short(task: Task, reason: str) -> Evidence:
 
 
 def _seems_better(task: Task, z: Array | None, other: Array) -> bool:
-    # Under standards, the verdict takes no plan that has not been evaluated.
-    if z is None or task.problem.standards:
+    # Under standards, the verdict takes no plan that has not been evaluated. With integer
+    # recourse, the incumbent's true cost is worth more than a guess from a few scenarios.
+    if z is None or task.problem.standards or task.problem.integer_recourse:
         return False
     part = task.on(task.source.subsample(max(2, int(ROUGH_PASS / task.problem.effort))))
     with suppress(Stopped, Termination, DomainError), (clock := Clock(GRACE)).running():

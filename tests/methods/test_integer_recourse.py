@@ -14,6 +14,8 @@ from hypothesis import strategies as st
 from test_stopping import Counting
 
 import pyomo_tsp as tsp
+from pyomo_tsp.runtime.clock import Stopped
+from pyomo_tsp.task.task import Task
 
 METHODS = ("auto", "reduced", "direct")
 # Each variable's upper bound, and whether it is an integer.
@@ -301,3 +303,24 @@ def test_endless_branching_ends_at_max_iterations():
 @pytest.mark.parametrize("option", [{"client": None}, {"max_iterations": 1000}], ids=str)
 def test_an_option_of_decomposition_does_not_cost_the_proof(option):
     assert tsp.solve(trucks("Reals"), scenarios=DEMANDS, **option).status == "optimal"
+
+
+@pytest.mark.parametrize("risk", [None, tsp.CVaR(0.5, 0.5)])
+def test_a_plan_with_a_true_cost_is_kept_when_no_other_can_be_evaluated(risk, monkeypatch):
+    """The start is evaluated, and then time runs out in each pass over all scenarios."""
+    model, evaluate, seen = trucks(), Task.evaluate, []
+    model.plan.own.value = 0
+    expected = tsp.evaluate(model, scenarios=DEMANDS, risk=risk).objective
+
+    def run_out(task, z, *more):
+        if not any(task is each for each in seen):
+            seen.append(task)
+        elif task is seen[0]:
+            task.clock.expire()
+            raise Stopped(task.clock.reason)
+        return evaluate(task, z, *more)
+
+    monkeypatch.setattr(Task, "evaluate", run_out)
+    result = tsp.solve(model, "direct", DEMANDS, risk=risk, time_limit=100)
+    assert result.status == "limit" and result.x.iloc[0] == 0
+    assert result.objective == pytest.approx(expected) and result.bound < expected

@@ -66,3 +66,16 @@ def test_a_large_count_whose_rounding_matters(method):
     m, b = counting(1)
     b.cost.expr -= 1e7
     assert_proved(m, method, [1e7 + 0.25, 1e7 + 0.3], 0.55)
+
+
+@pytest.mark.parametrize("per_unit", [1e6, 1e8, 1e11])
+@pytest.mark.parametrize("chance", [False, True])
+def test_a_large_count_under_a_standard(per_unit, chance):
+    """Both standards need 3 - 1/7 units of pieces, which is no whole number of them."""
+    m, b = counting(per_unit)
+    b.standard = pyo.Constraint(
+        expr=tsp.probability(b.second.bought <= 1 / 7) >= 0.9
+        if chance
+        else tsp.expectation(b.second.bought) <= 1 / 21
+    )
+    assert_proved(m, "direct", [1, 2, 3], 3 - 1 / 7 + 2 / 21)
