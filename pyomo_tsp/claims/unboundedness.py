@@ -51,6 +51,12 @@ def is_confirmed(task: Task, sign: Unbounded) -> bool:
     """Raises another finding if one takes its place."""
     if sign.row is None:
         return falls_without_end(task, sign.x)
+    if task.problem.standards.steered and not task.incumbent.equivalent_is_unbounded:
+        raise Termination(
+            f"{sign.args[0]} The standards may prevent that, but this method needs each scenario "
+            f'to be bounded without them. Add bounds, or use method="direct".',
+            sign.row,
+        )
     x = usable_plan(task, sign.x)
     rare = task.problem.measure.may_ignore(task.source.probabilities[sign.row])
     if rare and not _has_fixed_rays(task.problem):

@@ -109,6 +109,10 @@ class Direct(Method):
             raise Infeasible(
                 "The solver proved that no allowed plan is feasible in every scenario."
             )
+        if attempts.end is End.UNBOUNDED and task.problem.standards.steered:
+            task.incumbent.equivalent_is_unbounded = True
+            # If the ray is a second stage's, a pass raises it and names the scenario.
+            task.try_plan(task.problem.default_start())
         if attempts.is_relaxed and (best := task.incumbent.best):
             return Evidence(*best, note=NO_BIG_M, tolerance=tolerance)
         # The usual start is the optimum of a few scenarios, which may take as long again.

@@ -21,6 +21,8 @@ class Incumbent:
         self.suggestion: Array | None = None
         # The latest bound on their optimum, by what proved it.
         self.bounds: dict[str, float] = {}
+        # Whether a solver found the whole program unbounded, with the standards as its rows.
+        self.equivalent_is_unbounded = False
         self._rank: tuple[float, float] | None = None
         # Whether the suggestion is known to leave some scenario without a compensation.
         self.is_refuted = False
