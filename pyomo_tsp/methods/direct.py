@@ -177,8 +177,8 @@ class _Attempts:
             task.incumbent.bounds["equivalent"] = bound
         if self._rounds and task.problem.standards:
             answer = self._with_whole_counts(answer, careful)
-            if answer.v is None or answer.duals is None:
-                return None
+        if answer.v is None or answer.duals is None:
+            return None
         z, value = self._plan(answer.v), program.value(tangents.offset + tangents.costs @ answer.v)
         sizes = usual_sizes(task, z)
         affordable = curved and pass_work(task.problem, task.source.count) <= EXACT_PASS
