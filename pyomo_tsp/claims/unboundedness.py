@@ -81,7 +81,10 @@ def falls_without_end(task: Task, x: Array) -> bool:
     growing, evaluator, values = np.abs(x) >= largest(x) / max(BEYOND), task.evaluator(), []
     try:
         for factor in (1, *BEYOND):
-            costs = evaluator.costs(usable_plan(task, np.where(growing, factor, 1) * x))
+            far = usable_plan(task, np.where(growing, factor, 1) * x)
+            # A solver that was given the standards has seen that they do not bar the way.
+            seen = task.incumbent.equivalent_is_unbounded
+            costs = evaluator.costs(far) if seen else task.meeting(evaluator, far)[1]
             values.append(task.problem.measure.value(costs, task.source.probabilities))
     except DomainError:
         # The cost has overflowed.

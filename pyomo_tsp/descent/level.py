@@ -42,7 +42,8 @@ HIDING, BINDING = 1.5, 0.05
 # Once the plan is proved, at most so many more passes go into sharper prices.
 POLISHING = 15
 # A box that has grown this many times stands for a ray, or for standards that cannot be met.
-DIVERGED = 1e7
+# The first is likely if the plan has gone so many of its sizes.
+DIVERGED, RUNAWAY = 1e7, 1e4
 # The first box around a plan or a known price, as a share of its size.
 FIRST_BOX = 0.5
 # The first prices are sought up to this share of the cost, for the whole size of each standard.
@@ -130,6 +131,9 @@ class Level:
         self._settle(self.task.clock if self.task.clock.remaining else self.task.clock.overtime())
         if not (best := self.task.incumbent.best):
             return Evidence(note="No plan was found that meets the standards.")
+        reach = self.task.region.reach(best.z) / self._sizes
+        if not self._is_finite() and largest(reach) > RUNAWAY:
+            raise Unbounded.along(self.task.problem.first.names, best.z, reach)
         note = "This is the best plan found, and no bound meets its objective."
         found = Evidence(*best, self._bound, note=note, tolerance=self._tolerance)
         if self._ends:

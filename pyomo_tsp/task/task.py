@@ -70,7 +70,7 @@ class Task:
         oracle = self.oracle.holding(policy)
         evaluator = Evaluator(oracle, self.source, clock or self.clock, self.client, once=True)
         if self.problem.standards or measure.levels:
-            z, costs = self._meeting(evaluator, z)
+            z, costs = self.meeting(evaluator, z)
             value = measure.value(costs, weights)
             z = measure.at_best_levels(z, costs, weights) if np.isfinite(value) else z
         else:
@@ -81,7 +81,7 @@ class Task:
         self.incumbent.offer(z, value, policy)
         return CostedPlan(z, value)
 
-    def _meeting(self, evaluator: Evaluator, z: Array) -> tuple[Array, Array]:
+    def meeting(self, evaluator: Evaluator, z: Array) -> tuple[Array, Array]:
         """The cost of each scenario, or infinity for all if the plan misses a standard."""
         if not self.problem.standards:
             return z, evaluator.costs(z)

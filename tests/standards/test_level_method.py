@@ -75,3 +75,15 @@ def test_few_passes_give_a_true_bound():
     result = tsp.solve(model, "reduced", table, max_iterations=25)
     assert result.status == "limit" and result.measures.holds.all()
     assert (result.bound or -np.inf) <= optimum <= result.objective
+
+
+@pytest.mark.parametrize("method", ["reduced", "direct", "search"])
+@pytest.mark.parametrize(("sign", "status"), [(1, "optimal"), (-1, "unbounded")])
+def test_a_plan_runs_away_only_if_the_standards_let_it(method, sign, status):
+    m, b = block()
+    b.stake, b.loss = pyo.Var(bounds=(0, None)), tsp.RandomParam()
+    b.prudent = pyo.Constraint(expr=tsp.expectation(sign * b.loss * b.stake) <= 6)
+    b.gain = pyo.Objective(expr=b.stake, sense=pyo.maximize)
+    result = tsp.solve(m, method, pd.DataFrame({"loss": [1.0, 3]}))
+    assert result.status == status
+    assert status == "unbounded" or result.objective == pytest.approx(3)
