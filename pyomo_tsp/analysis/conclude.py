@@ -26,6 +26,7 @@ from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.problem.measures import CVaR, Measure
 from pyomo_tsp.problem.roughness import Roughness
 from pyomo_tsp.problem.termination import Unbounded
+from pyomo_tsp.problem.uniqueness import notes_on_ambiguity
 from pyomo_tsp.reading.reader import Reading
 from pyomo_tsp.reporting.text import failing
 from pyomo_tsp.runtime.arrays import Array
@@ -147,6 +148,9 @@ def _add_claims(result: Result, reading: Reading, task: Task, outcome: Outcome) 
         result.interval = result.interval[0] - margin, result.interval[1] + margin
     if outcome.status != Status.optimal and not task.oracle.solver.exact_ties:
         task.warnings.append(LOCAL_TIES)
+    if outcome.status != Status.optimal:
+        with Clock().running():
+            task.warnings.extend(notes_on_ambiguity(reading.problem, task.source))
 
 
 def _favour(reading: Reading, task: Task, x: Array) -> Favour | None:

@@ -14,6 +14,7 @@ from pyomo_tsp.problem.convexity import nonconvexity
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.standards import Standards
 from pyomo_tsp.reading.as_written import AsWritten
+from pyomo_tsp.problem.uniqueness import ambiguity
 from pyomo_tsp.reading.reader import read
 from pyomo_tsp.reporting import storage, text
 from pyomo_tsp.reporting.tables import MOST_NAMED, components, counted, limit
@@ -25,6 +26,7 @@ from pyomo_tsp.strategy.rules import choose
 
 # A larger P is not printed. A sparse one with more than MOST_DENSE_SHOWN rows stays sparse.
 MOST_SHOWN, MOST_DENSE_SHOWN = 100, 1000
+NONLINEAR = "none: the second stage is nonlinear"
 
 
 @dataclass(repr=False, eq=False)
@@ -36,11 +38,11 @@ class Description:
     name, objective : the block's name, and the objective's with its sense
     variables, constraints, random : the names of the first stage's parts and the random parameters
     standards, limits : the names of the Constraints with a measure, and the limit of each in words
-    programs, followers : the second stage's LPs, MILPs and QPs, and those that are Followers
+    programs, followers : the second stage's programs, and those that are Followers
     second_variables, equalities, inequalities : the names of their parts
     prices : the constraints whose duals the model uses
     paired : whether the model has complementarity conditions; only then are the pairs printed
-    P, matrix_class : the LCP's matrix, and the class that it is proved to have
+    P, matrix_class : the LCP's matrix and its proved class. A nonlinear stage's P has no columns
     varies : whether P depends on the plan or the scenario; `P` is then its value at one point
     free : the coordinates of y that have no sign, and whose rows are equations
     solutions, cost : in words, how many solutions a scenario has, and the form of its cost
@@ -95,7 +97,7 @@ class Description:
             ("method auto", f"chooses {self.auto}: {self.why}"),
             ("  its steps", ", then if need be ".join(self.steps)),
         ]
-        if not (self.paired and 0 < len(self.P) <= MOST_SHOWN):
+        if not (self.paired and 0 < len(self.P.columns) <= MOST_SHOWN):
             return text.page(facts, [], self.warnings)
         shown = self.P.set_axis(range(1, len(self.P) + 1), axis=1)
         matrix = shown.to_string(float_format="{:.4g}".format, max_rows=20, max_cols=12)
@@ -128,7 +130,8 @@ class Description:
         return [
             ("complementary pairs", counted(list(self.P.index))),
             *([("of these, equations", counted(self.free))] if self.free else []),
-            ("class of P", self.matrix_class + scope),
+            ("class of P", self.matrix_class + scope) if self.matrix_class != NONLINEAR
+            else ("conditions", "nonlinear, so there is no matrix P"),
         ]
 
     def to_json(self, path: PathLike | None = None) -> str:
@@ -166,8 +169,8 @@ def describe(model: Any, scenarios: Scenarios = None) -> Description:
         constraints=problem.first.row_names,
         random=problem.layout.columns,
         P=_frame(problem),
-        matrix_class=str(problem.stage.lcp.kind),
-        solutions=_solutions(problem),
+        matrix_class=NONLINEAR if problem.nonlinear else str(problem.stage.lcp.kind),
+        solutions=_solutions(problem, source),
         cost=f"{problem.objective_name}, {sense}: {problem.form.text}",
         convex=not reason,
         convexity=f"not proved: {reason}"
@@ -227,6 +230,8 @@ def _on_variation(problem: Problem, source: Source | None) -> list[str]:
 
 
 def _frame(problem: Problem) -> pd.DataFrame:
+    if problem.nonlinear:
+        return pd.DataFrame(index=problem.stage.names)
     P, names = sparse.csc_array(problem.stage.lcp.P), problem.stage.names
     if len(names) <= MOST_DENSE_SHOWN or not sparse.issparse(problem.stage.lcp.P):
         return pd.DataFrame(P.toarray()[: len(names), : len(names)], names, names)
@@ -234,7 +239,7 @@ def _frame(problem: Problem) -> pd.DataFrame:
 
 
 def _listed(P: pd.DataFrame) -> Any:
-    if not (len(P) and isinstance(P.dtypes.iloc[0], pd.SparseDtype)):
+    if not (len(P.columns) and isinstance(P.dtypes.iloc[0], pd.SparseDtype)):
         return P.to_numpy().tolist()
     entries = P.sparse.to_coo()
     return {
@@ -244,7 +249,9 @@ def _listed(P: pd.DataFrame) -> Any:
     }
 
 
-def _solutions(problem: Problem) -> str:
+def _solutions(problem: Problem, source: Source | None) -> str:
+    if reason := ambiguity(problem, source):
+        return f"may have no solution; among several, one is followed: {reason}"
     kind = problem.stage.lcp.kind
     if not problem.stage.names:
         return "none"

@@ -31,6 +31,7 @@ from pyomo_tsp.problem.measures import CVaR, Measure, quantiles
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.problem.termination import Unbounded
 from pyomo_tsp.reading.as_written import AsWritten
+from pyomo_tsp.problem.uniqueness import notes_on_ambiguity
 from pyomo_tsp.reading.reader import read
 from pyomo_tsp.region.region import Region
 from pyomo_tsp.reporting import text
@@ -397,6 +398,7 @@ def evaluate(
     costed.warnings += reading.warnings + notes
     costed.warnings += other_risk(plan, risk) + breaches(Region(problem, source), x)
     costed.warnings += [LOCAL_TIES] if not oracle.solver.exact_ties else []
+    costed.warnings += notes_on_ambiguity(problem, source)
     costed.settings = {
         "seed": seed,
         "options": summary(scenarios, source),

@@ -4,6 +4,9 @@ import gc
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,9 +17,12 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_tsp.errors import ModelError, OptionError, listing, suggestion
 from pyomo_tsp.importing.merging import Merger
+from pyomo_tsp.importing.parametric import Variants
+from pyomo_tsp.importing.polynomial import NotQuadratic
 from pyomo_tsp.importing.program import SpecialSet, build_model, note_relaxed, scenario_table, warn
 from pyomo_tsp.importing.snapshot import Keys, Snapshot
 from pyomo_tsp.runtime.arrays import Array
+from pyomo_tsp.scenarios.columns import LABEL, PROBABILITY
 
 UNIFORM = "uniform"
 
@@ -33,8 +39,8 @@ def from_scenarios(
     Parameters
     ----------
     scenario_creator : callable ``(name, **keywords)``
-        Returns the linear or quadratic Pyomo model of one scenario, as for mpi-sppy. Only one such
-        model is held at a time, and none is changed.
+        Returns the Pyomo model of one scenario, as for mpi-sppy. At most two such models are held
+        at a time, and none is changed.
     names : the scenarios' names, each of which is passed to `scenario_creator`
     first_stage : names of Vars, of their entries or of Blocks of Vars, optional
         Needed where the models have no root node, and otherwise added to that node's Vars.
@@ -43,18 +49,31 @@ def from_scenarios(
 
     First-stage Vars keep their names under `plan`, and the others under `plan.recourse`. The
     coefficients and bounds that differ between scenarios become the RandomParam `plan.data`.
+
+    Models that are neither linear nor quadratic may differ only in the values of mutable Params.
+    They come out as from `from_model`, with a RandomParam in place of each Param that differs.
     """
     if not callable(scenario_creator):
         kind = type(scenario_creator).__name__
         raise OptionError(f"scenario_creator must be a function of a name; got a {kind}.")
     names = _checked(names)
     promoted = [first_stage] if isinstance(first_stage, str | Var) else first_stage
-    collector = _Collector([] if promoted is None else list(map(str, promoted)), relax)
+    promoted = [] if promoted is None else list(map(str, promoted))
+    create = partial(_create, scenario_creator, keywords=keywords)
+    with suppress(NotQuadratic):
+        return _by_coefficients(create, names, promoted, relax)
+    return _by_parameters(create, names, promoted, relax)
+
+
+def _by_coefficients(
+    create: Callable[[Any], Any], names: list[Any], promoted: list[str], relax: bool
+) -> tuple[Any, pd.DataFrame]:
+    collector = _Collector(promoted, relax)
     # A model is full of cycles, so only the garbage collector frees it. With that paused, all of
     # the model stays in the youngest generation, which is quick to collect.
     with PauseGC():
         for name in names:
-            collector.add(name, _create(scenario_creator, name, keywords))
+            collector.add(name, create(name))
             gc.collect(0)
         program, values = collector.merger.program(
             collector.title, len(collector.first), collector.objective_name, collector.maximise
@@ -64,6 +83,27 @@ def from_scenarios(
     note_relaxed(model, [], list(collector.left_out), collector.maximise)
     warn(model, collector.notes.values())
     return model, scenario_table(model, values, probabilities, names)
+
+
+def _by_parameters(
+    create: Callable[[Any], Any], names: list[Any], promoted: list[str], relax: bool
+) -> tuple[Any, pd.DataFrame]:
+    variants, chances, notes = None, [], dict[str, str]()
+    for name in names:
+        scenario = create(name)
+        try:
+            first = list(chain(*_first_stage(scenario, promoted)))
+            variants = variants or Variants(name, scenario, first)
+            variants.add(scenario, first)
+            chances.append(_chance(scenario))
+        except ModelError as error:
+            raise ModelError(f"Scenario {name}: {error}") from None
+    assert variants
+    model, table = variants.merged(relax)
+    table.insert(0, LABEL, names)
+    table[PROBABILITY] = _probabilities(names, chances, notes)
+    warn(model, notes.values())
+    return model, table
 
 
 def _checked(names: Any) -> list[Any]:
@@ -118,22 +158,12 @@ class _Collector:
         self.merger.add(scenario)
 
     def _read(self, name: Any, model: Any) -> Snapshot:
-        if not isinstance(model, BlockData):
-            raise ModelError(f"the creator returned a {type(model).__name__}, not a Pyomo model.")
-        if not model.is_constructed():
-            raise ModelError("the model is abstract. Return its create_instance().")
-        if getattr(model, "_mpisppy_variable_probability", None) is not None:
-            raise ModelError(
-                "the model has _mpisppy_variable_probability, which gives single Vars "
-                "probabilities of their own. Only one probability a scenario is supported."
-            )
-        keys, rooted = Keys(model), _root_vars(model, required=not self.promoted)
-        added = {id(var): var for each in self.promoted for var in _vars_named(model, each)}
-        more = [var for key, var in added.items() if key not in rooted]
+        rooted, more = _first_stage(model, self.promoted)
+        keys = Keys(model)
         if not self.chances:
-            self.first = [keys.of(var) for var in [*rooted.values(), *more]]
+            self.first = [keys.of(var) for var in rooted + more]
             self.origin, self.title = name, model.name
-        first = self._aligned(name, list(rooted.values()), more, keys)
+        first = self._aligned(name, rooted, more, keys)
         scenario = Snapshot(model, first, self.merger.columns, self.merger.rows)
         if not self.chances:
             self.maximise, self.objective_name = scenario.maximise, scenario.objective_name
@@ -163,6 +193,22 @@ class _Collector:
                 f"{self.origin} lists {shown[j]}. As in mpi-sppy, they are taken for one Var."
             )
         return rooted + [named[key] for key in rest]
+
+
+def _first_stage(model: Any, promoted: list[str]) -> tuple[list[Any], list[Any]]:
+    """The Vars of its root node, and the promoted ones beside them."""
+    if not isinstance(model, BlockData):
+        raise ModelError(f"the creator returned a {type(model).__name__}, not a Pyomo model.")
+    if not model.is_constructed():
+        raise ModelError("the model is abstract. Return its create_instance().")
+    if getattr(model, "_mpisppy_variable_probability", None) is not None:
+        raise ModelError(
+            "the model has _mpisppy_variable_probability, which gives single Vars "
+            "probabilities of their own. Only one probability a scenario is supported."
+        )
+    rooted = _root_vars(model, required=not promoted)
+    added = {id(var): var for each in promoted for var in _vars_named(model, each)}
+    return list(rooted.values()), [var for key, var in added.items() if key not in rooted]
 
 
 def _root_vars(model: Any, required: bool) -> dict[int, Any]:

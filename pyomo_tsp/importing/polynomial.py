@@ -10,8 +10,9 @@ from pyomo.repn import generate_standard_repn
 from pyomo_tsp.errors import ModelError
 from pyomo_tsp.modeling.measures import first_measure
 
-# Of a term that is shown in an error, in characters.
-LONGEST_SHOWN = 120
+
+class NotQuadratic(Exception):
+    """A term has no coefficients to merge, so its model must be taken as it is written."""
 
 
 class Polynomial:
@@ -60,12 +61,7 @@ class Polynomial:
             )
         found = generate_standard_repn(node, quadratic=True)
         if found.nonlinear_expr is not None:
-            text = str(node)
-            shown = text if len(text) <= LONGEST_SHOWN else text[:LONGEST_SHOWN] + "..."
-            raise ModelError(
-                f"{shown} is neither linear nor quadratic. For other functions, declare the model "
-                f"on a TwoStageBlock."
-            )
+            raise NotQuadratic
         self.constant += scale * found.constant
         self.linear += [(scale * a, var) for a, var in zip(found.linear_coefs, found.linear_vars)]
         pairs = zip(found.quadratic_coefs, found.quadratic_vars)

@@ -6,7 +6,8 @@ added to its bound. The sense s is 1 when minimising, and -1 when maximising:
     lower <= body <= upper  ⊥  s λ            lower <= v <= upper  ⊥  s ∂f/∂v - s Σ λ ∂body/∂v.
 """
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from pyomo.core import Var, minimize
@@ -16,6 +17,25 @@ from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 from pyomo_tsp.modeling.follower import key_of
 from pyomo_tsp.modeling.limits import bounded, is_absent
 from pyomo_tsp.modeling.stages import LowerLevel
+
+_SLOPES: dict[str, Callable[[Any], Any]] = {
+    "exp": E.exp,
+    "log": lambda t: 1 / t,
+    "log10": lambda t: 1 / (math.log(10) * t),
+    "sqrt": lambda t: 0.5 / E.sqrt(t),
+    "sin": E.cos,
+    "cos": lambda t: -E.sin(t),
+    "tan": lambda t: E.cos(t) ** -2,
+    "asin": lambda t: (1 - t**2) ** -0.5,
+    "acos": lambda t: -((1 - t**2) ** -0.5),
+    "atan": lambda t: 1 / (1 + t**2),
+    "sinh": E.cosh,
+    "cosh": E.sinh,
+    "tanh": lambda t: E.cosh(t) ** -2,
+    "asinh": lambda t: (t**2 + 1) ** -0.5,
+    "acosh": lambda t: (t**2 - 1) ** -0.5,
+    "atanh": lambda t: 1 / (1 - t**2),
+}
 
 
 def partners(
@@ -42,7 +62,7 @@ class Optimality(NamedTuple):
 
 
 def optimality_of(follower: LowerLevel) -> Optimality:
-    """The Follower must be known to be an LP or a QP. Multipliers have the sign of `dual`."""
+    """The Follower must be known to be smooth. Multipliers have the sign of `dual`."""
     sense = 1 if follower.objective.sense == minimize else -1
     found = Optimality({}, {}, {})
     own = [var for var in follower.variables if not var.fixed]
@@ -116,9 +136,12 @@ def _partial(node: Any, position: int) -> Any:
     if isinstance(node, E.ProductExpression):
         return node.arg(1 - position)
     if isinstance(node, E.DivisionExpression):
-        return 1 / node.arg(1)
+        return -node / node.arg(1) if position else 1 / node.arg(1)
     if isinstance(node, E.PowExpression):
-        return node.arg(1) * node.arg(0) ** (node.arg(1) - 1)
+        base, power = node.args
+        return node * E.log(base) if position else power * base ** (power - 1)
+    if isinstance(node, E.UnaryFunctionExpression):
+        return _SLOPES[node.getname()](node.arg(0))
     if isinstance(node, E.Expr_ifExpression):
         return E.Expr_if(node.arg(0), int(position == 1), int(position == 2))
     return -1 if isinstance(node, E.NegationExpression) else 1

@@ -90,6 +90,7 @@ class Tracer:
         cost = ca.densify(ca.vertcat(form.shared, slope, along(slope)))
         side = along(problem.side) if problem.side_names else problem.side
         self._taylor = Tape([both, y, omega, dy], [cost, problem.side, side])
+        self._slack = Tape([x, y, omega], [ca.densify(problem.slack)]) if problem.nonlinear else None
         self._burdens = None
         if burdens is not None and burdens.numel():
             sizes = ca.vertcat(
@@ -107,12 +108,14 @@ class Tracer:
         return self._burdens(both, y, omega, dy)[0].reshape(len(y), -1, 4)
 
     def rates(self, oracle: Oracle, x: Array, d: Array, omega: Array, at: Response) -> Rates:
-        lcp, both = oracle.solver.linearised(x, omega), np.hstack([x, d])
+        lcp, both = oracle.solver.linearised(x, omega, at.y), np.hstack([x, d])
         (dq,) = self._shortfall(both, at.y, omega)
         dq = np.nan_to_num(dq, posinf=0, neginf=0) if not self.traceable else dq
         active = at.active & np.isin(at.status, (SOLVED, VIOLATED))[:, None]
         dy = lcp.solve_bases(active, dq)
-        slacks, changes = lcp.slacks(at.q, at.y, active), lcp.slacks(dq, dy, active)
+        # A nonlinear second stage has the q of its tangents here.
+        q = lcp.products(at.y) - self._slack(x, at.y, omega)[0] if self._slack else at.q
+        slacks, changes = lcp.slacks(q, at.y, active), lcp.slacks(dq, dy, active)
         sizes, moves = np.abs(changes), np.abs(dy) / lcp.equilibrated[2]
         largest = np.maximum(sizes.max(axis=1), moves.max(axis=1))[:, None]
         changes[

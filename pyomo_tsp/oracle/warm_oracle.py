@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_tsp.oracle.oracle import Costed, Oracle
-from pyomo_tsp.oracle.shares import BASIS_BYTES, chunk_size
+from pyomo_tsp.oracle.shares import BASIS_BYTES, VALUE_BYTES, chunk_size
 from pyomo_tsp.recourse.solver import Response, rows_of
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.cluster import Workers
@@ -18,15 +18,17 @@ class WarmOracle:
     """For a sparse engine, whose first basis is dear. It remembers those of a table's rows."""
 
     def __init__(self, oracle: Oracle, table: Table | None, client: Any = None) -> None:
-        self._oracle, width = oracle, -(-oracle.problem.m // 8)
+        self._oracle, self._whole, m = oracle, oracle.problem.nonlinear, oracle.problem.m
         self._workers = None if client is None else Workers(client, oracle)
         count = (
             0
             if table is None or not oracle.problem.stage.warm_starts
             else int(table.rows.max()) + 1
         )
-        count *= count * width <= BASIS_BYTES
-        self._bases = np.zeros((count, width), np.uint8)
+        # Newton's method starts from a whole solution, and pivoting from a bit for each coordinate.
+        blank = np.full(m, np.nan) if self._whole else np.packbits(np.zeros(m, bool))
+        count *= count * blank.nbytes <= (VALUE_BYTES if self._whole else BASIS_BYTES)
+        self._bases = np.tile(blank, (count, 1))
         self._last: Array | None = None
 
     def __call__(self, x: Array, chunk: Chunk) -> Costed:
@@ -34,11 +36,18 @@ class WarmOracle:
         if not problem.stage.warm_starts:
             return self._oracle.evaluate(x, chunk)
         if len(self._bases):
-            guess = np.unpackbits(self._bases[chunk.rows], axis=1, count=problem.m).view(bool)
+            guess = self._bases[chunk.rows]
+            if not self._whole:
+                guess = np.unpackbits(guess, axis=1, count=problem.m).view(bool)
+            elif self._last is None:
+                guess = None
+            else:
+                guess[np.isnan(guess).all(axis=1)] = self._last
         costed = self.evaluate_from(x, chunk, guess)
-        self._last = costed.response.active[-1:]
+        found = costed.response.guess
+        self._last = found[-1:]
         if len(self._bases):
-            self._bases[chunk.rows] = np.packbits(costed.response.active, axis=1)
+            self._bases[chunk.rows] = found if self._whole else np.packbits(found, axis=1)
         return costed
 
     def evaluate_from(self, x: Array, chunk: Chunk, guess: Array | None) -> Costed:
@@ -53,7 +62,7 @@ class WarmOracle:
                 guess is not None
                 and bases is not None
                 and self._last is not None
-                and not bases[0].any()
+                and not (self._whole or bases[0].any())
             ):
                 bases[0] = self._last
             parts.append((rows_of(x, slice(first, first + size)), batch, bases))
@@ -78,4 +87,5 @@ def _joined(parts: list[Costed]) -> Costed:
     if responses[0].tied is not None:
         tied = np.concatenate([each.tied for each in responses])
     cost, gradient = (np.concatenate(each) for each in list(zip(*parts))[1:])
-    return Costed(Response(q, y, active, status, certificates, tied), cost, gradient)
+    start = None if responses[0].start is None else np.vstack([r.guess for r in responses])
+    return Costed(Response(q, y, active, status, certificates, tied, start=start), cost, gradient)

@@ -15,6 +15,7 @@ from pyomo_tsp.problem.symbols import (
     pick,
     rows_using,
     stack,
+    symbols_used,
     terms_of,
 )
 from pyomo_tsp.problem.tape import Tape
@@ -137,19 +138,19 @@ def _curved_nonconvexity(problem: Problem, ranges: Array) -> str:
         return (
             f"{problem.objective_name} is not proved {'convex' if problem.sense > 0 else 'concave'}"
         )
-    if not (proved := are_rows_concave(problem, ranges) | stage.primal).all():
+    if not (proved := are_rows_concave(problem, ranges, jointly=True) | stage.primal).all():
         return f"the constraint {stage.names[proved.argmin()]} is not proved convex"
     return _standards_nonconvexity(problem, ranges) or region_nonconvexity(problem)
 
 
-def are_rows_concave(problem: Problem, ranges: Array | None = None) -> Array:
-    """Which rows of programs are concave in both stages together, or affine if equations."""
+def are_rows_concave(problem: Problem, ranges: Array | None = None, jointly: bool = False) -> Array:
+    """Which constraints and conditions are concave in y, or affine if they are equations."""
     stage, found = problem.stage, np.zeros(problem.m, bool)
     ranges = np.tile([[-np.inf], [np.inf]], problem.layout.width) if ranges is None else ranges
-    rows = ~stage.primal & (np.array(stage.owners) != "")
-    found[rows] = are_convex(pick(problem.net_shortfall, rows), problem, ranges, jointly=True)
-    equations = rows & stage.free
-    found[equations] &= are_convex(-pick(problem.net_shortfall, equations), problem, ranges, True)
+    rows, moving = ~stage.primal, np.append(np.full(problem.n, jointly), np.ones(problem.m, bool))
+    found[rows] = _are_convex(pick(problem.net_shortfall, rows), problem, ranges, moving)
+    rows = found & stage.free
+    found[rows] = _are_convex(-pick(problem.net_shortfall, rows), problem, ranges, moving)
     return found
 
 
@@ -168,17 +169,30 @@ def _standards_nonconvexity(problem: Problem, ranges: Array) -> str:
 
 def are_convex(column: ca.SX, problem: Problem, ranges: Array, jointly: bool = False) -> Array:
     """In the plan, or `jointly` in that and the second stage."""
-    (x, y, omega), lower, upper = problem.symbols, problem.first.lower, problem.first.upper
-    if jointly:
-        x, upper = ca.vertcat(x, y), np.append(upper, np.full(problem.m, np.inf))
-        lower = np.append(lower, np.where(problem.stage.free, -np.inf, 0))
+    moving = np.append(np.ones(problem.n, bool), np.full(problem.m, jointly))
+    return _are_convex(column, problem, ranges, moving)
+
+
+def are_convex_in(column: ca.SX, problem: Problem, ranges: Array, variables: Array) -> Array:
+    """In these coordinates of the second stage, with the others and the plan held."""
+    return _are_convex(column, problem, ranges, np.append(np.zeros(problem.n, bool), variables))
+
+
+def _are_convex(column: ca.SX, problem: Problem, ranges: Array, moving: Array) -> Array:
+    both, first = ca.vertcat(*problem.symbols[:2]), problem.first
+    held = ~moving & symbols_used(column, both)
+    x, omega = pick(both, moving), ca.vertcat(pick(both, held), problem.symbols[2])
     if not depends(column, x):
         return np.ones(column.numel(), bool)
     if problem.roughness == Roughness.SMOOTH and not rows_using(column, x, order=2).any():
         return np.ones(column.numel(), bool)
+    box = np.array([
+        np.append(first.lower, np.where(problem.stage.free, -np.inf, 0)),
+        np.append(first.upper, np.full(problem.m, np.inf)),
+    ])  # fmt: skip
     inputs = [
-        list(map(rules.variable, lower.tolist(), upper.tolist())),
-        list(map(rules.fixed, *ranges.tolist())),
+        list(map(rules.variable, *box[:, moving].tolist())),
+        list(map(rules.fixed, *np.hstack([box[:, held], ranges]).tolist())),
     ]
 
     def by_rules(entries: ca.SX) -> Array:

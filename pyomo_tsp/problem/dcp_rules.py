@@ -26,6 +26,8 @@ class Shape:
     monomial: tuple["Shape", "Shape", float] | None = field(default=None, repr=False)
     # A sum of squares of affine terms, whose root is a norm.
     squares: bool = False
+    # The affine term that it is the logarithm of, since t log(t) is convex.
+    logarithm_of: "Shape | None" = field(default=None, repr=False)
 
     @property
     def affine(self) -> bool:
@@ -78,7 +80,8 @@ def _rule(operation: int, a: Shape, b: Shape) -> Shape:
         case ca.OP_EXP:
             return _compose(a, np.exp(a.low), np.exp(a.high), convex=True, slope=1)
         case ca.OP_LOG:
-            return _compose(a, np.log(max(a.low, 0)), np.log(a.high), convex=False, slope=1)
+            found = _compose(a, np.log(max(a.low, 0)), np.log(a.high), convex=False, slope=1)
+            return replace(found, logarithm_of=a if a.affine else None)
         case ca.OP_FABS | ca.OP_COSH:
             least = max(a.low, -a.high, 0)
             return _compose(a, least, INF, convex=True, slope=_sign(a))
@@ -124,6 +127,10 @@ def _multiply(a: Shape, b: Shape) -> Shape:
     other, other_base, other_exponent = _parts(a)
     if base is other_base:
         return _multiply(_multiply(factor, other), _power(base, exponent + other_exponent))
+    if exponent == other_exponent == 1 and (
+        base.logarithm_of is other_base or other_base.logarithm_of is base
+    ):
+        return _multiply(_multiply(factor, other), Shape(-1 / math.e, INF, convex=True))
     return Shape(low, high)
 
 

@@ -156,6 +156,8 @@ class Problem:
     # Of a nonlinear stage: those terms of its rows, and where Newton's method starts.
     curves = _output("curves")
     start = _output("start")
+    # Also the cost that each of its programs minimises.
+    aims = _output("aims")
     relaxed_cost = _output("relaxed_cost")
     # The two forms of the `standards`. A pass adds up the outputs beside the cost.
     outputs = _output("outputs")

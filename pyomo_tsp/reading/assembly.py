@@ -137,12 +137,13 @@ def assemble(
         "rows": rows, "shortfall": found.q, "cost": found.cost, "relaxed_cost": found.relaxed_cost,
         "recourse": recourse, "side": side, "guard_arguments": arguments, "guard_values": values,
         "theta": theta, "outputs": outputs, "measured": measured,
-        "curves": standard.curves, "start": standard.start,
+        "curves": standard.curves, "start": standard.start, "aims": standard.aims,
     }  # fmt: skip
     dense = list(map(ca.densify, named.values()))
     # Conditions that are not the leader's to choose must hold as they are written.
     bound = requirements or (depends(measured, symbols[1]) and not fields["classical"])
-    if (standards := fields.get("standards")) is not None and not fields["classical"]:
+    chooses = not (fields["classical"] or isinstance(stage, Curves))
+    if (standards := fields.get("standards")) is not None and chooses:
         given = standard.stage.matrix, stage.free, standard.q
         known = symbols, standard.determined, varying
         plain = without(cost, symbols[0][standards.hidden, 0])

@@ -14,7 +14,7 @@ from pyomo.core import expr as E
 from pyomo_tsp.errors import ModelError
 from pyomo_tsp.modeling.limits import bounded, is_absent
 from pyomo_tsp.problem.roughness import Roughness, roughness
-from pyomo_tsp.problem.symbols import stack
+from pyomo_tsp.problem.symbols import depends, stack
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.reading.terms import Affine, Scalar, symbolic
 from pyomo_tsp.reading.translate import Translator
@@ -157,11 +157,18 @@ def _read_side(side: Any, name: str, translator: Translator) -> tuple[int, Affin
     if is_absent(low) or is_absent(high):
         return 1, difference(high, body) if is_absent(low) else difference(body, low), None
     width = difference(high, low)
-    if width.coefficients:
+    if _moves(width, translator):
         raise ModelError(f"The bounds of the range in {name} must be free of the second stage.")
     if width.rest.__class__ is float and width.rest < 0:
         raise ModelError(f"The lower bound of the range in {name} is above its upper bound.")
     return 2, difference(body, low), width.rest
+
+
+def _moves(side: Affine, translator: Translator) -> bool:
+    """Whether it has a second-stage variable, if only in a nonlinear term."""
+    return bool(side.coefficients) or (
+        translator.takes_curves and depends(symbolic(side.rest), translator.v)
+    )
 
 
 def _has_fixed_variable(sides: Any, translator: Translator) -> bool:
@@ -196,7 +203,7 @@ def _read_pair(condition: Any, translator: Translator, found: Conditions) -> Non
     for mine, other in ((pair.a, pair.b), (pair.b, pair.a))[: 2 if pair.width is None else 1]:
         if mine.coefficients or mine.rest.__class__ is not float:
             continue
-        if other.coefficients and not _has_fixed_variable(sides, translator):
+        if _moves(other, translator) and not _has_fixed_variable(sides, translator):
             break
         # A fixed variable has settled which side is zero, and a plain constraint remains.
         at_top = pair.width.__class__ is float and mine.rest == pair.width
@@ -207,7 +214,7 @@ def _read_pair(condition: Any, translator: Translator, found: Conditions) -> Non
         else:
             found.equations.append(Pair(name, other, Affine({}, 0.0), 0.0))
         return
-    if not (pair.a.coefficients or pair.b.coefficients):
+    if not (_moves(pair.a, translator) or _moves(pair.b, translator)):
         raise ModelError(
             f"{name} has no second-stage variable. Declare its variables inside the Recourse."
         )

@@ -19,7 +19,7 @@ from pyomo_tsp.reading.mixed_form import add_pair, owners_of
 from pyomo_tsp.reading.optimisers import Optimiser
 from pyomo_tsp.reading.programs import add_program
 from pyomo_tsp.reading.standard_form import StandardForm
-from pyomo_tsp.reading.terms import Affine, column
+from pyomo_tsp.reading.terms import Affine, column, symbolic
 from pyomo_tsp.reading.translate import Translator
 from pyomo_tsp.runtime.arrays import Array
 
@@ -65,8 +65,16 @@ def curved_stage(
     terms = Terms(rows, columns, np.arange(len(rows)), np.ones(len(rows)))
     typical = _typical(q, curves, start, y, found, translator)
     stage = Curves(matrix=sparse.csr_array(base), slopes=terms, typical=typical, **labels)
+    aims = stack([_aim(each, translator) for each in programs if each.name in found.owners])
+    aims = ca.substitute(aims, translator.v, v[: translator.v.numel(), 0])
     kept = sorted(used | own)
-    return StandardForm(stage, q, y, v[kept, 0], False, curves=curves, start=start), kept
+    return StandardForm(stage, q, y, v[kept, 0], False, curves=curves, start=start, aims=aims), kept
+
+
+def _aim(program: Optimiser, translator: Translator) -> ca.SX:
+    """The terms of its cost that it can change, as minimised."""
+    terms, own = terms_of(symbolic(program.cost)), translator.v[list(program.bounds), 0]
+    return program.sense * ca.sum1(pick(terms, rows_using(terms, own)))
 
 
 def _add_conditions(

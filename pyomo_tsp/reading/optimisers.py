@@ -60,6 +60,8 @@ class Optimiser(NamedTuple):
     sense: float
     slopes: dict[int, Affine]
     integers: frozenset[int]
+    # As it was written, for proofs about a nonlinear one.
+    cost: Scalar = 0.0
 
 
 def read_level(level: LowerLevel, translator: Translator) -> Optimiser:
@@ -72,6 +74,7 @@ def read_level(level: LowerLevel, translator: Translator) -> Optimiser:
     variables, faults = [var for var in level.variables if not var.fixed], translator.faults
     own = {translator.positions[id(var)]: var for var in variables}
     slopes, rows = {}, {}
+    cost: Scalar = 0.0
     integers = frozenset(j for j, var in own.items() if not var.is_continuous())
     with faults.noted():
         require_intervals(variables)
@@ -105,7 +108,7 @@ def read_level(level: LowerLevel, translator: Translator) -> Optimiser:
     kind = "a QP" if curved else "a MILP" if integers else "an LP"
     kind = "a nonlinear program" if translator.takes_curves else kind
     aim = f"{'minimises' if sense > 0 else 'maximises'} {level.objective.name}"
-    return Optimiser(level.name, f"{kind} that {aim}", rows, bounds, sense, slopes, integers)
+    return Optimiser(level.name, f"{kind} that {aim}", rows, bounds, sense, slopes, integers, cost)
 
 
 def _rounded_in(ends: Range) -> Range:

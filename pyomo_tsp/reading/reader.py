@@ -175,7 +175,7 @@ def _read(
     guards, requirements = translator.guards, conditions.requirements
     parts = [cost, rows, standard.q, standard.v, translator.factors.column(standard.factors)]
     parts += [r.slack for r in requirements] + [g.value for g in guards]
-    parts += [gauged.measured, gauged.losses, standard.curves]
+    parts += [gauged.measured, gauged.losses, standard.curves, standard.aims]
     in_use = symbols_used(stack(parts), ca.vertcat(translator.x, translator.omega))
     kept, random = np.split(in_use, [len(translator.first_vars)])
     variables = list(compress(translator.first_vars, kept))

@@ -46,6 +46,7 @@ class StandardForm:
     # Those of the Problem, if the stage is nonlinear.
     curves: ca.SX = field(default_factory=lambda: ca.SX(0, 1))
     start: ca.SX = field(default_factory=lambda: ca.SX(0, 1))
+    aims: ca.SX = field(default_factory=lambda: ca.SX(0, 1))
 
 
 @dataclass

@@ -89,7 +89,7 @@ class Newton(Pivoting):
         self._bent_linear = sparse.csr_array(stage.matrix[self._bent])
         self._bent_sizes = abs(self._bent_linear)
         # A tangent of a concave row lies above it, so what contradicts the tangent contradicts it.
-        self._doubtful = bent & ~(are_rows_concave(problem) & ~stage.primal)
+        self._doubtful = bent & ~are_rows_concave(problem)
         self._varying_rows = bent, self._doubtful | rows_using(problem.curves, x)
         self._last_resort = LastResort(problem)
 
@@ -102,6 +102,9 @@ class Newton(Pivoting):
         """A guess of floats has the y of each basic coordinate, and NaN elsewhere."""
         (q,), count = self.shortfall(x, chunk.values), len(chunk.rows)
         require_finite(self.problem, q, x, np.broadcast_to(0.0, q.shape), chunk)
+        if self._ties is Ties.ANY and self.problem.classical:
+            # Only these variables can make up a ray that is proved.
+            q[:, self._stage.primal & ~self._doubtful] = 0
         if count > 1 and (guess is None or guess.dtype == bool):
             guess = self.respond(rows_of(x, slice(1)), next(chunk.batches(1))).start
         at, active = self._first_point(x, chunk, guess)

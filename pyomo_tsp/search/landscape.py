@@ -152,7 +152,7 @@ class Landscape:
             usable &= [is_allowed(region, x, self.sizes) for x in plans]
         values, costs = np.full(len(plans), np.inf), costs[usable]
         values[usable] = self.problem.measure.values(costs, weights)
-        return values, costed.response.active[:count]
+        return values, costed.response.guess[:count]
 
     @cached_property
     def _chunk(self) -> Chunk:

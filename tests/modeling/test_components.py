@@ -178,16 +178,12 @@ def add(block, **components):
     ("spoil", "words"),
     [
         (
-            lambda b, r: r.balance.set_value((r.y >= 0, r.y**2 >= b.d)),
-            "plan.recourse.balance is not linear in .*recourse.y",
+            lambda b, r: r.balance.set_value((r.y >= 0, abs(r.y - 1) >= b.d)),
+            "not smooth in its Vars, at plan.recourse.y",
         ),
         (
             lambda b, r: r.balance.set_value((b.d * r.y >= 0, b.x * r.y >= 1)),
             "Both sides of plan.recourse.balance",
-        ),
-        (
-            lambda b, r: r.balance.set_value((r.y >= 0, b.d / r.y >= 1)),
-            "plan.recourse.balance is not linear",
         ),
         (lambda b, r: r.balance.set_value((r.y, r.y >= 1)), "plan.recourse.balance has 1 finite"),
         (

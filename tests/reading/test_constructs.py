@@ -187,7 +187,7 @@ def test_abs_of_a_chosen_var_is_still_refused():
     b.second.miss = pyo.Var()
     b.second.defines = pyo.Constraint(expr=b.second.miss == b.second.late - 3)
     b.cost = pyo.Objective(expr=b.x + abs(b.second.miss))
-    with pytest.raises(tsp.ModelError, match="plan.cost is not linear or quadratic"):
+    with pytest.raises(tsp.ModelError, match="plan.cost is not linear, quadratic or smooth"):
         tsp.solve(m, scenarios=DEMANDS)
 
 

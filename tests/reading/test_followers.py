@@ -282,9 +282,8 @@ def test_unbounded_classical_recourse_names_its_scenario():
     [
         (lambda b, f: f.cost.set_value(-(f.farm**2)), "plan.market.cost is not convex"),
         (lambda b, f: f.cost.set_value(f.farm * f.plant[10]), "plan.market.cost is not convex"),
-        (lambda b, f: f.cost.set_value(abs(f.farm - 1)), "plan.market.cost is not linear or"),
-        (lambda b, f: f.cost.set_value(f.farm**4), "plan.market.cost is not linear or"),
-        (lambda b, f: f.weather.set_value(f.farm**2 <= 1), "plan.market.weather is not linear"),
+        (lambda b, f: f.cost.set_value(abs(f.farm - 1)), "market.cost is not linear, quadratic or"),
+        (lambda b, f: f.weather.set_value(abs(f.farm) <= 1), "not smooth .* plan.market"),
         (lambda b, f: setattr(f.farm, "domain", pyo.Integers), "market.farm must be continuous"),
         (lambda b, f: f.cost.deactivate(), "plan.market needs exactly one .* none"),
         (lambda b, f: setattr(f, "more", pyo.Objective(expr=f.farm)), "market.cost, .*market.more"),

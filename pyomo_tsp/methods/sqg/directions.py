@@ -104,7 +104,7 @@ class Smoothed(Exact):
         problem, directions = self.task.problem, super().__call__(z, chunk, costed).copy()
         n, first = int(problem.decisions.sum()), problem.first
         s, j = np.arange(len(chunk.rows)), self._rng.integers(n, size=len(chunk.rows))
-        ends, guess = [], costed.response.active if problem.stage.warm_starts else None
+        ends, guess = [], costed.response.guess if problem.stage.warm_starts else None
         for sign in (-1, 1):
             x = np.tile(z, (len(s), 1))
             x[s, j] = (z[j] + sign * self._widths[j]).clip(first.lower[j], first.upper[j])
