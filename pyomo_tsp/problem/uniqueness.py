@@ -7,7 +7,7 @@ cost is constant too if its gradient lies in the span of theirs.
 Mangasarian, "A simple characterization of solution sets of convex programs" (1988).
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -58,6 +58,13 @@ def notes_on_ambiguity(problem: Problem, source: Source | None) -> list[str]:
     return [f"In each scenario one solution was followed, and others may exist: {reason}."]
 
 
+class _Constants(NamedTuple):
+    """Quantities that all solutions share. A plan or a scenario can scale the `fading` ones away."""
+
+    steady: ca.SX
+    fading: ca.SX
+
+
 class _Proof:
     def __init__(self, problem: Problem, ranges: Array) -> None:
         self._problem, self._ranges, self._y = problem, ranges, problem.symbols[1]
@@ -97,13 +104,13 @@ class _Proof:
                 return f"{name} uses quantities that are not proved unique"
         return ""
 
-    def _of_programs(self) -> ca.SX:
+    def _of_programs(self) -> _Constants:
         """The quantities that all solutions share, where the programs do not see each other."""
         problem, y = self._problem, self._y
         terms = stack([terms_of(problem.aims[k]) for k in range(problem.aims.numel())])
         terms = pick(terms, rows_using(terms, y, order=2))
         varying = rows_using(curvature(terms, y), stack(problem.symbols))
-        found = [problem.aims, pick(problem.slack, problem.stage.free)]
+        found = []
         if constant_hessian(quadratic := ca.sum1(pick(terms, ~varying)), y) is not None:
             found.append(ca.gradient(quadratic, y))
         if varying.any():
@@ -115,9 +122,9 @@ class _Proof:
             bends = ca.jtimes(ca.jtimes(terms, y, ca.SX(move)), y, ca.SX(move))
             strict = has_one_argument & (self._intervals(bends, inside=True)[0] > 0)
             found.append(pick(terms, strict))
-        return stack(found)
+        return self._with_equations(found, defining=True)
 
-    def _of_monotone(self) -> ca.SX | None:
+    def _of_monotone(self) -> _Constants | None:
         """The same for any conditions, if bounds on their slopes prove them monotone."""
         problem, y, m = self._problem, self._y, self._problem.m
         slopes = ca.jacobian(problem.slack, y)
@@ -139,22 +146,36 @@ class _Proof:
             zip(diagonal.tolist(), counts.tolist(), rows.tolist())
         )]  # fmt: skip
         strict = diagonal & own & (self._intervals(entries, inside=True)[0] > low)
-        equations = pick(problem.slack, problem.stage.free)
-        return stack([times(least, y), pick(y, np.isin(np.arange(m), rows[strict])), equations])
+        found = [times(least, y), pick(y, np.isin(np.arange(m), rows[strict]))]
+        return self._with_equations(found, defining=False)
 
-    def _is_spanned(self, column: ca.SX, constant: ca.SX) -> bool:
+    def _is_spanned(self, column: ca.SX, constant: _Constants) -> bool:
         symbols = self._problem.symbols
         if roughness(Tape(symbols, [column]), (True, True, True)) > Roughness.SMOOTH:
             column = pick(self._y, symbols_used(column, self._y))
-        for wanted, known in zip(self._slopes(column), self._slopes(constant)):
-            aim = self._rng.uniform(1, 2, column.numel()) @ _unit_rows(wanted)
-            span = _unit_rows(known).T
-            if not (np.isfinite(aim).all() and np.isfinite(span.data).all()):
-                return False
-            weights = lsqr(span, aim, atol=1e-14, btol=1e-14, conlim=0, iter_lim=10 * len(aim))[0]
-            if np.linalg.norm(span @ weights - aim) > SPANNED:
-                return False
-        return True
+        wanted = sparse.hstack(self._slopes(column), format="csr")
+        aim = self._rng.uniform(1, 2, column.numel()) @ _unit_rows(wanted)
+        # A gradient that vanishes for some plan or scenario must have one weight at all points.
+        steady, fading = constant
+        span = sparse.vstack([
+            sparse.block_diag(self._slopes(steady)), sparse.hstack(self._slopes(fading))
+        ], format="csr")  # fmt: skip
+        span = _unit_rows(sparse.csr_array(span)).T
+        if not (np.isfinite(aim).all() and np.isfinite(span.data).all()):
+            return False
+        weights = lsqr(span, aim, atol=1e-14, btol=1e-14, conlim=0, iter_lim=10 * len(aim))[0]
+        return bool(np.linalg.norm(span @ weights - aim) <= SPANNED)
+
+    def _with_equations(self, steady: list[ca.SX], defining: bool) -> _Constants:
+        """And with the optimal values, if the conditions only define further variables."""
+        problem, (x, y, omega) = self._problem, self._problem.symbols
+        definitions = defining & (np.array(problem.stage.owners) == "")
+        rest = pick(problem.slack, problem.stage.free & ~definitions)
+        rest = stack([rest, problem.aims]) if defining else rest
+        slopes = ca.jtimes(rest, y, ca.SX.sym("move", problem.m)) if rest.numel() else rest
+        fading = rows_using(slopes, ca.vertcat(x, omega))
+        steady = [*steady, pick(problem.slack, definitions), pick(rest, ~fading)]
+        return _Constants(stack(steady), pick(rest, fading))
 
     def _slopes(self, column: ca.SX) -> list[sparse.csr_array]:
         """In y, at each random point."""

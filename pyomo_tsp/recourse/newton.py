@@ -30,6 +30,8 @@ from pyomo_tsp.tolerances import NEWTON_RESIDUAL
 MOST_STEPS = 100
 # A step may raise the residual by this factor at first, and after so many steps not at all.
 FREE_RISE, FREE_STEPS = 1e3, 25
+# A scenario is given up if so many steps have not brought its least residual down to this share.
+PATIENCE, PROGRESS = FREE_STEPS + 5, 0.9
 # A step is cut to this share, at most so often.
 SHORTENING, MOST_CUTS = 0.4, 25
 # In the engine's units: the first proximal weight, its growth, its largest, and its decay.
@@ -173,6 +175,7 @@ class Newton(Pivoting):
         )
         rows, weights, q_last = np.arange(count), np.zeros(count), q.copy()
         merit = self._merit(at, q)
+        least, bettered = np.full(count, np.inf), np.zeros(count, int)
         for step in range(MOST_STEPS):
             own = rows_of(x, rows), omega[rows], q[rows]
             ends, q_last[rows] = self._newton_step(*own, at, found.active[rows], weights)
@@ -189,7 +192,9 @@ class Newton(Pivoting):
                     rows[over],
                     Solutions(ends.y[over], ends.active[over], ends.status[over], certificates),
                 )
-            going = ~over & ~(stuck & (weights >= FIRMEST))
+            better = merit < PROGRESS * least[rows]
+            least[rows[better]], bettered[rows[better]] = merit[better], step
+            going = ~over & ~(stuck & (weights >= FIRMEST)) & (step - bettered[rows] < PATIENCE)
             if not going.any():
                 break
             rows, at, aim, stuck = rows[going], at.take(going), aim.take(going), stuck[going]
@@ -226,7 +231,7 @@ class Newton(Pivoting):
                 + np.abs(aim.curves)
             )
             terms += self._times(np.abs(aim.slopes), np.abs(aim.y))
-            largest = (terms * units).max(axis=1, keepdims=True, initial=0)
+            largest = (terms * units * basic[:, bent]).max(axis=1, keepdims=True, initial=0)
             slack = ~basic[:, bent] & (
                 _rows_times(self._bent_linear, aim.y) + aim.curves >= q[:, bent]
             )
