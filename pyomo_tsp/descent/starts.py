@@ -75,7 +75,7 @@ def other_starts(task: Task, first: Start, count: int) -> Iterator[Start]:
     for x in islice(chain(_informed(task, first.z), scattered(task, *first)), count):
         try:
             yield _start_at(task, nearest(task.region, x, first.sizes))
-        except DomainError:
+        except (DomainError, Uncompensated):
             continue
 
 
