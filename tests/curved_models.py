@@ -33,7 +33,7 @@ def paired(block, *pairs):
 def drawn_program(seed, y, x, d, lib):
     """A strictly convex cost, and rows (low, body, high), in Pyomo's or CasADi's symbols."""
     rng = np.random.default_rng(seed)
-    u = lambda low, high: float(rng.uniform(low, high))
+    u = rng.uniform
     cost = sum(u(0.2, 1) * lib.exp(u(0.5, 1) * v) + u(0.2, 1) * (v - u(-1, 2) * d) ** 2 for v in y)
     cost += u(0.1, 1) * (y[0] + y[3] - x) ** 4 - d * lib.log(1 + y[0]) + u(-1, 1) * x * y[1]
     rows = [
@@ -52,7 +52,10 @@ def by_ipopt(seed, x, d):
     options = {"print_level": 0, "sb": "yes", "tol": 1e-12, "bound_relax_factor": 0}
     program = {"x": y, "f": cost, "g": ca.vertcat(*(row[1] for row in rows))}
     solver = ca.nlpsol("peer", "ipopt", program, {"print_time": False, "ipopt": options})
-    ends = lambda items, k, none: [none if each[k] is None else each[k] for each in items]
+
+    def ends(items, k, none):
+        return [none if each[k] is None else each[k] for each in items]
+
     end = solver(
         x0=0.4, lbx=ends(BOUNDS, 0, -np.inf), ubx=ends(BOUNDS, 1, np.inf),
         lbg=ends(rows, 0, -np.inf), ubg=ends(rows, 2, np.inf),
@@ -89,7 +92,9 @@ def outrata(number, start=None):
         (9 + 0.1 * x - y[0] ** 2 - y[1] ** 2 >= 0, y[3] >= 0),
     )
     more = [0, (y[2] - 1) ** 2, 10 * y[3] ** 2, (y[2] - 1) ** 2 + (y[3] - 1) ** 2 + x**2]
-    b.cost = pyo.Objective(expr=((y[0] - 3) ** 2 + (y[1] - 4) ** 2 + more[number - 31]) / 2 + 0 * b.d)
+    b.cost = pyo.Objective(
+        expr=((y[0] - 3) ** 2 + (y[1] - 4) ** 2 + more[number - 31]) / 2 + 0 * b.d
+    )
     return m
 
 
@@ -108,7 +113,7 @@ def gnash(top, gamma, start=None, kkt=True):
     ]
     if kkt:
         for i in y:
-            r.rows.add(0 == loss[i] - r.prices[2 * i] + r.prices[2 * i + 1])
+            r.rows.add(loss[i] - r.prices[2 * i] + r.prices[2 * i + 1] == 0)
         sides = [side for i in y for side in (y[i] >= 0, y[i] <= top)]
         paired(r, *((side, r.prices[k] >= 0) for k, side in enumerate(sides)))
     else:

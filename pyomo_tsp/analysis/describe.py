@@ -13,8 +13,8 @@ from pyomo_tsp.methods.method import Method
 from pyomo_tsp.problem.convexity import nonconvexity
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.standards import Standards
-from pyomo_tsp.reading.as_written import AsWritten
 from pyomo_tsp.problem.uniqueness import ambiguity
+from pyomo_tsp.reading.as_written import AsWritten
 from pyomo_tsp.reading.reader import read
 from pyomo_tsp.reporting import storage, text
 from pyomo_tsp.reporting.tables import MOST_NAMED, components, counted, limit
@@ -130,7 +130,8 @@ class Description:
         return [
             ("complementary pairs", counted(list(self.P.index))),
             *([("of these, equations", counted(self.free))] if self.free else []),
-            ("class of P", self.matrix_class + scope) if self.matrix_class != NONLINEAR
+            ("class of P", self.matrix_class + scope)
+            if self.matrix_class != NONLINEAR
             else ("conditions", "nonlinear, so there is no matrix P"),
         ]
 

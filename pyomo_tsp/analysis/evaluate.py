@@ -30,8 +30,8 @@ from pyomo_tsp.problem.domain import naming_scenarios
 from pyomo_tsp.problem.measures import CVaR, Measure, quantiles
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.problem.termination import Unbounded
-from pyomo_tsp.reading.as_written import AsWritten
 from pyomo_tsp.problem.uniqueness import notes_on_ambiguity
+from pyomo_tsp.reading.as_written import AsWritten
 from pyomo_tsp.reading.reader import read
 from pyomo_tsp.region.region import Region
 from pyomo_tsp.reporting import text

@@ -17,6 +17,7 @@ from pyomo_tsp.equivalent.program import Bounds, End, Program
 from pyomo_tsp.equivalent.units import units_at
 from pyomo_tsp.errors import DomainError, listing
 from pyomo_tsp.oracle.evaluator import Evaluator
+from pyomo_tsp.lcp import UNDECIDED
 from pyomo_tsp.problem.termination import Termination, Unbounded
 from pyomo_tsp.recourse.held import Policy
 from pyomo_tsp.region.feasibility import Uncompensated, compensating, nearest
@@ -212,7 +213,8 @@ class Tightening:
         if problem.standards and response.solved.all():
             return f"The nearest plan does not meet {listing(problem.standards.names)}."
         s = int(response.solved.argmin())
-        text = f"At the nearest plan, scenario {table.label(s)} has no solution"
+        fault = "could not be decided" if response.status[s] == UNDECIDED else "has no solution"
+        text = f"At the nearest plan, scenario {table.label(s)} {fault}"
         if problem.side_names:
             broken = self.task.oracle.solver.broken_sides(x, response.y[s], table.values[s])[0]
             text += f" that meets {problem.side_names[broken.argmax()]}" if broken.any() else ""

@@ -90,7 +90,9 @@ class Tracer:
         cost = ca.densify(ca.vertcat(form.shared, slope, along(slope)))
         side = along(problem.side) if problem.side_names else problem.side
         self._taylor = Tape([both, y, omega, dy], [cost, problem.side, side])
-        self._slack = Tape([x, y, omega], [ca.densify(problem.slack)]) if problem.nonlinear else None
+        self._slack = (
+            Tape([x, y, omega], [ca.densify(problem.slack)]) if problem.nonlinear else None
+        )
         self._burdens = None
         if burdens is not None and burdens.numel():
             sizes = ca.vertcat(

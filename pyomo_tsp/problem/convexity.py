@@ -173,9 +173,13 @@ def are_convex(column: ca.SX, problem: Problem, ranges: Array, jointly: bool = F
     return _are_convex(column, problem, ranges, moving)
 
 
-def are_convex_in(column: ca.SX, problem: Problem, ranges: Array, variables: Array) -> Array:
-    """In these coordinates of the second stage, with the others and the plan held."""
-    return _are_convex(column, problem, ranges, np.append(np.zeros(problem.n, bool), variables))
+def is_convex_program(problem: Problem, k: int, ranges: Array) -> bool:
+    """Of a nonlinear stage's program k, in its own variables with all else held."""
+    stage, limits = problem.stage, problem.net_shortfall
+    own = np.array(stage.owners) == stage.programs[k]
+    rows, moving = own & ~stage.primal, np.append(np.zeros(problem.n, bool), own & stage.primal)
+    parts = stack([problem.aims[k], pick(limits, rows), -pick(limits, rows & stage.free)])
+    return bool(_are_convex(parts, problem, ranges, moving).all())
 
 
 def _are_convex(column: ca.SX, problem: Problem, ranges: Array, moving: Array) -> Array:

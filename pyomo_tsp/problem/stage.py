@@ -52,6 +52,14 @@ class SecondStage(ABC):
     def size(self) -> int:
         return len(self.free)
 
+    @property
+    def programs(self) -> list[str]:
+        return [name for name in dict.fromkeys(self.owners) if name]
+
+    @property
+    def is_one_program(self) -> bool:
+        return all(self.owners) and len(self.programs) == 1
+
     @cached_property
     @abstractmethod
     def lcp(self) -> Engine:

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import lsqr
 
 from pyomo_tsp.lcp.sparse.structure import is_semidefinite
 from pyomo_tsp.problem import dcp_rules as rules
-from pyomo_tsp.problem.convexity import are_convex_in
+from pyomo_tsp.problem.convexity import is_convex_program
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.roughness import Roughness, roughness
 from pyomo_tsp.problem.symbols import (
@@ -59,7 +59,7 @@ def notes_on_ambiguity(problem: Problem, source: Source | None) -> list[str]:
 
 
 class _Constants(NamedTuple):
-    """Quantities that all solutions share. A plan or a scenario can scale the `fading` ones away."""
+    """What all solutions share. A plan or a scenario can scale the `fading` quantities away."""
 
     steady: ca.SX
     fading: ca.SX
@@ -70,8 +70,7 @@ class _Proof:
         self._problem, self._ranges, self._y = problem, ranges, problem.symbols[1]
         self._rng = np.random.default_rng(0)
         plans = np.array([problem.first.lower, problem.first.upper])
-        self._points = self._inside(plans), self._inside([[0], [1]] * np.ones(problem.m))
-        self._points += (self._inside(ranges),)
+        self._points = list(map(self._inside, (plans, np.tile([[0], [1]], problem.m), ranges)))
         self._held = [list(map(rules.fixed, *box.tolist())) for box in (plans, ranges)]
 
     def doubt(self) -> str:
@@ -81,17 +80,13 @@ class _Proof:
         # Equations that are linear in their own variables only pass the programs' answers on.
         apart = stage.free[others].all()
         apart = apart and not depends(pick(problem.curves, others), pick(y, others))
-        for k, name in enumerate(dict.fromkeys(owners[~others].tolist())):
-            variables, rows = (owners == name) & stage.primal, (owners == name) & ~stage.primal
-            limits = problem.net_shortfall
-            parts = stack([problem.aims[k], pick(limits, rows), -pick(limits, rows & stage.free)])
-            if not are_convex_in(parts, problem, self._ranges, variables).all():
-                reason = (
-                    f"{name} is not proved convex, so a point that meets its first-order "
-                    f"conditions need not be its optimum"
-                )
+        for k, name in enumerate(stage.programs):
+            if not is_convex_program(problem, k, self._ranges):
+                reason = f"{name} is not proved convex, so its solution need not be its optimum"
                 break
-            apart = apart and not depends(stack([parts, pick(problem.slack, rows)]), pick(y, ~variables))
+            own = owners == name
+            parts = stack([problem.aims[k], pick(problem.slack, own & ~stage.primal)])
+            apart = apart and not depends(parts, pick(y, ~(own & stage.primal)))
         if problem.classical:
             return reason
         constant = self._of_programs() if apart and not reason else self._of_monotone()

@@ -9,7 +9,7 @@ from pyomo_tsp.runtime.clock import watched
 
 
 def kkt_pairs(program: Optimiser, unknowns: Unknowns) -> list[Pair]:
-    owner, _, rows, bounds, sense, slopes, integers = program
+    owner, _, rows, bounds, sense, slopes, integers, _ = program
     if integers:
         raise ModelError(
             f"{listing(unknowns.names[j] for j in sorted(integers))} must be continuous, since "

@@ -21,6 +21,7 @@ from pyomo_tsp.problem.symbols import pick, rows_using, stack
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.recourse.last_resort import LastResort
 from pyomo_tsp.recourse.pivoting import Pivoting
+from pyomo_tsp.recourse.saddles import Saddles
 from pyomo_tsp.recourse.solver import Cut, Response, Ties, rows_of
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.scenarios.source import Chunk
@@ -93,7 +94,7 @@ class Newton(Pivoting):
         # A tangent of a concave row lies above it, so what contradicts the tangent contradicts it.
         self._doubtful = bent & ~are_rows_concave(problem)
         self._varying_rows = bent, self._doubtful | rows_using(problem.curves, x)
-        self._last_resort = LastResort(problem)
+        self._last_resort, self._saddles = LastResort(problem), Saddles(problem)
 
     def linearised(self, x: Array, omega: Array, y: Array | None = None) -> Engine:
         assert y is not None
@@ -205,6 +206,8 @@ class Newton(Pivoting):
             weights = weights[going]
             softer = SOFTER * weights * (weights > PROXIMAL * SOFTER**3)
             weights = np.where(stuck | short, np.maximum(FIRMER * weights, PROXIMAL), softer)
+        saddles = self._saddles(x, found.y, omega)
+        found.status[saddles & (found.status == SOLVED)] = UNDECIDED
         return found, q_last
 
     def _newton_step(

@@ -21,7 +21,10 @@ def shop(name, mutable=True):
 
 def best_gain():
     taste, most = np.array(list(TASTES.values())).T
-    loss = lambda x: x - [0.25, 0.75] @ (taste * np.log1p(np.minimum(x, most)))
+
+    def loss(x):
+        return x - [0.25, 0.75] @ (taste * np.log1p(np.minimum(x, most)))
+
     return -minimize_scalar(loss, bounds=(0, 20), options={"xatol": 1e-10}).fun
 
 

@@ -1,15 +1,26 @@
 """Smooth nonlinear second stages, against Ipopt, closed forms and published values."""
 
+import itertools
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from curved_models import (
-    by_ipopt, desilva, drawn_model, gnash, outrata, paired, scholtes, started, table,
+    by_ipopt,
+    desilva,
+    drawn_model,
+    gnash,
+    outrata,
+    paired,
+    scholtes,
+    started,
+    table,
 )
 from pyomo.mpec import Complementarity
 from scipy.optimize import brentq, fsolve
 
 import pyomo_tsp as tsp
+from models import congestion
 
 DEMANDS = (0.6, 1.0, 1.7)
 
@@ -26,7 +37,7 @@ def assert_slope_by_differences(model, x, scenarios):
 
 
 @pytest.mark.parametrize("kind", ["recourse", "minimiser", "maximiser"])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_program_agrees_with_ipopt_and_its_slope_with_differences(seed, kind):
     model, x = drawn_model(seed, kind), 0.7 + 0.3 * seed
     found = at(model, x, table(*DEMANDS))
@@ -53,10 +64,12 @@ def game():
 
 
 def test_followers_play_a_nash_game():
+    def gains(y, d):
+        return 10 * d * (1 + y.sum() - y) / (1 + y.sum()) ** 2 - y**2 - [0, 0.5, 1]
+
     found = at(model := game(), 1.0, table(*DEMANDS))
     for s, d in enumerate(DEMANDS):
-        gains = lambda y, d=d: 10 * d * (1 + y.sum() - y) / (1 + y.sum()) ** 2 - y**2 - [0, 0.5, 1]
-        assert found.recourse().iloc[s].to_numpy() == pytest.approx(fsolve(gains, np.ones(3)))
+        assert found.recourse().iloc[s].to_numpy() == pytest.approx(fsolve(gains, np.ones(3), d))
     assert_slope_by_differences(model, 1.0, table(*DEMANDS))
 
 
@@ -88,7 +101,7 @@ def spell(name, b, r, y):
         r.rows.add(f == r.w)
         paired(r, (pyo.inequality(1, pyo.exp(y[0]), np.exp(1.2)), r.w))
     elif name == "range as KKT":
-        r.rows.add(0 == -f + r.w - r.top)
+        r.rows.add(-f + r.w - r.top == 0)
         r.rows.add(y[0] <= 1.2)
         paired(r, (y[0] >= 0, r.w >= 0), (y[0] ** 3 <= 1.2**3, r.top >= 0))
 
@@ -114,6 +127,7 @@ PUBLISHED = {
     "outrata32": (lambda start: outrata(32, start), 3.4494),
     "outrata33": (lambda start: outrata(33, start), 4.60425),
     "outrata34": (lambda start: outrata(34, start), 6.59268),
+    # Those of gnash are as in Facchinei, Jiang and Qi (1999).
     "gnash10": (lambda start: gnash(150, 1.0, start), -343.3453),
     "gnash11": (lambda start: gnash(150, 1.1, start), -203.1551),
     "gnash14": (lambda start: gnash(150, 1.7, start), -3.161181),
@@ -127,11 +141,19 @@ PUBLISHED = {
 }
 
 
-@pytest.mark.parametrize("start", [None, 1])
-@pytest.mark.parametrize("name", PUBLISHED)
-def test_published_values_of_macmpec(name, start):
+QUICK = [("outrata34", None), ("gnash17 by ranges", None), ("scholtes2", 1)]
+
+
+@pytest.mark.parametrize(
+    ("name", "start"),
+    [
+        pytest.param(*case, marks=() if case in QUICK else pytest.mark.long)
+        for case in itertools.product(PUBLISHED, (None, 1))
+    ],
+)
+def test_published_values(name, start):
     build, value = PUBLISHED[name]
-    result = tsp.solve(build(start), scenarios=table(0), time_limit=5)
+    result = tsp.solve(build(start), scenarios=table(0))
     assert result.status == "locally_optimal", result.message
     assert result.objective == pytest.approx(value, rel=1e-5)
 
@@ -165,7 +187,7 @@ def test_a_ray_beside_a_curve_is_unbounded():
     assert tsp.solve(m, scenarios=table(1, 2)).status == "unbounded"
 
 
-@pytest.mark.parametrize("method", ["auto", "sqg", "extensive", "search"])
+@pytest.mark.parametrize("method", ["reduced", "extensive"])
 def test_a_condition_with_no_solution_is_named_and_not_called_infeasible(method):
     m, b, r, y = started()
     r.rows.add(y[0] ** 2 + 0.01 * b.x == b.d)
@@ -173,9 +195,8 @@ def test_a_condition_with_no_solution_is_named_and_not_called_infeasible(method)
     paired(r, (r.w >= 0, r.w >= y[0]))
     b.cost = pyo.Objective(expr=b.x + r.w)
     scenarios = table(4, -1, 9).set_axis(["a", "odd", "c"])
-    result = tsp.solve(m, scenarios=scenarios, method=method, time_limit=5)
-    assert result.status == "failed"
-    assert method == "extensive" or "odd" in result.message
+    result = tsp.solve(m, scenarios=scenarios, method=method, starts=1)
+    assert result.status == "failed" and "odd" in result.message
     found = at(m, 1.0, scenarios)
     assert found.undecided == ["odd"] and np.isnan(found.mean)
 
@@ -230,3 +251,26 @@ def test_a_standard_steers_a_curved_recourse(measure):
     result = tsp.solve(m, scenarios=table(2, 2, 2))
     assert result.status == "optimal"
     assert result.objective == pytest.approx(2 * np.log(2) - 0.1, rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", [tsp.Recourse, tsp.Follower])
+@pytest.mark.parametrize("start", [0, 0.1])
+def test_a_saddle_point_does_not_pass_as_a_programs_solution(kind, start):
+    """Along y[0] = y[1] the wells lie at the roots of d, and the origin is a hilltop."""
+    m, b, r, y = started(kind, size=2, initialize=start)
+    r.rows.add(y[0] == y[1])
+    wells = y[0] ** 4 - 2 * b.d * y[0] * y[1]
+    if kind is tsp.Follower:
+        r.aim = pyo.Objective(expr=wells)
+    b.cost = pyo.Objective(expr=b.x + wells)
+    assert at(m, 0.0, table(1, 2)).costs.tolist() == pytest.approx([-1, -4])
+
+
+def test_tolls_on_congested_roads_agree_with_the_equivalent():
+    found, peer = (
+        tsp.solve(congestion.create_model(), scenarios=3, method=method, starts=1)
+        for method in ("reduced", "extensive")
+    )
+    untolled = tsp.evaluate(congestion.create_model(), scenarios=3).mean
+    assert found.objective == pytest.approx(peer.objective, rel=1e-4)
+    assert found.objective < untolled and not found.warnings

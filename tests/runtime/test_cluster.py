@@ -18,6 +18,9 @@ from scipy import stats
 import pyomo_tsp as tsp
 from benchmarks.standards import fill_rates
 from models import power_procurement, production_planning, wind_investment
+
+
+from models import congestion, power_procurement, production_planning, wind_investment
 from pyomo_tsp.cli import main
 from pyomo_tsp.oracle.shares import Share, branches, tree_sum
 from pyomo_tsp.reading.reader import read
@@ -178,3 +181,12 @@ def test_standards_are_met_on_a_cluster(client):
     here, there = tsp.solve(model, **options), tsp.solve(model, client=client, **options)
     assert there.status == "optimal" and there.measures.holds.all()
     assert there.objective == pytest.approx(here.objective, rel=1e-6)
+
+
+def test_a_nonlinear_second_stage_gives_the_same_on_workers(client):
+    remote, local = (
+        tsp.evaluate(congestion.create_model(), scenarios=600, client=each)
+        for each in (client, None)
+    )
+    assert remote.mean == pytest.approx(local.mean, rel=1e-9)
+    assert remote.gradient.tolist() == pytest.approx(local.gradient.tolist(), rel=1e-6)
