@@ -25,6 +25,8 @@ from pyomo_tsp.runtime.arrays import Array
 # Up to this many coordinates a sparse scenario takes microseconds. Beyond, time grows as their
 # square, and a default number of scenarios is cut down, though not below the second figure.
 LIGHT, FEWEST_BY_DEFAULT = 100, 1000
+# The same for a nonlinear scenario, in which each step factors a matrix anew.
+LIGHT_CURVES = 8
 # Pivoting takes a microsecond for so much of a scenario's `work`, and at most so long a coordinate.
 SQUARES_A_MICROSECOND, MICROSECONDS_A_COORDINATE = 20_000, 0.3
 # Branch and bound takes about so many microseconds for a scenario, and so many more a coordinate.
@@ -154,7 +156,8 @@ class SecondStage(ABC):
             return min(count, MOST_WITH_INTEGERS)
         if not self.warm_starts:
             return count
-        return min(count, max(FEWEST_BY_DEFAULT, int(count * (LIGHT / self.size) ** 2)))
+        light = LIGHT_CURVES if isinstance(self, Curves) else LIGHT
+        return min(count, max(FEWEST_BY_DEFAULT, int(count * (light / self.size) ** 2)))
 
     def cause(self, certificate: Array) -> str:
         """Which programs a certificate of no solution shows to be infeasible or unbounded."""

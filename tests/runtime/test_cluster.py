@@ -17,7 +17,6 @@ from scipy import stats
 
 import pyomo_tsp as tsp
 from benchmarks.standards import fill_rates
-from models import power_procurement, production_planning, wind_investment
 
 
 from models import congestion, power_procurement, production_planning, wind_investment
