@@ -16,8 +16,8 @@ from pyomo_tsp.equivalent.embedded import Embedded
 from pyomo_tsp.equivalent.program import Bounds, End, Program
 from pyomo_tsp.equivalent.units import units_at
 from pyomo_tsp.errors import DomainError, listing
-from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.lcp import UNDECIDED
+from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.problem.termination import Termination, Unbounded
 from pyomo_tsp.recourse.held import Policy
 from pyomo_tsp.region.feasibility import Uncompensated, compensating, nearest

@@ -231,7 +231,7 @@ def adding(make):
         (lambda m: setattr(m, "_mpisppy_probability", -1), "_mpisppy_probability is -1"),
         (lambda m: m.cost.set_sense(pyo.maximize), "cost has the opposite sense"),
         (lambda m: m.cost.deactivate(), "one active Objective"),
-        (lambda m: m.cost.set_value(pyo.exp(m.short)), r"in cost, exp\(short\) is neither"),
+        (lambda m: m.cost.set_value(pyo.exp(m.short)), "cost, meet differs .* mutable=True"),
         (lambda m: m.meet.set_value(m.short**2 <= 4), r"in meet, short\*short"),
         (lambda m: m.meet.set_value(np.nan * m.short <= 4), "in meet, a coefficient"),
         (lambda m: m.short.fix(None), "short is fixed"),

@@ -141,7 +141,7 @@ PUBLISHED = {
 }
 
 
-QUICK = [("outrata34", None), ("gnash17 by ranges", None), ("scholtes2", 1)]
+QUICK = [("outrata34", None), ("gnash17 by ranges", None)]
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,6 @@ from scipy import stats
 
 import pyomo_tsp as tsp
 from benchmarks.standards import fill_rates
-
-
 from models import congestion, power_procurement, production_planning, wind_investment
 from pyomo_tsp.cli import main
 from pyomo_tsp.oracle.shares import Share, branches, tree_sum
