@@ -30,6 +30,9 @@ from pyomo_tsp.runtime.linear_program import LinearProgram, Scaler
 from pyomo_tsp.tolerances import ROW_FEASIBILITY
 
 CUT_ROUNDS = 200
+# Cuts near a curved edge from outside, where Newton's method may decide nothing. The plan then goes
+# on by this multiple of its last move, at most so often.
+FURTHER, NUDGES = 10, 3
 # A plan of more variables is wide: a sparse LP finds a point near it sooner than a dense QP.
 WIDE = 200
 # An integer plan is first sought within this many times the plan's size.
@@ -115,10 +118,14 @@ def compensating(
     evaluator: Evaluator, region: Region, z: Array, sizes: Array, grouping: Grouping | None = None
 ) -> tuple[Array, Sums]:
     """Cut and project until the plan compensates every scenario."""
+    before, nudges = z, NUDGES * region.problem.nonlinear
     for _ in range(CUT_ROUNDS):
         sums = evaluator.sums(z, grouping)
         if not sums.unsolved:
             return z, sums
+        if not sums.cuts and nudges and (z != before).any():
+            before, z, nudges = z, nearest(region, z + FURTHER * (z - before), sizes), nudges - 1
+            continue
         if not sums.cuts:
             break
         region.add(sums.cuts)
