@@ -1,5 +1,6 @@
 """What an LP or QP second stage does over the scenarios: its values, limits met and prices."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,9 @@ EFFORT = 1e6
 FEWEST_SCENARIOS, MOST_SCENARIOS = 100, 100_000
 PRICE_LEVELS = {"min": 0, "5%": 0.05, "25%": 0.25, "50%": 0.5, "75%": 0.75, "95%": 0.95, "max": 1}
 INTEGERS_HELD = "Prices and gradients are those with the second stage's integers held."
+# To choose among a scenario's duals takes about this many passes.
+CHOOSING_PASSES = 10
+OWN_DUALS = "These prices are each scenario's own duals. prices() gives those that suit the plan."
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,14 @@ class Activity:
     note: str = ""
 
 
-def activity(written: AsWritten | None, oracle: Oracle, source: Source, x: Array) -> Activity:
+def activity(
+    written: AsWritten | None, oracle: Oracle, source: Source, x: Array,
+    chosen: Callable[[Array], Array | None], hurried: bool = False,
+) -> Activity:  # fmt: skip
+    """Unless a subsample stands in, `chosen` may give prices in place of the solvers'.
+
+    If `hurried`, it is asked only where that is quick.
+    """
     if written is None:
         return Activity(pd.DataFrame(), pd.DataFrame())
     count = int(min(MOST_VALUES / max(len(written.has_lower), 1), EFFORT / oracle.problem.effort))
@@ -45,17 +56,21 @@ def activity(written: AsWritten | None, oracle: Oracle, source: Source, x: Array
     def job(oracle: Oracle, x: Array, chunk: Chunk, costed: Costed) -> list[tuple[Array, ...]]:
         rows = costed.response.solved & (chunk.weights > 0)
         found = solved(x, costed.response.y, chunk.values)
-        return [tuple(each[rows] for each in (chunk.weights, *found))]
+        return [tuple(each[rows] for each in (chunk.weights, chunk.rows, *found))]
 
     with single_blas_thread(), naming_scenarios(source):
         chunks = Evaluator(oracle, part, Clock(), once=True).run(job, x, slopes=False)
-    weights, *parts = map(np.concatenate, zip(*chunks))
+    weights, rows, *parts = map(np.concatenate, zip(*chunks))
     if not len(weights):
         return Activity(pd.DataFrame(), pd.DataFrame())
     found, weights = Solved(*parts), weights / weights.sum()
+    skipped = hurried and source.count * oracle.problem.effort > EFFORT / CHOOSING_PASSES
+    if part.count == source.count and not skipped and (prices := chosen(rows)) is not None:
+        found = found._replace(prices=prices)
     note = f"The second stage's figures are estimated on {part.count:,} of the scenarios."
     note = note if part.count < source.count else ""
     note = f"{note} {INTEGERS_HELD}".strip() if oracle.problem.integer_recourse else note
+    note = f"{note} {OWN_DUALS}".strip() if skipped else note
     return Activity(
         _variables(written, found, weights), _constraints(written, found, weights), note
     )

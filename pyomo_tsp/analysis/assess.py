@@ -99,7 +99,8 @@ class Assessment(Presentable):
         self.x, self.scenarios = reading.plan(x), source.count
         self.exact = not isinstance(source, Draws)
         self._x, self._source, self._samples = x, source, samples
-        self._oracle, self._written, self._is_read = Oracle(problem), reading.written, True
+        self._oracle, self._is_read = Oracle(problem), True
+        self._terms = reading.written, reading.legend
         self._neutral = self._task(self._oracle, seed)
         task = self._task(Oracle(problem.under(Measure.of(risk))), seed) if risk else self._neutral
         infeasible = breaches(self._neutral.region, x)
@@ -348,7 +349,7 @@ class Assessment(Presentable):
     def _costed(self) -> Evaluation | None:
         if not self._is_read:
             return None
-        return Evaluation(self._oracle, self._source, self._x, self.x, self.risk, self._written)
+        return Evaluation(self._oracle, self._source, self._x, self.x, self.risk, *self._terms)
 
     def _content(self) -> dict[str, Any]:
         names = "objective optimum gap vss evpi x mean_value_plan exact proved"

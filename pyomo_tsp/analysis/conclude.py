@@ -13,6 +13,7 @@ from pyomo.opt import TerminationCondition
 from scipy import special
 
 from pyomo_tsp.analysis.activity import activity
+from pyomo_tsp.analysis.balance import Optimum
 from pyomo_tsp.analysis.evaluate import LOCAL_TIES, Evaluation
 from pyomo_tsp.analysis.favour import Favour, find_favour
 from pyomo_tsp.analysis.result import Result
@@ -61,7 +62,7 @@ def conclude(
         _own_measures=problem.own_measures,
     )  # fmt: skip
     if outcome.z is not None:
-        _add_plan(result, reading, task, outcome.z)
+        _add_plan(result, reading, task, outcome.z, _optimum(task, outcome, method))
         _add_claims(result, reading, task, outcome)
     if task.problem.roughness == Roughness.STEPPED and not METHODS[method].sees_jumps:
         task.warnings.append(
@@ -72,7 +73,21 @@ def conclude(
     return result
 
 
-def _add_plan(result: Result, reading: Reading, task: Task, z: Array) -> None:
+def _optimum(task: Task, outcome: Outcome, method: str) -> Optimum | None:
+    """None unless the program is convex with the plan's integers held, and solved."""
+    problem, standards = task.problem, task.problem.standards
+    convex = problem.form.exact and problem.form.is_value and not task.nonconvexity
+    if outcome.status != Status.optimal or not convex or problem.integer_recourse:
+        return None
+    if standards.conditions or (standards and outcome.prices is None):
+        return None
+    prices = outcome.prices if standards and outcome.prices is not None else np.zeros(0)
+    return Optimum(outcome.multipliers, prices, method == "direct")
+
+
+def _add_plan(
+    result: Result, reading: Reading, task: Task, z: Array, optimum: Optimum | None
+) -> None:
     problem, source = reading.problem, task.source
     x = z[: problem.n] + 0.0
     result.x = reading.plan(x)
@@ -86,9 +101,19 @@ def _add_plan(result: Result, reading: Reading, task: Task, z: Array) -> None:
             once = Evaluator(oracle, source, Clock(), task.client, once=True)
             result.measures = table_of(Gauge(problem)(once, x)[1], source)
     result._evaluate = partial(
-        Evaluation, oracle, source, x, result.x, result.risk, reading.written
+        Evaluation,
+        oracle,
+        source,
+        x,
+        result.x,
+        result.risk,
+        reading.written,
+        reading.legend,
+        optimum=optimum,
     )
-    result._find_activity = partial(activity, reading.written, oracle, source, x)
+    result._find_activity = partial(
+        activity, reading.written, oracle, source, x, hurried=optimum is not None
+    )
     if METHODS[result.method].stochastic:
         clock = task.clock if task.clock.remaining else task.clock.overtime()
         with suppress(Stopped), clock.running():

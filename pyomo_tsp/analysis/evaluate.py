@@ -3,15 +3,17 @@
 import logging
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyomo_tsp.analysis.activity import Activity, activity
+from pyomo_tsp.analysis.balance import Optimum
 from pyomo_tsp.analysis.intervals import half_width, half_width_of
 from pyomo_tsp.analysis.plans import breaches, other_risk, plan_to_judge
+from pyomo_tsp.analysis.prices import Prices
 from pyomo_tsp.analysis.sections import sections
 from pyomo_tsp.analysis.standards import (
     half_width_with_chances,
@@ -21,6 +23,7 @@ from pyomo_tsp.analysis.standards import (
     under_standards,
 )
 from pyomo_tsp.analysis.statistics import Accumulator, Statistics
+from pyomo_tsp.analysis.values import Values, labelled, members_of
 from pyomo_tsp.errors import LimitError, ModelError, OptionError, listing
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.gauge import Gauge
@@ -32,6 +35,7 @@ from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.problem.termination import Unbounded
 from pyomo_tsp.problem.uniqueness import notes_on_ambiguity
 from pyomo_tsp.reading.as_written import AsWritten
+from pyomo_tsp.reading.legend import Legend
 from pyomo_tsp.reading.reader import read
 from pyomo_tsp.region.region import Region
 from pyomo_tsp.reporting import text
@@ -97,7 +101,8 @@ class Evaluation(Presentable):
 
     def __init__(
         self, oracle: Oracle, source: Source, x: Array, plan: pd.Series, risk: CVaR | None,
-        written: AsWritten | None, client: Any = None, clock: Clock | None = None,
+        written: AsWritten | None, legend: Legend, client: Any = None, clock: Clock | None = None,
+        optimum: Optimum | None = None,
     ) -> None:  # fmt: skip
         self.measures = no_measures()
         if oracle.is_held:
@@ -108,6 +113,7 @@ class Evaluation(Presentable):
                 x, gauged = Gauge(oracle.problem)(once, x)
             self.measures = table_of(gauged, source)
         self._oracle, self._source, self._x, self._written = oracle, source, x, written
+        self._legend, self._optimum = legend, optimum
         self._problem = problem = oracle.problem
         self._weights = source.probabilities
         self.x, self.risk, self.scenarios = plan, risk, source.count
@@ -155,7 +161,7 @@ class Evaluation(Presentable):
 
     @cached_property
     def _activity(self) -> Activity:
-        return activity(self._written, self._oracle, self._source, self._x)
+        return activity(self._written, self._oracle, self._source, self._x, self._prices.listed)
 
     @property
     def _paired(self) -> pd.DataFrame:
@@ -225,6 +231,67 @@ class Evaluation(Presentable):
         names = self._problem.recourse_names
         values = self._gather(self._local_evaluator(), rows, len(names))
         return pd.DataFrame(values, self._source.labels(np.arange(len(values))), names, copy=False)
+
+    def value(self, expr: Any) -> Any:
+        """Any expression of the model in each scenario, with the plan and Params of this run.
+
+        It is a Series by scenario, a DataFrame with a column for each member of an indexed
+        component or a slice, or a number for a measure. A Constraint gives its body. The value is
+        NaN where the second stage has no solution. A pickled copy has only `recourse`.
+        """
+        legend, source = self._legend, self._source
+        random = cache(lambda: np.concatenate([chunk.values for chunk in source.chunks()]))
+
+        def leaf(component: Any) -> Any:
+            kind, place = legend.place_of(component)
+            if kind == "second":
+                return self._second.get(place, np.full(self.scenarios, np.nan))
+            if kind == "price":
+                return self._prices.of(self._prices.columns([place], legend))[:, 0]
+            if kind == "random":
+                return random()[:, place]
+            return self._x[place] if kind == "plan" else place
+
+        weights = self._weights * np.isfinite(self._costs)
+        return Values(leaf, weights).table(expr, self.costs.index)
+
+    def prices(self, constraint: Any = None) -> Any:
+        """A second-stage Constraint's price in each scenario, shaped as by `value`.
+
+        A price is the change in the objective for each unit added to the bound, divided by the
+        scenario's probability. A Follower's is the change in its own objective. If a price is one
+        of several, `attrs["note"]` and `warnings` say so. Without a Constraint it gives all
+        prices by name, as a pickled copy still can.
+        """
+        prices = self._prices
+        if constraint is None:
+            columns, index = list(range(len(prices.names))), pd.Index(prices.names)
+        else:
+            members, index = members_of(constraint)
+            columns = prices.columns(members, self._legend)
+        table = labelled(prices.of(columns), self.costs.index, index, constraint)
+        if note := prices.note(columns):
+            table.attrs["note"] = note
+            if note not in self.warnings:
+                logger.warning(note)
+                self.warnings.append(note)
+        return table
+
+    @property
+    def _price_note(self) -> str:
+        """Of all the prices. Figures that are estimated have a note of their own."""
+        every = list(range(len(self._prices.names)))
+        return "" if self._activity.note else self._prices.note(every)
+
+    @cached_property
+    def _second(self) -> pd.DataFrame:
+        return self.recourse()
+
+    @cached_property
+    def _prices(self) -> Prices:
+        costs = self._costs if self.risk else None
+        given = self._written, self._oracle, self._source, self._x
+        return Prices(*given, self.risk, costs, self._optimum)
 
     @cached_property
     def _costs(self) -> Array:
@@ -389,7 +456,9 @@ def evaluate(
         with single_blas_thread(), naming_scenarios(source):
             x, policy = under_standards(oracle, source, x, Measure.of(risk), Clock(), client)
         oracle = oracle.holding(policy)
-        costed = Evaluation(oracle, source, x, reading.plan(x), risk, reading.written, client)
+        costed = Evaluation(
+            oracle, source, x, reading.plan(x), risk, reading.written, reading.legend, client
+        )
     except Unbounded as reason:
         raise ModelError(
             f"{problem.objective_name} is unbounded at this plan. {reason.message(source)}"

@@ -84,7 +84,7 @@ class Result(Presentable):
     bound: float | None = None
     favour: Favour | None = None
     gap: float | None = None
-    _find_activity: Callable[[], Activity] | None = None
+    _find_activity: Callable[..., Activity] | None = None
     steps: list[str] = field(default_factory=list)
     measures: pd.DataFrame = field(default_factory=no_measures)
     fresh_measures: pd.DataFrame = field(default_factory=no_measures)
@@ -106,6 +106,21 @@ class Result(Presentable):
     def recourse(self) -> pd.DataFrame:
         """The second-stage variables, one row a scenario."""
         return self.evaluation.recourse()
+
+    def value(self, expr: Any) -> Any:
+        """Any expression of the model in each scenario, as `Evaluation.value` gives it."""
+        return self.evaluation.value(expr)
+
+    def prices(self, constraint: Any = None) -> Any:
+        """A second-stage Constraint's price in each scenario, as `Evaluation.prices` gives it.
+
+        At a convex optimum they are the deterministic equivalent's duals, divided by the
+        probability.
+        """
+        table = self.evaluation.prices(constraint)
+        if (note := table.attrs.get("note")) and note not in self.warnings:
+            self.warnings.append(note)
+        return table
 
     @property
     def solver(self) -> Any:
@@ -161,7 +176,9 @@ class Result(Presentable):
     @cached_property
     def _activity(self) -> Activity | None:
         """Apart from `evaluation`, which would visit every one of however many scenarios."""
-        return self._find_activity() if self._find_activity else None
+        if self._find_activity is None:
+            return None
+        return self._find_activity(lambda rows: self.evaluation._prices.listed(rows))
 
     def _facts(self) -> text.Facts:
         return text.result_facts(self)

@@ -107,6 +107,7 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
     add("--plan", metavar="RESULT.json", help=f"{role} a saved plan, not the Vars' values")
     add("--report", metavar="FILE.html", help="write a one-page report")
     add("--csv", metavar="FILE.csv", help="write each scenario's cost and second stage")
+    add("--prices", action="store_true", help="add each scenario's prices to the CSV file")
     if name == "assess":
         add("--replications", type=int, default=20, metavar="N", help="how many (default 20)")
         add("--time-limit", type=float, metavar="SECONDS", help="then return the figures so far")

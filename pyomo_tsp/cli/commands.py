@@ -64,7 +64,7 @@ def _run(arguments: Namespace) -> int:
         if getattr(arguments, "report", None):
             answer.report(arguments.report)
         if getattr(arguments, "csv", None):
-            answer.to_csv(arguments.csv)
+            answer.to_csv(arguments.csv, arguments.prices)
     print(text.rstrip() if arguments.json == "-" else answer, flush=True)
     if arguments.command == "solve":
         return SOLVED if answer.status.solved else NOT_SOLVED

@@ -54,10 +54,12 @@ class Oracle:
         self._outputs = [self._tapes_of(outputs[k]) for k in range(outputs.numel())]
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if isinstance(self.solver, Held):
+            return _held, (self.problem, self._ties, self.solver.policy)
         return Oracle, (self.problem, self._ties)
 
     def holding(self, policy: Policy | None) -> "Oracle":
-        """One that looks its second stages up, if there is a policy. It stays in this process."""
+        """One that looks its second stages up, if there is a policy. No worker gets it."""
         if policy is None:
             return self
         other = object.__new__(Oracle)
@@ -139,3 +141,7 @@ class Oracle:
             gradient[steep] = self._evaluate(inside, response.y, chunk.values, adjoint)[1][steep]
             require_finite(self.problem, gradient, x, response.y, chunk)
         return Costed(response, cost[:, 0], gradient)
+
+
+def _held(problem: Problem, ties: Ties, policy: Policy) -> Oracle:
+    return Oracle(problem, ties).holding(policy)

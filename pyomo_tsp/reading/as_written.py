@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from pyomo_tsp.problem.symbols import stack, times, varying_supply
 from pyomo_tsp.problem.tape import Tape
@@ -49,17 +50,22 @@ class AsWritten:
     has_upper: Array
     # The Problem's plan, among all the first-stage Vars.
     _kept: Array
-    _build: Callable[[], Tape] | None
+    _build: Callable[[], tuple[Tape, sparse.csr_array]] | None
 
     @cached_property
-    def _tape(self) -> Tape:
+    def _built(self) -> tuple[Tape, sparse.csr_array]:
+        """The tape, and for each price the coordinates of y that it uses."""
         build, self._build = self._build, None
         assert build
         return build()
 
     def solved(self) -> Callable[[Array, Array, Array], Solved]:
         """A function of x, y and ω. It is built here, since CasADi must not build in threads."""
-        return partial(self._solved, self._tape)
+        return partial(self._solved, self._built[0])
+
+    def coordinates_of(self, constraints: list[int]) -> Array:
+        """Which coordinates of y make up the prices of these."""
+        return self._built[1][constraints].sum(axis=0) > 0
 
     def _solved(self, tape: Tape, x: Array, y: Array, omega: Array) -> Solved:
         whole = np.zeros(len(self._kept))
@@ -71,7 +77,7 @@ class AsWritten:
 
     def __getstate__(self) -> dict[str, Any]:
         """With the tape built, since bare expressions cannot be pickled."""
-        return vars(self) | {"_tape": self._tape, "_build": None}
+        return vars(self) | {"_built": self._built, "_build": None}
 
 
 def as_written(
@@ -108,7 +114,7 @@ def as_written(
 def _tape(
     inputs: tuple[ca.SX, ...], in_use: ca.SX, used: list[int], factors: list[ca.SX],
     variables: list[int], multipliers: list[int], limits: list[Range],
-) -> Tape:  # fmt: skip
+) -> tuple[Tape, sparse.csr_array]:  # fmt: skip
     v = ca.SX.zeros(used[-1] + 1)
     v[used] = in_use
     values, prices = (
@@ -139,7 +145,8 @@ def _tape(
     # The nonlinear terms of a row are still in the analyst's variables.
     known = min(inputs[3].numel(), v.numel())
     lower, upper = ca.substitute([lower, upper], [inputs[3][:known, 0]], [v[:known, 0]])
-    return Tape(inputs[:3], [ca.densify(each) for each in (values, prices, lower, upper)])
+    tape = Tape(inputs[:3], [ca.densify(each) for each in (values, prices, lower, upper)])
+    return tape, sparse.csr_array(ca.DM(ca.jacobian_sparsity(prices, inputs[1]), 1).sparse())
 
 
 def _denoised(values: Array) -> Array:

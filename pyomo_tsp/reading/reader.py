@@ -24,6 +24,7 @@ from pyomo_tsp.reading.assembly import assemble, second_stage
 from pyomo_tsp.reading.conditions import read_conditions
 from pyomo_tsp.reading.definitions import find_definitions
 from pyomo_tsp.reading.first_stage import first_stage, first_stage_rows, require_continuous
+from pyomo_tsp.reading.legend import Legend
 from pyomo_tsp.reading.lifted_bounds import switch_limits
 from pyomo_tsp.reading.notes import notes_on_randomness, notes_on_references
 from pyomo_tsp.reading.optimisers import read_level
@@ -61,6 +62,7 @@ class Reading:
     # None unless some part of the second stage optimises.
     written: AsWritten | None
     measures: Measures
+    legend: Legend
 
     @property
     def constraints(self) -> list[Any]:
@@ -202,7 +204,8 @@ def _read(
         optimisers, standard, used, kept, translator, problem.paired, measures.hidden_names
     )
     _log(problem, written)
-    return Reading(problem, stages, variables, values, sets, notes, written, measures)
+    legend = Legend(stages, variables, translator.second_vars, translator.names)
+    return Reading(problem, stages, variables, values, sets, notes, written, measures, legend)
 
 
 def _log(problem: Problem, written: AsWritten | None) -> None:

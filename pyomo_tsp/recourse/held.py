@@ -20,10 +20,10 @@ class Policy(NamedTuple):
 class Held(Solver):
     def __init__(self, solver: Solver, policy: Policy) -> None:
         self.problem, self.shortfall = solver.problem, solver.shortfall
-        self._solver, self._policy = solver, policy
+        self._solver, self.policy = solver, policy
 
     def respond(self, x: Array, chunk: Chunk, guess: Array | None = None) -> Response:
-        y = self._policy.y[np.searchsorted(self._policy.rows, chunk.rows)]
+        y = self.policy.y[np.searchsorted(self.policy.rows, chunk.rows)]
         (q,) = self.shortfall(x, chunk.values)
         status = np.full(len(y), SOLVED)
         return Response(q, y, (y > 0) | self.problem.stage.free, status, gaps=np.zeros(len(y)))

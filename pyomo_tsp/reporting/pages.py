@@ -67,6 +67,7 @@ def _of_scenarios(costed: Any) -> dict[str, Any]:
         "prices": tables.price_table(costed.constraints, MOST_PAGE_ROWS),
         "variables": tables.variable_table(costed.variables, MOST_PAGE_ROWS),
         "compensations": tables.compensation_table(costed._paired, MOST_PAGE_ROWS),
+        "price_note": costed._price_note,
         "subsample": costed._activity.note,
     }
     if costed.scenarios <= text.MOST_SORTED:

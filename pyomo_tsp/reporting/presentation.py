@@ -34,12 +34,19 @@ class Presentable(ABC):
         """Strict JSON, which `plan=` and `--plan` read back. A file is written atomically."""
         return storage.to_json(self.kind, self._content(), path)
 
-    def to_csv(self, path: PathLike) -> None:
-        """Each scenario's cost and second stage. No label can act as a spreadsheet formula."""
+    def to_csv(self, path: PathLike, prices: bool = False) -> None:
+        """Each scenario's cost and second stage, and with `prices` a column for each price.
+
+        No label can act as a spreadsheet formula.
+        """
         costed = self._costed()
         table = pd.DataFrame({"cost": []}) if costed is None else costed.recourse()
         if costed is not None:
             table.insert(0, "cost", costed.costs.to_numpy(), allow_duplicates=True)
+            if prices:
+                found = costed.prices().rename(columns="dual({})".format)
+                table = table.drop(columns=found.columns, errors="ignore")
+                table = pd.concat([table, found], axis=1)
         storage.write_csv(table, path)
 
     def figures(self) -> dict[str, Any]:
