@@ -49,12 +49,12 @@ def first_solve() -> Iterator[Row]:
 
 
 def readme() -> Iterator[Row]:
-    """The README's model, against an earlier release from the clone's history."""
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[:1]
+    """The README's market, against an earlier release from the clone's history."""
+    code = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
     archive = subprocess.check_output(["git", "archive", RELEASE, "pyomo_tsp"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as old, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(old, filter="data")
         theirs = cold_and_warm("-c", code, folder=old)
     ours = cold_and_warm("-c", code)
-    yield at_most(0.5, f"the README's model, empty cache, against {RELEASE}", ours[0], theirs[0])
-    yield at_most(1, f"the README's model, compiled, against {RELEASE}", ours[1], theirs[1])
+    yield at_most(0.5, f"the README's market, empty cache, against {RELEASE}", ours[0], theirs[0])
+    yield at_most(1, f"the README's market, compiled, against {RELEASE}", ours[1], theirs[1])

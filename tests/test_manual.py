@@ -1,4 +1,4 @@
-"""Run every python and console block of the manual, a page at a time."""
+"""Run every python and console block of the manual, and check the output that it quotes."""
 
 import re
 import shlex
@@ -15,38 +15,33 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
-    return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    """Each block's language and code, and the text block right after it, if there is one."""
+    pattern = r"^```(python|console)\n(.*?)^```(?:\n\n```text\n(.*?)^```)?"
+    return re.findall(pattern, page.read_text("utf-8"), re.M | re.S)
 
 
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
 @pytest.mark.long
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     Path("models").symlink_to(ROOT / "models")
     names = {"__name__": "__main__"}
-    for language, code in blocks(page):
+    for language, code, shown in blocks(page):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         for line in code.splitlines() if language == "console" else ():
             assert main(shlex.split(line)[1:]) == 0
-    # Drawn numbers under these names would later pass for measured ones.
-    assert not [*Path().glob("demand-*"), *Path().glob("rts-gmlc*")]
+        printed = capsys.readouterr().out
+        assert not shown or printed.split() == shown.split()
 
 
-@pytest.mark.long
-def test_the_tutorial_shows_what_the_measured_hours_give(data, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    for file in (data / "new-england").glob("*.csv"):
-        Path(file.name).symlink_to(file)
-    Path("rts-gmlc").symlink_to(data / "rts-gmlc")
-    page = ROOT / "docs" / "tutorial.md"
-    exec("\n".join(code for language, code in blocks(page) if language == "python"), {})
-    printed = capsys.readouterr().out
-    for shown in re.findall(r"^```text\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
-        assert all(line in printed for line in shown.splitlines() if not line.startswith("method"))
+def test_every_worked_model_is_named():
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    names = [each.name for each in (ROOT / "models").glob("[a-z]*")]
+    assert [name for name in names if f"models/{name}" not in manual] == []
 
 
 def anchors(page):

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+import pyomo_tsp as tsp
+from models import wind_investment
 from tools.rts_gmlc import FREE, LOAD, NETWORK, WIND, main
 
 TABLES = ["buses.csv", "hours.csv", "lines.csv", "plants.csv"]
@@ -44,7 +46,7 @@ def contents(folder):
     return {path.name: path.read_text() for path in Path(folder).iterdir()}
 
 
-def test_the_tables_of_the_tutorial_are_reproduced(data, tmp_path):
+def test_the_tables_of_the_manual_are_reproduced(data, tmp_path):
     if not (source := data / "rts-gmlc" / "source").is_dir():
         pytest.skip("rts-gmlc/source in PYOMO_TSP_DATA must hold a clone of RTS-GMLC")
     assert main([str(source), str(tmp_path)]) == 0
@@ -118,3 +120,12 @@ def test_a_full_disk_leaves_the_old_tables(clone, monkeypatch, capsys):
     assert main(["clone", "tables", "--overwrite"]) == 2
     assert "No space left" in capsys.readouterr().err
     assert contents("tables") == {"buses.csv": "mine"}
+
+
+@pytest.mark.long
+def test_the_merchant_is_proved_on_a_year_of_hours(data):
+    model = wind_investment.create_model(data / "rts-gmlc", "merchant", [107])
+    result = tsp.solve(model, scenarios=data / "rts-gmlc" / "hours.csv")
+    assert result.status == "optimal" and result.objective == pytest.approx(454.79928)
+    assert result.favour.objective == pytest.approx(454.734, abs=5e-4)
+    assert result.favour.safe_objective == pytest.approx(454.797, abs=5e-4)

@@ -14,21 +14,29 @@ from pyomo_tsp.descent.stalling import Pace
 from pyomo_tsp.problem.stage import Pairs, Programs
 from pyomo_tsp.reading.reader import read
 from pyomo_tsp.runtime.budget import Spent, budget, count_work
-from pyomo_tsp.strategy.rules import RULES
+from pyomo_tsp.strategy.rules import RULES, STANDARD_RULES
+from pyomo_tsp.strategy.standard_steps import UNDER_STANDARDS
 from pyomo_tsp.strategy.steps import CHOSEN, NAMED
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "methods.md").read_text()
+MANUAL = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text()
 
 
-def test_the_manual_lists_the_rules_in_their_order():
-    rows = re.findall(r"^\| \d+ \| `(\w+)` \| (.*?) \|", MANUAL, re.M)
-    assert rows == [(rule.method, rule.reason.format(sizes="these sizes")) for rule in RULES]
+@pytest.mark.parametrize(("prefix", "rules"), [("", RULES), ("S", STANDARD_RULES)])
+def test_the_manual_lists_the_rules_in_their_order(prefix, rules):
+    rows = re.findall(rf"^\| {prefix}\d+ \| `(\w+)` \| (.*?) \|", MANUAL, re.M)
+    assert rows == [(rule.method, rule.reason.format(sizes="these sizes")) for rule in rules]
 
 
 @pytest.mark.parametrize("method", NAMED)
 def test_the_manual_lists_the_steps(method):
     named, chosen = (", ".join(step.name for step in each[method]) for each in (NAMED, CHOSEN))
     assert f"| `{method}` | {named} | {'the same' if named == chosen else chosen} |" in MANUAL
+
+
+@pytest.mark.parametrize("method", UNDER_STANDARDS)
+def test_the_manual_lists_the_steps_under_standards(method):
+    steps = ", ".join(step.name for step in UNDER_STANDARDS[method])
+    assert f"\n| `{method}` | {steps} |\n" in MANUAL
 
 
 @pytest.mark.parametrize(
