@@ -16,6 +16,7 @@ from benchmarks import (
     speed,
     standards,
     starting,
+    studies,
     tariff,
     variety,
     wide,
@@ -30,7 +31,7 @@ ALL = (
     leaders.random_leaders, variety.integers, variety.varying, reading.model_reading,
     wide.ordinary_models, wide.structure, wide.assets, wide.choices, bidder.batteries,
     tariff.tariffs, small_bilevel.small_leaders, creators.scenario_creators,
-    integer_recourse.integer_recourse,
+    integer_recourse.integer_recourse, studies.studies,
     standards.standards, nonlinear.nonlinear,
 )  # fmt: skip
 

@@ -34,11 +34,12 @@ if TYPE_CHECKING:
     from pyomo_tsp.problem.measures import CVaR
     from pyomo_tsp.reporting.storage import read_plan
     from pyomo_tsp.solving import solve
+    from pyomo_tsp.studies.study import Study
 
 __all__ = [
     "Assessment", "CVaR", "DataError", "Description", "DomainError", "Evaluation", "Follower",
     "LcpSolution", "LimitError", "MissingExtraError", "ModelError", "OptionError", "RandomParam",
-    "Recourse", "Result", "Status", "TspError", "TwoStageBlock", "__version__", "assess",
+    "Recourse", "Result", "Status", "Study", "TspError", "TwoStageBlock", "__version__", "assess",
     "cvar", "describe", "dual", "evaluate", "expectation", "extensive_form", "from_model",
     "from_scenarios", "probability", "read_plan", "read_scenarios", "read_smps", "sample", "solve",
     "solve_lcp",
@@ -64,6 +65,7 @@ _HOMES = {
     "problem.measures": ("CVaR",),
     "reporting.storage": ("read_plan",),
     "solving": ("solve",),
+    "studies.study": ("Study",),
 }
 
 

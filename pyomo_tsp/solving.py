@@ -2,9 +2,11 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from inspect import cleandoc
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo.core import is_constant
 
@@ -33,13 +35,38 @@ from pyomo_tsp.scenarios.files.tables import to_frame
 from pyomo_tsp.scenarios.resolve import Scenarios, resolve, summary
 from pyomo_tsp.strategy.facts import METHODS, Facts
 from pyomo_tsp.strategy.rules import Choice, choose
-from pyomo_tsp.strategy.runner import run
+from pyomo_tsp.strategy.runner import Run, run
 from pyomo_tsp.task.history import History
 from pyomo_tsp.task.task import Task
 
 logger = logging.getLogger(__name__)
 
 _COMMON_OPTIONS = ("scenarios", "seed", "sampler", "risk", "tee", "time_limit", "load_solutions")
+
+
+class Request(NamedTuple):
+    """The arguments of a solve."""
+
+    model: Any
+    method: str
+    scenarios: Scenarios
+    seed: int
+    sampler: str | None
+    risk: CVaR | None
+    tee: bool
+    clock: Clock
+    options: dict[str, Any]
+    # The scenarios as the user named them. A study has read them already.
+    origin: Scenarios
+
+
+class Attempt(NamedTuple):
+    """A solve that has ended, before any of the checks that a Result adds."""
+
+    reading: Reading
+    task: Task
+    ended: Run
+    risk: CVaR | None
 
 
 def solve(
@@ -75,9 +102,22 @@ def solve(
     risk : a `CVaR` to optimise in place of the mean
     **options : those below. If only one method has an option, "auto" takes that method
     """
+    clock = Clock.of(time_limit)
+    request = Request(model, method, scenarios, seed, sampler, risk, tee, clock, options, scenarios)
+    return result_of(request, attempt(request), load_solutions)
+
+
+solve.__doc__ = cleandoc(solve.__doc__ or "") + "\n\nOther Parameters\n----------------"
+solve.__doc__ += "".join(
+    f"\n{name} : {each.meaning} ({', '.join(each.methods)})" for name, each in OPTIONS.items()
+)
+
+
+def attempt(request: Request, rerun: Callable[..., Run] | None = None) -> Attempt | None:
+    """None if time ran out before the first step. A study runs the steps by its own `rerun`."""
+    model, method, scenarios, seed, sampler, risk, tee, clock, options, _ = request
     one_of("method", method, ["auto", *METHODS])
-    clock, risk = Clock.of(time_limit), check_risk(risk)
-    settings = {"time_limit": clock.limit} | options
+    risk, options = check_risk(risk), dict(options)
     with single_blas_thread():
         try:
             with clock.reading():
@@ -86,28 +126,29 @@ def solve(
                 choice, facts = _choose(problem, method, scenarios, seed, sampler, options)
                 task = _task(facts, clock, int(seed), tee, options.pop("client", None))
                 steps = choice.steps(facts)
-        except Stopped as reason:
-            return _logged(
-                _without_a_start(model, method, risk, seed, settings, clock, str(reason))
-            )
+        except Stopped:
+            return None
         task.warnings += [*reading.warnings, *task.source.notes]
+        take = partial(rerun, reading.problem) if rerun else run
         with naming_scenarios(task.source), clock.running():
             with progress(choice.method, None, "iterations") as task.history.on_row:
-                ended = run(task, steps, facts, options)
+                ended = take(task, steps, facts, options)
             if ended.outcome.status == Status.infeasible:
                 ended = ended._replace(outcome=_unless_unbounded(ended.outcome, reading, task))
-            result = conclude(
-                reading, task, ended, risk, summary(scenarios, task.source) | settings
-            )
+    return Attempt(reading, task, ended, risk)
+
+
+def result_of(request: Request, found: Attempt | None, load_solutions: bool) -> Result:
+    settings = {"time_limit": request.clock.limit} | request.options
+    if found is None:
+        return _logged(_without_a_start(request, settings))
+    reading, task, ended, risk = found
+    settings = summary(request.origin, task.source) | settings
+    with single_blas_thread(), naming_scenarios(task.source), request.clock.running():
+        result = conclude(reading, task, ended, risk, settings)
     if load_solutions and ended.outcome.z is not None:
         reading.load(ended.outcome.z, result.duals.to_numpy() if len(result.duals) else None)
     return _logged(result)
-
-
-solve.__doc__ = cleandoc(solve.__doc__ or "") + "\n\nOther Parameters\n----------------"
-solve.__doc__ += "".join(
-    f"\n{name} : {each.meaning} ({', '.join(each.methods)})" for name, each in OPTIONS.items()
-)
 
 
 def _logged(result: Result) -> Result:
@@ -167,13 +208,11 @@ def _unless_unbounded(outcome: Outcome, reading: Reading, task: Task) -> Outcome
     return told_apart(outcome, own.name, Outcome(check.status, check.message, value=value))
 
 
-def _without_a_start(
-    model: Any, method: str, risk: CVaR | None, seed: int, settings: dict[str, Any], clock: Clock,
-    reason: str,
-) -> Result:  # fmt: skip
+def _without_a_start(request: Request, settings: dict[str, Any]) -> Result:
+    clock = request.clock
     return Result(
-        name=model.name, status=Status.limit, method=method,
-        message=f"{reason} The model was still being read and set up, so there is no plan.",
-        history=History(clock, 1).table(), risk=risk, seed=seed, options=settings,
-        seconds=clock.elapsed, _termination=stop_in_pyomo(clock),
+        name=request.model.name, status=Status.limit, method=request.method,
+        message=f"{clock.reason} The model was still being read and set up, so there is no plan.",
+        history=History(clock, 1).table(), risk=check_risk(request.risk), seed=request.seed,
+        options=settings, seconds=clock.elapsed, _termination=stop_in_pyomo(clock),
     )  # fmt: skip

@@ -23,7 +23,7 @@ function takes a `model`, that is a `TwoStageBlock` or the model that holds it. 
 # A name that none of these lists holds goes under "Other names".
 CHAPTERS = {
     "Components": ["TwoStageBlock", "RandomParam", "Follower", "dual", "Recourse"],
-    "Solving and judging": ["solve", "evaluate", "assess", "describe", "CVaR"],
+    "Solving and judging": ["solve", "evaluate", "assess", "describe", "CVaR", "Study"],
     "Results": ["Result", "Status", "Evaluation", "Assessment", "Description"],
     "Scenarios and plans": ["sample", "read_scenarios", "read_plan"],
     "Converting models": ["from_model", "from_scenarios", "read_smps", "extensive_form"],

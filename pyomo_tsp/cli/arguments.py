@@ -26,6 +26,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     commands = root.add_subparsers(dest="command", required=True)
     for name, purpose in (
         ("solve", "find the best plan"),
+        ("vary", "solve for each of several values of a Param"),
         ("evaluate", "price a plan"),
         ("assess", "bound a plan's gap, and value the model and perfect information"),
         ("describe", "show what is read from a model"),
@@ -103,16 +104,22 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
     add("--sampler", choices=SAMPLERS, help="how scenarios are drawn")
     add("--cvar", type=float, metavar="ALPHA", help="use CVaR, the mean of the worst 1 - ALPHA")
     add("--cvar-weight", type=float, metavar="W", help="blend it with the mean (default 1)")
-    role = "start from" if name == "solve" else "judge"
-    add("--plan", metavar="RESULT.json", help=f"{role} a saved plan, not the Vars' values")
-    add("--report", metavar="FILE.html", help="write a one-page report")
-    add("--csv", metavar="FILE.csv", help="write each scenario's cost and second stage")
-    add("--prices", action="store_true", help="add each scenario's prices to the CSV file")
+    if name == "vary":
+        add("--param", required=True, metavar="NAME", help="a mutable Param or a Var, as plan.rent")
+        add("--values", required=True, nargs="+", type=float, metavar="V", help="its values")
+        add("--csv", metavar="FILE.csv", help="write the table")
+        add("--plot", metavar="FILE.png", help="draw it, as PNG, SVG or PDF")
+    else:
+        role = "start from" if name == "solve" else "judge"
+        add("--plan", metavar="RESULT.json", help=f"{role} a saved plan, not the Vars' values")
+        add("--report", metavar="FILE.html", help="write a one-page report")
+        add("--csv", metavar="FILE.csv", help="write each scenario's cost and second stage")
+        add("--prices", action="store_true", help="add each scenario's prices to the CSV file")
     if name == "assess":
         add("--replications", type=int, default=20, metavar="N", help="how many (default 20)")
         add("--time-limit", type=float, metavar="SECONDS", help="then return the figures so far")
     add("--scheduler", metavar="ADDRESS", help="spread the scenarios over a Dask cluster")
-    if name == "solve":
+    if name in ("solve", "vary"):
         add("--method", choices=["auto", *CATALOGUE], default="auto")
         add("--tee", action="store_true", help="print a table of iterations")
         for flag, settings in METHOD_FLAGS.items():

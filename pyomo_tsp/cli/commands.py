@@ -16,6 +16,7 @@ from pyomo_tsp.cli.arguments import METHOD_FLAGS
 from pyomo_tsp.cli.compiling import compile_kernels
 from pyomo_tsp.cli.inputs import input_files, load
 from pyomo_tsp.cli.log import logging_to_stderr
+from pyomo_tsp.cli.varying import vary
 from pyomo_tsp.errors import DataError, OptionError, TspError
 from pyomo_tsp.modeling.sampling import table_layout
 from pyomo_tsp.modeling.stages import Stages
@@ -63,9 +64,13 @@ def _run(arguments: Namespace) -> int:
         )
         if getattr(arguments, "report", None):
             answer.report(arguments.report)
+        if getattr(arguments, "plot", None):
+            answer.plot(arguments.plot)
         if getattr(arguments, "csv", None):
-            answer.to_csv(arguments.csv, arguments.prices)
+            answer.to_csv(arguments.csv, *([arguments.prices] if "prices" in arguments else []))
     print(text.rstrip() if arguments.json == "-" else answer, flush=True)
+    if arguments.command == "vary":
+        return SOLVED if answer.is_settled else NOT_SOLVED
     if arguments.command == "solve":
         return SOLVED if answer.status.solved else NOT_SOLVED
     return NOT_SOLVED if getattr(answer, "unsolved", None) else SOLVED
@@ -98,13 +103,15 @@ def _answer(arguments: Namespace, stack: ExitStack) -> Any:
     if arguments.command == "assess":
         options |= {"replications": arguments.replications, "time_limit": clock}
         return assess(model, plan=arguments.plan, **options)
+    options |= {
+        flag: value for flag in METHOD_FLAGS if (value := getattr(arguments, flag)) is not None
+    }
+    if arguments.command == "vary":
+        return vary(model, arguments, options)
     if arguments.plan:
         with _within(clock):
             reading = read(model, scenarios, arguments.seed, arguments.sampler)
             reading.load(plan_to_judge(reading, arguments.plan)[0], None)
-    options |= {
-        flag: value for flag in METHOD_FLAGS if (value := getattr(arguments, flag)) is not None
-    }
     options["time_limit"] = clock
     return solve(model, arguments.method, tee=arguments.tee, **options)
 
@@ -121,7 +128,7 @@ def _check_outputs(arguments: Namespace) -> None:
     if arguments.command != "solve":
         inputs.append(getattr(arguments, "plan", None))
     taken = [Path(name).resolve() for name in inputs if isinstance(name, str)]
-    for flag in ("json", "report", "csv"):
+    for flag in ("json", "report", "csv", "plot"):
         name = getattr(arguments, flag, None)
         if name is None or (flag, name) == ("json", "-"):
             continue

@@ -24,6 +24,7 @@ from pyomo_tsp.problem.termination import Unbounded
 from pyomo_tsp.region.feasibility import compensating, nearest
 from pyomo_tsp.region.tangent_bound import FOLLOWING
 from pyomo_tsp.runtime.arrays import Array, largest
+from pyomo_tsp.task.memory import PLAIN, Seen
 from pyomo_tsp.task.scaling import cost_size, current_sizes
 from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import COST_NOISE
@@ -42,6 +43,8 @@ MOST_SHRINKING = 4
 OPENING = 8
 # The master is built anew once the cost's size or the plan's has changed by this factor.
 DRIFT = 100
+# Of a study's earlier passes so many are used, and one for each variable. More slow the master.
+RECALLED = 16
 
 
 class LShaped:
@@ -52,7 +55,13 @@ class LShaped:
     ) -> None:
         self.task, self.evaluator, self.region = task, evaluator, task.region
         z = nearest(self.region, z, sizes)
-        self.z, self.at = compensating(evaluator, self.region, z, sizes, task.grouping)
+        self._memory = task.convex_memory if evaluator.source is task.source else None
+        recalled = self._recalled()
+        if allowed := [each for each in recalled if self.region.contains(each.z, sizes)]:
+            self.z, self.at, *_ = allowed[0]
+        else:
+            self.z, self.at = compensating(evaluator, self.region, z, sizes, task.grouping)
+            self._note(self.z, self.at)
         self.multipliers = np.zeros(len(self.region.linear))
         self.gap, self.obstacle = np.inf if len(z) else 0.0, ""
         self.bound = -np.inf if len(z) else self.at.value
@@ -62,7 +71,8 @@ class LShaped:
         self._radius = WIDE_OPEN if task.grouping.narrow else self._radius
         self._master: Master | None = None
         # Narrow cuts are cheap to keep, and without a trust region the master needs them all.
-        self._kept = list(self._on_grid()) if task.grouping.narrow else []
+        self._kept = list(self._on_grid()) if task.grouping.narrow and not recalled else []
+        self._kept += [(each.z, *task.grouping.tangents(each.sums.groups)) for each in recalled]
 
     def run(self, tolerance: float, most: int, report: Callable[[Any], None] | None = None) -> bool:
         """Whether the tolerance was met within `most` passes over the scenarios."""
@@ -84,6 +94,18 @@ class LShaped:
                 return False
         return not len(self.z)
 
+    def _recalled(self) -> list[Seen]:
+        """The passes of a study's earlier solves that are now best, with the best first."""
+        if not self._memory:
+            return []
+        grouping, source = self.task.grouping, self.task.source
+        found = sorted(self._memory.passes(PLAIN, grouping, source), key=lambda p: p.sums.value)
+        return found if grouping.narrow else found[: RECALLED + self.task.problem.n]
+
+    def _note(self, z: Array, sums: Sums) -> None:
+        if self._memory:
+            self._memory.note(PLAIN, z, sums)
+
     def _on_grid(self) -> Iterator[tuple[Array, Array, sparse.csr_array]]:
         """Tangents where all variables are large or small at once, which the rows may not allow.
 
@@ -97,6 +119,7 @@ class LShaped:
                 if (z != last).any() and not (
                     sums := self.evaluator.sums(z, self.task.grouping)
                 ).unsolved:
+                    self._note(z, sums)
                     yield z, *self.task.grouping.tangents(sums.groups)
             last = z
 
@@ -156,6 +179,7 @@ class LShaped:
             label = self.evaluator.source.label(there.first_unsolved)
             self.obstacle = f"Nearby plans are infeasible in scenario {label}."
             return not self.region.contains(z, self.sizes)
+        self._note(z, there)
         tangents, narrow = (
             (z, *self.task.grouping.tangents(there.groups)),
             self.task.grouping.narrow,

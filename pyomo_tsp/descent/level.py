@@ -30,6 +30,7 @@ from pyomo_tsp.runtime.arrays import Array, largest, rms
 from pyomo_tsp.runtime.budget import count_work
 from pyomo_tsp.runtime.clock import Clock, Stopped
 from pyomo_tsp.runtime.linear_program import LinearProgram
+from pyomo_tsp.task.memory import PRICED
 from pyomo_tsp.task.scaling import usual_sizes
 from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import COST_NOISE, PROOF_GAP
@@ -71,6 +72,8 @@ class Level:
         if problem.standards.steered:
             self._table = task.source.subsample(task.source.count)
         self._evaluator = Evaluator(self._oracle, self._table, task.clock, task.client)
+        if memory := task.convex_memory:
+            memory.lend_bases(self._evaluator, PRICED)
         self._visits: list[_Visit] = []
         self._ends: tuple[Least, Least] | None = None
         self._bound, self._magnitude, self._gap = -np.inf, 0.0, np.inf
@@ -91,12 +94,18 @@ class Level:
         box = LinearProgram.of_box(np.zeros(count), ceilings)
         self._prices = LevelModel(box, self._first_prices, price_sizes)
         self._first_sizes = np.append(self._plans.sizes, price_sizes)
+        for z, sums, bases, _ in memory.passes(PRICED) if memory else ():
+            # Their plans are mixed, so each must still be allowed.
+            if task.region.contains(z[: problem.n], self._sizes):
+                self._learn(z[: problem.n], z[problem.n :], sums, bases)
 
     def _start(self) -> tuple[Array, Array, Array, Array]:
         """A plan and its sizes, and the same of the prices."""
         task, standards = self.task, self.task.problem.standards
-        guess = None
-        if task.problem.polyhedral and standards.steered:
+        guess, memory = None, task.convex_memory
+        if memory and memory.prices is not None and (last := memory.start()) is not None:
+            guess = last, memory.prices
+        elif task.problem.polyhedral and standards.steered:
             guess = optimum_of_few(task)
         x, prices = guess or (task.problem.default_start(), np.zeros(len(standards.limits)))
         x, sizes = first_start(task, x.clip(task.region.lower, task.region.upper))
@@ -145,7 +154,8 @@ class Level:
         began, done = task.clock.elapsed, 0
         while done < most:
             done += 1
-            if not self._visit(x, prices):
+            # A study's last optimum is among the passes that it has kept.
+            if not ((done == 1 and self._visits) or self._visit(x, prices)):
                 x = nearest(task.region, x, self._sizes)
                 if not self._visits:
                     continue
@@ -166,7 +176,7 @@ class Level:
 
     def _visit(self, x: Array, prices: Array) -> bool:
         """False if some scenario is infeasible, which then has cut the plan off."""
-        z, n, region = np.append(x, prices), len(x), self.task.region
+        z, region = np.append(x, prices), self.task.region
         bases = None
         if self.task.problem.standards.steered:
             found: Pass = self._evaluator.run(with_bases, z)
@@ -178,12 +188,17 @@ class Level:
             if region.contains(x, self._sizes):
                 raise DomainError("A scenario has no solution, and gives no cut.")
             return False
-        self._magnitude = sums.magnitude
+        if memory := self.task.convex_memory:
+            memory.note(PRICED, z, sums, bases)
+        self._learn(x, prices, sums, bases)
+        return True
+
+    def _learn(self, x: Array, prices: Array, sums: Sums, bases: Array | None) -> None:
+        self._magnitude, n = sums.magnitude, len(x)
         self._plans.add_cut(x[self._free], sums.value, sums.gradient[:n][self._free])
         self._prices.add_cut(prices, -sums.value, -sums.gradient[n:])
         self._visits.append(_Visit(x, prices, sums.gradient[n:], bases))
         self._forget_bases()
-        return True
 
     def _cut_off(self, sums: Sums) -> None:
         """A certificate that uses a cost depends on the prices, and is no cut on the plan."""

@@ -22,6 +22,7 @@ from pyomo_tsp.problem.stage import SQUARES_A_MICROSECOND
 from pyomo_tsp.problem.termination import Unbounded
 from pyomo_tsp.region.feasibility import Uncompensated
 from pyomo_tsp.runtime.clock import GRACE, Clock, Stopped
+from pyomo_tsp.task.memory import PLAIN
 from pyomo_tsp.task.scaling import Start
 from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import PROOF_GAP
@@ -52,7 +53,8 @@ def minimise(
         start = rescaled_start(task, first_start(task))
         return OuterApproximation(task, start, tolerance).run(most)
     evaluator = task.evaluator()
-    first = first_start(task)
+    memory = task.convex_memory if task.start is None else None
+    first = first_start(task, memory.start() if memory else None)
     # From the origin sizes can only grow, and the descent follows the cost's size by itself.
     if task.problem.default_start().any() or task.problem.measure.levels:
         first = rescaled_start(task, first)
@@ -69,7 +71,8 @@ def minimise(
         )
 
     before: Any = None
-    for size, passes in _rough_stages(task):
+    # Kept cuts over all the scenarios lead further than a subsample does.
+    for size, passes in [] if memory and memory.has(PLAIN) else _rough_stages(task):
         # What holds of a subsample alone decides nothing.
         with suppress(Unbounded, Uncompensated, DomainError):
             part = Evaluator(task.oracle, task.source.subsample(size), task.clock)

@@ -1,6 +1,7 @@
 """Visit every scenario of a source at one plan, in threads or on a Dask cluster."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -27,6 +28,16 @@ Job = Callable[[Oracle, Array, Chunk, Costed], Any]
 LOCAL_SHARES, REMOTE_SHARES = 8, 2
 # A shorter pass is mostly overhead, and does not show what a scenario takes.
 TELLING_SECONDS = 0.03
+# A study keeps the scenarios' costs at this many plans: those that each solve comes back to.
+KNOWN_PLANS = 8
+
+
+@dataclass
+class Store:
+    """The last bases of each share, and one for a chunk that has none."""
+
+    bases: list[Bases] = field(default_factory=list)
+    seed: Array | None = None
 
 
 def _evaluating(
@@ -60,9 +71,21 @@ class Evaluator:
             self._shares = self._workers.hold(Share, parts)
         else:
             self._shares = [Share(oracle, *part) for part in parts]
-        self._bases: list[Bases] = [{} for _ in parts]
-        self._seed: Array | None = None
+        self._store = Store([{} for _ in parts])
         self._is_cold = True
+        # By plan, with the latest last.
+        self.known_costs: dict[bytes, Array] | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Evaluators of one second stage can share their bases if this is the same."""
+        return self._cut.count, self._cut.chunk_size, len(self._shares)
+
+    def share_bases(self, store: Store) -> None:
+        store.bases = store.bases or self._store.bases
+        self._store = store
+        for share, bases in zip([] if self._workers else self._shares, store.bases):
+            share.start_from(bases)
 
     def sums(self, z: Array, grouping: Grouping | None = None) -> Sums:
         groups = grouping.count(self.source.count) if grouping else 0
@@ -71,10 +94,10 @@ class Evaluator:
 
     def run(self, job: Job, z: Array, slopes: bool = True) -> Any:
         problem, began = self.oracle.problem, working_time()
-        if self._seed is None and problem.stage.warm_starts and self._cut.chunk_count > 1:
+        if self._store.seed is None and problem.stage.warm_starts and self._cut.chunk_count > 1:
             # A first basis is dear, so one is found for all the chunks.
             first = next(self._cut.chunk(0).batches(1))
-            self._seed = self.oracle.solver.respond(z, first).guess
+            self._store.seed = self.oracle.solver.respond(z, first).guess
         found = self.visit(partial(_evaluating, job, z, slopes))
         # A first pass has no bases, just as the one that evaluates the final plan.
         if (
@@ -96,26 +119,33 @@ class Evaluator:
 
     def costs(self, x: Array) -> Array:
         """Of each scenario; infinite where it has no compensation, NaN if that is undecided."""
-        return np.concatenate(self.run(costs_of, x, slopes=False))
+        if (known := self.known_costs) is None:
+            return np.concatenate(self.run(costs_of, x, slopes=False))
+        key = x[self.oracle.problem.decisions].tobytes()
+        costs = known.pop(key, None)
+        known[key] = np.concatenate(self.run(costs_of, x, slopes=False)) if costs is None else costs
+        if len(known) > KNOWN_PLANS:
+            del known[next(iter(known))]
+        return known[key].copy()
 
     def visit(self, visit: Visit) -> Any:
         begin_work(call_work(self.oracle.problem, self.source.count))
         if len(self._shares) == 1 and not self._workers:
-            return self._shares[0].run(visit, self._seed, self.clock.check)
+            return self._shares[0].run(visit, self._store.seed, self.clock.check)
         with progress("second stage", self.source.count, "scenarios") as advance:
             return tree_sum(self._results(visit, advance))
 
     def _results(self, visit: Visit, advance: Callable[[int], object]) -> Iterator[Any]:
-        seed, check, shares = self._seed, self.clock.check, self._shares
+        seed, check, shares = self._store.seed, self.clock.check, self._shares
         if self._workers is None:
             results = in_threads(lambda share: share.run(visit, seed, check), shares)
         elif not self.oracle.problem.stage.warm_starts:
             results = self._workers.call(shares, "run", [(visit, seed)] * len(shares), check)
         else:
             # A degenerate program's slopes depend on the basis that it starts from.
-            arguments = [(visit, seed, bases) for bases in self._bases]
+            arguments = [(visit, seed, bases) for bases in self._store.bases]
             found, bases = zip(*self._workers.call(shares, "run_from", arguments, check))
-            results, self._bases = iter(found), list(bases)
+            results, self._store.bases = iter(found), list(bases)
         for size, result in zip(self._sizes, results):
             advance(size)
             yield result

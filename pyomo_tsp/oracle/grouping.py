@@ -13,7 +13,7 @@ from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import as_sparse, depends, rows_using, times
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.runtime.arrays import Array
-from pyomo_tsp.scenarios.source import Chunk
+from pyomo_tsp.scenarios.source import Chunk, Source
 
 # More parts save passes, and make the master slower. This many for each variable, and at least so
 # many. A block gets at most so many groups.
@@ -55,12 +55,12 @@ class Grouping:
     is a last part. It holds tapes alone, so that it can be sent to a worker.
     """
 
-    def __init__(self, oracle: Oracle) -> None:
+    def __init__(self, oracle: Oracle, fewest: int = 0) -> None:
         problem, self._tape = oracle.problem, None
         # Whether the plan is split among blocks that each see only a few of its variables.
         self.narrow = False
         self._pattern, n = sparse.csr_array(np.ones((1, problem.n))), problem.n
-        links, self._most = block_links(problem), max(PARTS_A_VARIABLE * n, FEWEST_PARTS)
+        links, self._most = block_links(problem), max(PARTS_A_VARIABLE * n, FEWEST_PARTS, fewest)
         splits = links is not None and links.nnz and problem.measure.mean_weight
         if links is None or not splits or (links.shape[0] == 1 and n < SPARSE_CUTS):
             self._most = min(self._most, MOST_GROUPS)
@@ -80,7 +80,7 @@ class Grouping:
         values[0] += own
         slopes = ca.mtimes(as_sparse(members), ca.mtimes(ca.diag(adjoint), oracle.problem.jacobian))
         # Transposed, the nonzeros come part by part.
-        slopes = ca.horzcat(ca.gradient(own, x), slopes[1:, :].T)
+        slopes = ca.horzcat(ca.densify(ca.gradient(own, x)), slopes[1:, :].T)
         share = problem.measure.mean_weight
         self._tape = Tape([x, y, omega, adjoint], [share * values, share * slopes])
         if problem.measure.levels:
@@ -111,6 +111,18 @@ class Grouping:
             slopes = np.hstack([slopes, gradient - measure.mean_weight * costed.gradient])
         rows = np.hstack([values, slopes])
         return np.where(np.isfinite(rows), rows, 0)
+
+    def weights(self, source: Source) -> Array:
+        """The probability of each group."""
+        count = self.count(source.count)
+        return np.sum([np.bincount(c.rows % count, c.weights, count) for c in source.chunks()], 0)
+
+    def own_row(self, value: float, slope: Array) -> Array:
+        """What a term in the plan alone adds to a scenario's row, where the measure is the mean."""
+        pattern, parts = self._pattern, self._pattern.shape[0]
+        row, own = np.zeros(parts + pattern.nnz), pattern.indices[: pattern.indptr[1]]
+        row[0], row[parts : parts + len(own)] = value, slope[own]
+        return row
 
     def tangents(self, groups: Array) -> tuple[Array, sparse.csr_array]:
         """The value and the gradient of each part of each group."""

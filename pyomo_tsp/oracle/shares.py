@@ -103,6 +103,10 @@ class Share:
         """A chunk with no bases of its own starts from `seed`."""
         return tree_sum(self._chunk(number, visit, seed, check) for number in self._numbers)
 
+    def start_from(self, bases: Bases) -> None:
+        """Its passes then read and update these."""
+        self._bases = bases
+
     def run_from(self, visit: Visit, seed: Array | None, bases: Bases) -> tuple[Any, Bases]:
         """With bases that the caller keeps, so that they outlive a worker."""
         # After a worker's death, Dask may run an earlier pass again beside this one.

@@ -73,7 +73,7 @@ def _distinct(constraints: pd.DataFrame) -> pd.DataFrame:
     return constraints[(drawn["5%"] != drawn["95%"]) & ~repeated]
 
 
-def _axes(height: float, rows: int = 1) -> tuple[Figure, Any]:
+def new_axes(height: float, rows: int = 1) -> tuple[Figure, Any]:
     figure = Plot(figsize=(5.0, height), layout="constrained")
     all_axes = figure.subplots(rows, sharex=True, squeeze=False)[:, 0]
     for axes in all_axes:
@@ -82,7 +82,7 @@ def _axes(height: float, rows: int = 1) -> tuple[Figure, Any]:
     return figure, all_axes[0]
 
 
-def _ticks(axis: Any) -> None:
+def plain_ticks(axis: Any) -> None:
     """Numbers in full, in place of matplotlib's offsets and powers, which readers overlook."""
 
     def tick(value: float, _: Any) -> str:
@@ -97,11 +97,11 @@ def _ticks(axis: Any) -> None:
 
 def _bars(values: pd.Series, unit: str) -> Figure:
     if len(values) > MOST_TO_PICK_FROM:
-        figure, axes = _axes(3.0)
+        figure, axes = new_axes(3.0)
         ranked = np.sort(values.fillna(0))[::-1]
         axes.stairs(ranked, fill=True, color=INK, orientation="horizontal")
         axes.set(xlabel=unit, ylabel=f"all {len(values):,}, largest first", ylim=(len(values), 0))
-        _ticks(axes.xaxis)
+        plain_ticks(axes.xaxis)
         return figure
     if len(values) > MOST_BARS:
         unit += f" (the largest {MOST_BARS} of {len(values):,})"
@@ -114,11 +114,11 @@ def _bars(values: pd.Series, unit: str) -> Figure:
 
 
 def _rows(names: pd.Index, unit: str) -> tuple[Figure, Any]:
-    figure, axes = _axes(0.9 + 0.27 * len(names))
+    figure, axes = new_axes(0.9 + 0.27 * len(names))
     axes.set_yticks(range(len(names)), _short(list(names)), parse_math=False, usetex=False)
     axes.set_ylim(len(names) - 0.4, -0.6)
     axes.set_xlabel(unit)
-    _ticks(axes.xaxis)
+    plain_ticks(axes.xaxis)
     return figure, axes
 
 
@@ -156,14 +156,14 @@ def _schedules(x: pd.Series) -> dict[str, pd.DataFrame]:
 
 
 def _schedule(schedules: dict[str, pd.DataFrame]) -> Figure:
-    figure, _ = _axes(0.5 + 1.2 * len(schedules), len(schedules))
+    figure, _ = new_axes(0.5 + 1.2 * len(schedules), len(schedules))
     for axes, label, table in zip(figure.axes, _short(list(schedules)), schedules.values()):
         times = table["time"].to_numpy()
         edges = np.append(times, 2 * times[-1] - times[-2]) - (times[1] - times[0]) / 2
         axes.stairs(table["value"].fillna(0), edges, fill=True, color=INK)
         axes.set_title(label, loc="left", fontsize="medium", parse_math=False, usetex=False)
         axes.xaxis.set_major_locator(MaxNLocator(8, integer=bool((times % 1 == 0).all())))
-        _ticks(axes.yaxis)
+        plain_ticks(axes.yaxis)
     return figure
 
 
@@ -198,7 +198,7 @@ def _sections(sections: dict[str, pd.DataFrame], costed: Any) -> Figure:
         axes.set_ylabel("objective" if k % columns == 0 else "")
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(5, integer=axis is axes.xaxis and style == "o"))
-            _ticks(axis)
+            plain_ticks(axis)
     if (count := curve.attrs["scenarios"]) < costed.scenarios:
         note = f"changes estimated on {count:,} of {costed.scenarios:,} scenarios"
         figure.suptitle(note, color=MUTED, fontsize="small")
@@ -209,7 +209,7 @@ def _costs(costed: Any) -> Figure:
     costs, weights = costed.costs.to_numpy(), costed.probabilities.to_numpy()
     finite = np.isfinite(costs)
     costs, weights = costs[finite], weights[finite]
-    figure, axes = _axes(3.0)
+    figure, axes = new_axes(3.0)
     pad = 0.0 if np.ptp(costs) > 1e-9 * np.abs(costs).max() else 0.05 * abs(costs[0]) or 0.5
     heights, edges = np.histogram(
         costs, 50, (costs.min() - pad, costs.max() + pad), weights=weights
@@ -230,7 +230,7 @@ def _costs(costed: Any) -> Figure:
         axes.set(yscale="log", ylabel="probability (log scale)")
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
     axes.legend(edgecolor="none", framealpha=0.9)
-    _ticks(axes.xaxis)
+    plain_ticks(axes.xaxis)
     return figure
 
 
@@ -240,11 +240,11 @@ def _convergence(history: pd.DataFrame) -> Figure:
         gaps = history["gap"].clip(LEAST_DRAWN_GAP * history["objective"].abs().max())
         gaps = gaps.where((gaps > 0) & np.isfinite(gaps))
     with_gaps = gaps is not None and gaps.notna().any()
-    figure, axes = _axes(3.6 if with_gaps else 2.6, 1 + with_gaps)
+    figure, axes = new_axes(3.6 if with_gaps else 2.6, 1 + with_gaps)
     across = "draws" if "draws" in history and history["draws"].notna().all() else "iteration"
     axes.plot(history[across], history["objective"], ".-", color=INK)
     axes.set_ylabel("mean over epoch" if across == "draws" else "objective")
-    _ticks(axes.yaxis)
+    plain_ticks(axes.yaxis)
     if with_gaps:
         figure.axes[1].semilogy(history[across], gaps, ".-", color=ACCENT)
         figure.axes[1].set_ylabel("estimated gap")

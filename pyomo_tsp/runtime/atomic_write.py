@@ -9,16 +9,17 @@ from pyomo_tsp.errors import DataError
 PathLike = str | os.PathLike[str]
 
 
-def write_atomically(path: PathLike, text: str) -> None:
+def write_atomically(path: PathLike, text: str | bytes) -> None:
+    content = text.encode() if isinstance(text, str) else text
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         if Path(path).exists() and not Path(path).is_file():
             # A pipe or a device must be written to, not replaced.
-            Path(path).write_text(text, encoding="utf-8")
+            Path(path).write_bytes(content)
             return
-        with open(draft, "w", encoding="utf-8", newline="") as stream:
-            stream.write(text)
+        with open(draft, "wb") as stream:
+            stream.write(content)
             stream.flush()
             os.fsync(stream.fileno())
         if target.exists():

@@ -78,7 +78,7 @@ class Landscape:
             if source is task.source or source.count * task.problem.effort > REMOTE_PASS
             else None
         )
-        self.evaluator = Evaluator(task.oracle, source, task.clock, client)
+        self.evaluator = task.informed(Evaluator(task.oracle, source, task.clock, client))
         # Where this is a list, each line that is swept for the expected cost adds to it.
         self.valleys: list[Valley] | None = None
         self._undecided = False
@@ -279,14 +279,23 @@ class Landscape:
         return least_on_line(pieces, self.source.probabilities, measure, gap, nodes)
 
     def _pieces(self, x: Array, d: Array, low: float, high: float, proving: bool) -> Pieces:
+        """A proof's pieces are those of the scenarios' costs, and so serve any measure."""
+        memory, own = self.task.memory, self.problem.decisions
+        known = memory.sweeps if memory and proving and self.source is self.task.source else {}
+        if (line := (x[own].tobytes(), d[own].tobytes(), low, high)) not in known:
+            # With integers there is a line for each of their choices.
+            known = {} if self.problem.first.integer.any() else known
+            known[line] = self._traced(x, d, low, high, proving)
+        self._spend_on(pieces := known[line], 1)
+        return pieces
+
+    def _traced(self, x: Array, d: Array, low: float, high: float, proving: bool) -> Pieces:
         lines = Lines(x[None], d[None], np.array([low]), np.array([high]))
         parts, first = self.evaluator.visit(partial(self.tracer.trace, lines, proving)), 0
         for part in parts:
             part.scenario[:] += first
             first = part.scenario[-1] + 1
-        pieces = Pieces.joined(parts)
-        self._spend_on(pieces, 1)
-        return pieces
+        return Pieces.joined(parts)
 
     def _spend_on(self, pieces: Pieces, lines: int) -> None:
         each = len(pieces.low) / self.source.count

@@ -53,7 +53,10 @@ def search(task: Task, starts: int | None) -> Evidence:
         return conclusion(explored, *Lattice(explored).best_plan(starts))
     point, bound, settled = explored.whole.evaluate(explored.start), None, True
     if count == 1 and explored.tracer.exact:
-        explored.scout()
+        if task.memory and task.memory.sweeps:
+            task.memory.was_used = True
+        else:
+            explored.scout()
         point, bound = sweep_axis(explored.whole, explored.start, 1.0 * explored.movable)
         if np.isfinite(point.value):
             task.history.record(point.value, scenarios=task.source.count)

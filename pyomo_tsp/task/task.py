@@ -10,10 +10,11 @@ import numpy as np
 from pyomo_tsp.errors import DomainError
 from pyomo_tsp.oracle.evaluator import Evaluator
 from pyomo_tsp.oracle.gauge import Gauge
-from pyomo_tsp.oracle.grouping import Grouping
+from pyomo_tsp.oracle.grouping import MOST_GROUPS, Grouping
 from pyomo_tsp.oracle.hessian import Hessian
 from pyomo_tsp.oracle.oracle import Oracle
 from pyomo_tsp.oracle.parametric import Tracer
+from pyomo_tsp.oracle.shares import pass_work
 from pyomo_tsp.recourse.held import Policy
 from pyomo_tsp.region.region import Region
 from pyomo_tsp.region.segments import is_allowed
@@ -22,6 +23,10 @@ from pyomo_tsp.runtime.clock import Clock
 from pyomo_tsp.scenarios.source import Source, Table
 from pyomo_tsp.task.history import History
 from pyomo_tsp.task.incumbent import CostedPlan, Incumbent
+from pyomo_tsp.task.memory import Memory
+
+# A study's cuts serve many solves, so finer ones pay: a part for so many microseconds of a pass.
+WORK_A_PART = 500
 
 
 @dataclass
@@ -42,6 +47,8 @@ class Task:
     start: Array | None = None
     # A Dask client, for the passes over all of `source`.
     client: Any = None
+    # What a study has kept. Steps use `memory`, since a copy of the task may pose another problem.
+    kept: Memory | None = None
 
     def __post_init__(self) -> None:
         self.problem = self.oracle.problem
@@ -51,7 +58,31 @@ class Task:
         return _for_worker, (self.oracle, self.seed, self.nonconvexity, self.start)
 
     def evaluator(self, once: bool = False) -> Evaluator:
-        return Evaluator(self.oracle, self.source, self.clock, self.client, once)
+        return self.informed(Evaluator(self.oracle, self.source, self.clock, self.client, once))
+
+    @property
+    def memory(self) -> Memory | None:
+        return self.kept if self.kept and self.kept.is_about(self.problem, self.source) else None
+
+    @property
+    def convex_memory(self) -> Memory | None:
+        """Only where the optimum does not depend on the start, and tangents are bounds."""
+        return None if self.nonconvexity or self.problem.has_integers else self.memory
+
+    def informed(self, evaluator: Evaluator) -> Evaluator:
+        """With the bases and the costs that a study has kept."""
+        if self.memory and evaluator.oracle is self.oracle and evaluator.source is self.source:
+            if not self.problem.integer_recourse:
+                self.memory.lend_costs(evaluator)
+            if self.convex_memory:
+                self.memory.lend_bases(evaluator)
+        return evaluator
+
+    def costs(self, z: Array, clock: Clock) -> Array:
+        """Of each scenario, with the incumbent's second stages if this is its plan."""
+        oracle = self.oracle.holding(self.incumbent.policy if self.incumbent.is_best(z) else None)
+        source = self.source.subsample(self.source.count) if oracle.is_held else self.source
+        return self.informed(Evaluator(oracle, source, clock, self.client, once=True)).costs(z)
 
     def evaluate(
         self, z: Array, clock: Clock | None = None, policy: Policy | None = None
@@ -69,6 +100,7 @@ class Task:
             return best
         oracle = self.oracle.holding(policy)
         evaluator = Evaluator(oracle, self.source, clock or self.clock, self.client, once=True)
+        self.informed(evaluator)
         if self.problem.standards or measure.levels:
             z, costs = self.meeting(evaluator, z)
             value = measure.value(costs, weights)
@@ -116,7 +148,8 @@ class Task:
 
     @cached_property
     def grouping(self) -> Grouping:
-        return Grouping(self.oracle)
+        work = pass_work(self.problem, self.source.count) if self.convex_memory else 0
+        return Grouping(self.oracle, int(min(work / WORK_A_PART, MOST_GROUPS)))
 
     @cached_property
     def region(self) -> Region:

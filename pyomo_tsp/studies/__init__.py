@@ -1,0 +1,1 @@
+"""Many solves of one model: re-solves, sensitivity runs and the risk frontier."""
