@@ -24,6 +24,7 @@ from pyomo_tsp.problem.measures import CVaR, Measure, check_risk
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.reading.own_recourse import own_recourse
 from pyomo_tsp.reading.reader import Reading, read
+from pyomo_tsp.reading.slips import hint_at_missing_recourse
 from pyomo_tsp.reporting.tables import number
 from pyomo_tsp.runtime.clock import GRACE, Clock, Stopped
 from pyomo_tsp.runtime.cluster import check_client
@@ -135,6 +136,8 @@ def attempt(request: Request, rerun: Callable[..., Run] | None = None) -> Attemp
                 ended = take(task, steps, facts, options)
             if ended.outcome.status == Status.infeasible:
                 ended = ended._replace(outcome=_unless_unbounded(ended.outcome, reading, task))
+            if ended.outcome.status == Status.infeasible:
+                ended.outcome.message += hint_at_missing_recourse(reading.stages)
     return Attempt(reading, task, ended, risk)
 
 

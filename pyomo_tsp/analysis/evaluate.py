@@ -349,9 +349,10 @@ class Evaluation(Presentable):
         )
         self.uncompensated = totals.missed
         if self.unsolved:
-            cause = (
-                f" In scenario {self.unsolved[0]}, {totals.causes[0]}." if totals.causes[0] else ""
-            )
+            cause, culprits = totals.causes[0]
+            if cause or culprits:
+                cause = cause or "the second stage has no solution"
+                cause = f" In scenario {self.unsolved[0]}, {cause}.{culprits}"
             self.warnings.append(
                 f"The plan {text.failing(problem.paired)} in {len(self.unsolved):,} of "
                 f"{source.count:,} scenarios (probability {totals.missed:.3g}): "

@@ -28,6 +28,9 @@ INTEGER_SECONDS = 10
 SHOWN_BOUND = 20
 # Two more points lie this share of the range beside the plan, to show a jump there.
 BESIDE = 1e-6
+# Below this share of the plan's largest value and of its own range, a value is a solver's zero.
+# A section as narrow as that would show only rounding error.
+NEARLY_ZERO = 1e-6
 
 
 def sections(
@@ -65,9 +68,10 @@ def _each(
 
     shift, first, region = objective - value(x), problem.first, Region(problem, part)
     for j, name in enumerate(first.names):
-        size = abs(x[j]) or np.abs(x).max() or 1.0
         ends = np.array([first.lower[j], first.upper[j]])
-        shown = np.isfinite(ends) & ((np.abs(ends - x[j]) <= SHOWN_BOUND * size) | (x[j] == 0))
+        zero = abs(x[j]) <= NEARLY_ZERO * min(np.abs(x).max(), ends[1] - ends[0])
+        size = (np.abs(x).max() or 1.0) if zero else abs(x[j])
+        shown = np.isfinite(ends) & ((np.abs(ends - x[j]) <= SHOWN_BOUND * size) | zero)
         low, high = np.where(shown, ends, x[j] + np.array([-size, size]))
         near = (x[j] + BESIDE * (high - low) * np.array([-1, 0, 1])).clip(low, high)
         values = np.unique(np.append(np.linspace(low, high, points), near))

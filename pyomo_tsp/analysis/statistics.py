@@ -30,7 +30,7 @@ class Statistics:
     undecided: list[Array]
     unsolved: list[Array]
     # Why the first of those has no solution, where a follower is to blame.
-    causes: list[str]
+    causes: list[tuple[str, str]]
     # With integers: the weighted sum of what costs may lie above their least, and how many may.
     gap: float = 0.0
     unproved: int = 0
@@ -64,8 +64,9 @@ class Accumulator:
         if not response.solved.all():
             v = np.where(response.solved[:, None], v, 0)
         if unsolved.any():
-            found = response.certificates
-            causes = ["" if found is None else oracle.problem.stage.cause(found[unsolved.argmax()])]
+            found, stage = response.certificates, oracle.problem.stage
+            proof = np.zeros(stage.size) if found is None else found[unsolved.argmax()]
+            causes = [(stage.cause(proof), stage.culprits(proof))]
         return Statistics(
             moments=np.array([weights.sum(), *(weights @ loss**k for k in (1, 2, 3))]),
             cost=float(weights @ cost),

@@ -10,16 +10,20 @@ from pyomo_tsp.claims.evidence import Evidence, Passed
 from pyomo_tsp.claims.gap import gap_floor, relative_gap
 from pyomo_tsp.claims.relaxation import why_no_plan
 from pyomo_tsp.claims.unboundedness import is_confirmed, runaway, usable_plan
-from pyomo_tsp.errors import DomainError, listing
-from pyomo_tsp.problem.termination import Infeasible, Termination, Unbounded
-from pyomo_tsp.region.feasibility import Uncompensated
+from pyomo_tsp.errors import DomainError, ModelError, listing
+from pyomo_tsp.oracle.shares import call_work
+from pyomo_tsp.problem.termination import BareInfeasible, Infeasible, Termination, Unbounded
+from pyomo_tsp.region.feasibility import Uncompensated, compensating, nearest
 from pyomo_tsp.runtime.arrays import Array
-from pyomo_tsp.runtime.clock import GRACE, Clock
+from pyomo_tsp.runtime.budget import Spent, budget
+from pyomo_tsp.runtime.clock import GRACE, Clock, Stopped
 from pyomo_tsp.task.scaling import usual_sizes
 from pyomo_tsp.task.task import Task
 from pyomo_tsp.tolerances import PROOF_GAP, ROW_FEASIBILITY
 
 NO_BETTER = "This plan is feasible, and the method found no better one."
+# The passes that are spent on finding rows to name, once infeasibility is proved.
+EXPLAINING_PASSES = 20
 
 
 class Status(StrEnum):
@@ -106,6 +110,8 @@ def _of_finding(task: Task, finding: Termination) -> Outcome:
                 task.try_plan(x)
     if incumbent.best:
         return _of_plan(task, Evidence(*incumbent.best, note=NO_BETTER))
+    if isinstance(finding, BareInfeasible):
+        message += _conflict(task)
     if isinstance(finding, Infeasible):
         return Outcome(Status.infeasible, message)
     if at_hand is not None and task.problem.side_names:
@@ -113,6 +119,20 @@ def _of_finding(task: Task, finding: Termination) -> Outcome:
             if reason := why_no_plan(task, at_hand):
                 return Outcome(Status.infeasible, reason)
     return Outcome(Status.failed, message)
+
+
+def _conflict(task: Task) -> str:
+    """The scenarios and rows that conflict, if a few feasibility cuts show them."""
+    work = EXPLAINING_PASSES * call_work(task.problem, task.source.count)
+    try:
+        with budget(work):
+            sizes = usual_sizes(task, z := task.problem.default_start())
+            compensating(task.evaluator(), task.region, nearest(task.region, z, sizes), sizes)
+    except Infeasible as found:
+        return f" {found.message(task.source)}"
+    except (Termination, ModelError, Spent, Stopped):
+        pass
+    return ""
 
 
 def _of_plan(task: Task, evidence: Evidence) -> Outcome:

@@ -5,7 +5,7 @@ import runpy
 import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,18 +15,54 @@ from pyomo.core.base.block import BlockData
 from pyomo_tsp.errors import DataError, ModelError, TspError
 from pyomo_tsp.modeling.block import TwoStageBlock
 
+_TABLES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet")
+_MODEL_IS = "MODEL must be a Python file that builds the model, or an SMPS file or folder."
+_ENTRIES = {"create_model", "model", "scenario_creator"}
+# Where the other files that are mistaken for a model belong.
+_PLACES = {
+    ".txt": " A table goes after it: model.py --scenarios {}",
+    ".dat": " Its data go after it: model.py {}",
+    ".json": " A saved plan goes after it: model.py --plan {}",
+    ".ipynb": " Export the notebook as a script.",
+}
+
 
 def run_file(path: str, data: str | None) -> dict[str, Any]:
     """The names that a Python file defines."""
     for name in filter(None, (path, data)):
         if not Path(name).is_file():
             raise DataError(f"Cannot read {name}: there is no such file.")
-    if data and Path(data).suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet"):
+    if _ending(path) in _TABLES:
+        raise DataError(
+            f"{path} is a table. {_MODEL_IS} Give the table after it: model.py --scenarios {path}"
+        )
+    if data and _ending(data) in _TABLES:
         raise DataError(f"{data} is not a .dat file. For a table, write --scenarios {data}")
     # The model may import its neighbours, as it could if run as a script.
     sys.path.insert(0, str(Path(path).resolve().parent))
-    with own_lines(path, path):
-        return runpy.run_path(path, run_name="pyomo_tsp_model")
+    try:
+        with own_lines(path, path):
+            names = runpy.run_path(path, run_name="pyomo_tsp_model")
+    except ModelError:
+        # Python may have any ending, so another kind of file shows only when it fails.
+        if _ending(path) == ".py" or _imports(path):
+            raise
+        names = {}
+    if _ending(path) != ".py" and not (names.keys() & _ENTRIES or _imports(path)):
+        place = _PLACES.get(_ending(path), "").format(path)
+        raise DataError(f"{path} is not a Python model. {_MODEL_IS}{place}")
+    return names
+
+
+def _ending(path: str) -> str:
+    return Path(path.lower().removesuffix(".gz")).suffix
+
+
+def _imports(path: str) -> bool:
+    """Every model has a line that imports something."""
+    with suppress(OSError), open(path, "rb") as file:
+        return any(line.lstrip().startswith((b"import ", b"from ")) for line in file)
+    return True
 
 
 def load_model(names: dict[str, Any], path: str, data: str | None) -> Any:

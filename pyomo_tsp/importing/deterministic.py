@@ -27,6 +27,7 @@ from pyomo.gdp import Disjunct
 from pyomo_tsp.errors import ModelError
 from pyomo_tsp.importing.program import note_relaxed
 from pyomo_tsp.modeling.block import TwoStageBlock, TwoStageBlockData
+from pyomo_tsp.modeling.cloning import clone
 from pyomo_tsp.modeling.measures import first_measure
 from pyomo_tsp.modeling.random_param import RandomParam
 from pyomo_tsp.modeling.recourse import Recourse
@@ -52,7 +53,7 @@ def from_model(plain: Any, first_stage: Any, random: Any = (), relax: bool = Fal
     _require_plain(plain)
     with PauseGC():
         twins: dict[Any, Any] = {}
-        copy = plain.clone(twins)
+        copy = clone(plain, twins)
         first = {id(var) for var in _members(first_stage, "first_stage", Var, plain, twins)}
         entries = list(_members(random, "random", Param, plain, twins))
         if not first:

@@ -20,7 +20,7 @@ from pyomo_tsp.oracle.shares import pass_work
 from pyomo_tsp.problem.epigraphs import degree, is_tight, lift
 from pyomo_tsp.problem.problem import Problem
 from pyomo_tsp.problem.symbols import symbols_used
-from pyomo_tsp.problem.termination import Infeasible
+from pyomo_tsp.problem.termination import BareInfeasible, Infeasible
 from pyomo_tsp.region.feasibility import Uncompensated, compensating, nearest, nearest_integral
 from pyomo_tsp.runtime.arrays import Array
 from pyomo_tsp.runtime.big_m import big_rows, with_least_big_ms
@@ -106,7 +106,7 @@ class Direct(Method):
             if attempts.end in (End.LATE, End.INFEASIBLE):
                 break
         if attempts.end is End.INFEASIBLE:
-            raise Infeasible(
+            raise BareInfeasible(
                 "The solver proved that no allowed plan is feasible in every scenario."
             )
         if attempts.end is End.UNBOUNDED and task.problem.standards.steered:

@@ -13,7 +13,7 @@ from pyomo_tsp.errors import DomainError, listing
 from pyomo_tsp.methods.method import Method, objection_to_held_steering
 from pyomo_tsp.oracle.shares import call_work
 from pyomo_tsp.problem.problem import Problem
-from pyomo_tsp.problem.termination import Infeasible
+from pyomo_tsp.problem.termination import BareInfeasible, Infeasible
 from pyomo_tsp.region.feasibility import Uncompensated, nearest
 from pyomo_tsp.runtime.budget import Spent, budget
 from pyomo_tsp.runtime.clock import Clock
@@ -122,7 +122,9 @@ def _attempt(task: Task, paired: bool, share: float, work: float) -> tuple[Evide
         standards = task.problem.standards
         rows = task.problem.first.row_names + standards.names[: standards.shown]
         allowed = f"plan that meets {listing(rows)}" if rows else "allowed plan"
-        raise Infeasible(reason or f"SCIP proved that no {allowed} is feasible in every scenario.")
+        if reason:
+            raise Infeasible(reason)
+        raise BareInfeasible(f"SCIP proved that no {allowed} is feasible in every scenario.")
     if task.problem.standards:
         return _under_standards(task, start, ending), ending
     with (

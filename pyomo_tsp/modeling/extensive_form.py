@@ -11,6 +11,7 @@ from pyomo.core.expr import identify_mutable_parameters, identify_variables
 from pyomo.mpec import Complementarity, complements
 
 from pyomo_tsp.errors import LimitError, ModelError
+from pyomo_tsp.modeling.cloning import clone
 from pyomo_tsp.modeling.flat_measures import FlatMeasures, add
 from pyomo_tsp.modeling.measures import first_measure
 from pyomo_tsp.modeling.optimality import optimality_of
@@ -30,7 +31,7 @@ DEFAULT_SCENARIOS = 100
 def copy_of(model: Any) -> tuple[Any, Any]:
     """The whole model and this program's block in it. Other TwoStageBlocks are deactivated."""
     stages = Stages(model)
-    copy = stages.model.clone()
+    copy = clone(stages.model)
     for other in stages.other_programs:
         copy.find_component(other).deactivate()
     return copy, copy if stages.block is stages.model else copy.find_component(stages.block)

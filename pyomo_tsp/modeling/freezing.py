@@ -4,8 +4,10 @@ It keeps only the number, so the moment of evaluation is the one chance to see i
 """
 
 import inspect
+import math
 from typing import Any, NamedTuple
 
+from pyomo.common.formatting import tabular_writer
 from pyomo.core import Param, Piecewise, Var
 from pyomo.core.base.param import ParamData
 
@@ -50,7 +52,18 @@ class RandomEntry(ParamData):
                 )
             if not any(each is keeper for each in owner.frozen_in):
                 owner.frozen_in.append(keeper)
+        if super().__call__(exception=False) is None and _is_for_a_table(*arguments, **options):
+            # Pyomo would log an error for each bound, and then print the row without numbers.
+            return math.nan
         return super().__call__(*arguments, **options)
+
+
+def _is_for_a_table(exception: Any = True) -> bool:
+    """Whether pprint() or display() insists on a value."""
+    frame = inspect.currentframe() if exception else None
+    while frame is not None and frame.f_code is not tabular_writer.__code__:
+        frame = frame.f_back
+    return frame is not None
 
 
 def _keeper() -> Any:

@@ -4,6 +4,7 @@ Either kind has coordinates y, which its solver finds for each scenario's data q
 into `blocks` that share nothing.
 """
 
+import re
 from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from pyomo_tsp.errors import listing
 from pyomo_tsp.lcp import Engine, engine_for
 from pyomo_tsp.lcp.classes import MatrixClass
 from pyomo_tsp.lcp.monotone.monotone_engine import MonotoneEngine
@@ -35,6 +37,10 @@ BRANCHING, BRANCHING_A_COORDINATE = 2000, 10
 MOST_WITH_INTEGERS = 1000
 # A nonlinear scenario takes as long as this many linear ones, since each step has a new matrix.
 NEWTON_STEPS = 6
+# A message names at most so many of a certificate's rows or Vars.
+MOST_BLAMED = 5
+# An entry below this share of a certificate's largest is rounding error, and is not named.
+BLAME_NOISE = 1e-12
 
 
 @dataclass(eq=False, kw_only=True)
@@ -168,6 +174,25 @@ class SecondStage(ABC):
         }
         return " and ".join(sorted(faults)[:3])
 
+    def culprits(self, *certificates: Array) -> str:
+        """Sentences, each after a space, on the rows that conflict and on the Vars of a ray."""
+        rows: dict[str, None] = {}
+        ray: dict[str, None] = {}
+        paired: dict[str, None] = {}
+        for sizes in map(np.abs, certificates if self.names else ()):
+            for k in np.flatnonzero(sizes > BLAME_NOISE * sizes.max()):
+                kind = paired if not self.owners[k] else ray if self.primal[k] else rows
+                kind[_as_written(self.names[k], kind is paired)] = None
+        text = ""
+        if rows:
+            verb = "cannot hold" if len(rows) == 1 else "cannot hold together"
+            text += f" Within the bounds of the Vars, {listing(rows, MOST_BLAMED)} {verb}."
+        if ray:
+            text += f" The objective improves without end along {listing(ray, MOST_BLAMED)}."
+        if paired:
+            text += f" The conditions paired with {listing(paired, MOST_BLAMED)} cannot be met."
+        return text
+
     def is_ray(self, certificate: Array) -> bool:
         """Whether it shows a program to be unbounded, and none to be infeasible."""
         blamed = [k for k in np.flatnonzero(certificate) if self.owners[k]]
@@ -248,6 +273,14 @@ class Curves(SecondStage):
 
     def effort(self, selecting: bool) -> float:
         return NEWTON_STEPS * super().effort(selecting)
+
+
+def _as_written(name: str, paired: bool) -> str:
+    """The Var, Constraint or bound that a coordinate stands for."""
+    name = name.removesuffix(" (negated)")
+    if bound := re.fullmatch(r"(.*) \((\w+ bound)\)", name):
+        return bound[1] if paired else f"the {bound[2]} of {bound[1]}"
+    return re.sub(r"^dual\((.*)\)$", r"\1", name)
 
 
 def kkt_matrix(rows: sparse.csr_array, hessian: sparse.csr_array) -> sparse.csr_array:

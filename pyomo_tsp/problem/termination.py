@@ -22,6 +22,10 @@ class Infeasible(Termination):
     """A certificate, or a sweep of all the plans, shows that none can be used."""
 
 
+class BareInfeasible(Infeasible):
+    """An outside solver has proved it, and names neither a scenario nor a row."""
+
+
 class Unbounded(Termination):
     """A sign of it, seen at the plan `x`: in the scenario `row`, or else in the plan's growth."""
 

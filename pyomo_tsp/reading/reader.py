@@ -30,6 +30,7 @@ from pyomo_tsp.reading.notes import notes_on_randomness, notes_on_references
 from pyomo_tsp.reading.optimisers import read_level
 from pyomo_tsp.reading.own_recourse import own_recourse
 from pyomo_tsp.reading.recourse_sets import with_sets
+from pyomo_tsp.reading.slips import notes_on_capacities
 from pyomo_tsp.reading.special_sets import SpecialSet, add_binaries
 from pyomo_tsp.reading.standards import is_steered, outputs_of, standards_of, translate_measures
 from pyomo_tsp.reading.terms import multiply, symbolic
@@ -200,6 +201,7 @@ def _read(
     }
     notes = [*stages.block.import_notes, *notes_on_references(stages)]
     notes += notes_on_randomness(stages, random)
+    notes += notes_on_capacities(stages, optimisers, bool(variables))
     written = as_written(
         optimisers, standard, used, kept, translator, problem.paired, measures.hidden_names
     )

@@ -77,8 +77,7 @@ class Pivoting(Solver):
             else:
                 v = response.certificates[rows[0]]
             if v is not None and self.problem.classical and self.problem.stage.is_ray(v):
-                text = f"{self.problem.stage.cause(v)} in scenario {SCENARIO}."
-                raise Unbounded(text, int(chunk.rows[rows[0]]), x)
+                raise Unbounded(self._of_ray(v), int(chunk.rows[rows[0]]), x)
             # Pᵀv <= 0 holds for other plans or scenarios only if v avoids the rows that differ.
             if v is not None and v.any() and not v[planned].any():
                 v = v / np.abs(v).sum()
@@ -92,6 +91,10 @@ class Pivoting(Solver):
 
     def broken_sides(self, x: Array, y: Array, omega: Array) -> Array:
         return self._selector.violations(x, y, omega)
+
+    def _of_ray(self, ray: Array) -> str:
+        stage = self.problem.stage
+        return f"{stage.cause(ray)} in scenario {SCENARIO}.{stage.culprits(ray)}"
 
     def _margin(self, x: Array, omega: Array) -> Array:
         """By how much each entry of q may be missed."""
@@ -149,5 +152,5 @@ class Pivoting(Solver):
         if problem.classical and found.certificates is not None:
             rows = np.flatnonzero(found.status == NO_SOLUTION)
             if len(rows) and all(map(problem.stage.is_ray, found.certificates[rows])):
-                text = f"{problem.stage.cause(found.certificates[rows[0]])} in scenario {SCENARIO}."
+                text = self._of_ray(found.certificates[rows[0]])
                 raise Unbounded(text, int(chunk.rows[rows[0]]), rows_of(x, rows[0]))

@@ -201,6 +201,7 @@ def _no_plan(region: Region, blamed: list[int], which: str = "") -> str:
     columns, drawn = region.problem.layout.columns, ""
     if len(labels) == 1 and 0 < len(columns) <= MOST_VALUES_SHOWN:
         drawn = f" In it {', '.join(f'{k} = {v:.6g}' for k, v in zip(columns, cuts[0].omega))}."
+    drawn += region.problem.stage.culprits(*(cut.v for cut in cuts))
     return f"No plan {which}within the bounds{within} is feasible in {together}{cause}.{drawn}"
 
 

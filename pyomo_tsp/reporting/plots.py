@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
+from pyomo_tsp.errors import listing
 from pyomo_tsp.reporting import tables
 from pyomo_tsp.reporting.tables import number
 from pyomo_tsp.reporting.text import MOST_SORTED
@@ -22,6 +23,8 @@ MOST_BARS, FEWEST_BARS = 16, 3
 MOST_TO_PICK_FROM = 100
 # Fewer evenly spaced indices than this are more likely products or sites than times.
 FEWEST_TIMES, MOST_SCHEDULES = 8, 6
+# A chart of more Vars than this is taller than a screen.
+MOST_VARS = 8
 _TIMED = re.compile(r"(.*[\[,])(-?\d+(?:\.\d+)?)\]")
 # A gap below this share of the objective is rounding error, and is drawn at that level.
 LEAST_DRAWN_GAP = 1e-12
@@ -43,8 +46,9 @@ def drawings(shown: Any, costed: Any, page: bool = False) -> dict[str, Callable[
     if schedules := _schedules(shown.x):
         rest = shown.x.drop([name for each in schedules.values() for name in each["name"]])
         found["schedule" if len(rest) >= fewest else "plan"] = partial(_schedule, schedules)
-    if len(rest) >= fewest and (rest.any() or not page):
-        found["plan"] = partial(_bars, rest, "value")
+    # A bar that is alone on its axis compares nothing.
+    if len(rest) >= fewest and (not page or (rest.any() and len(_by_var(rest)) < len(rest))):
+        found["plan"] = partial(_plan, rest)
     if costed is not None:
         if len(costed.unsolved) < costed.scenarios <= MOST_SORTED:
             found["costs"] = partial(_costs, costed)
@@ -58,7 +62,7 @@ def drawings(shown: Any, costed: Any, page: bool = False) -> dict[str, Callable[
         if len(binds := binds[binds < 1]) >= fewest:
             found["binding"] = partial(_shares, binds, "probability of binding")
         if len(varying := _distinct(costed.constraints)):
-            found["prices"] = partial(_prices, tables.priced(varying, MOST_BARS))
+            found["prices"] = partial(_prices, tables.priced(varying, MOST_BARS), len(varying))
     if len(getattr(shown, "history", ())) >= fewest:
         found["convergence"] = partial(_convergence, shown.history)
     if costed is not None and (sections := costed.sections()):
@@ -95,41 +99,69 @@ def plain_ticks(axis: Any) -> None:
     axis.set_major_formatter(FuncFormatter(tick))
 
 
-def _bars(values: pd.Series, unit: str) -> Figure:
-    if len(values) > MOST_TO_PICK_FROM:
-        figure, axes = new_axes(3.0)
-        ranked = np.sort(values.fillna(0))[::-1]
-        axes.stairs(ranked, fill=True, color=INK, orientation="horizontal")
-        axes.set(xlabel=unit, ylabel=f"all {len(values):,}, largest first", ylim=(len(values), 0))
-        plain_ticks(axes.xaxis)
-        return figure
-    if len(values) > MOST_BARS:
-        unit += f" (the largest {MOST_BARS} of {len(values):,})"
-        values = values.iloc[
-            np.sort(np.argsort(-values.abs().to_numpy(), kind="stable")[:MOST_BARS])
-        ]
-    figure, axes = _rows(values.index, unit)
-    axes.barh(range(len(values)), values.fillna(0), color=INK, height=0.65)
+def _by_var(x: pd.Series) -> list[pd.Series]:
+    return [each for _, each in x.groupby(np.array(tables.components(x.index)), sort=False)]
+
+
+def _plan(x: pd.Series) -> Figure:
+    """Each Var on an axis of its own, since their units differ."""
+    parts = _by_var(x)
+    # Of too many, those that are in use and have several entries say most.
+    ranked = sorted(range(len(parts)), key=lambda k: (not parts[k].any(), len(parts[k]) == 1))
+    shown = [parts[k] for k in sorted(ranked[:MOST_VARS])]
+    most = max(FEWEST_BARS, 2 * MOST_BARS // max(len(shown), 2))
+    bars = [min(len(each), most) for each in shown]
+    figure = Plot(figsize=(5.0, 0.3 + 0.6 * len(bars) + 0.27 * sum(bars)), layout="constrained")
+    all_axes = figure.subplots(len(shown), squeeze=False, height_ratios=bars)[:, 0]
+    for axes, values in zip(all_axes, shown):
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=bool((values % 1 == 0).all())))
+        _draw_bars(axes, values, "value" if axes is all_axes[-1] else "", most)
+        if not values.any():
+            axes.set_xlim(0, 1)
+    if len(shown) < len(parts):
+        figure.suptitle(f"{len(shown)} of {len(parts):,} Vars", color=MUTED, fontsize="small")
     return figure
 
 
-def _rows(names: pd.Index, unit: str) -> tuple[Figure, Any]:
-    figure, axes = new_axes(0.9 + 0.27 * len(names))
+def _draw_bars(axes: Any, values: pd.Series, unit: str, most: int = MOST_BARS) -> None:
+    if len(values) > MOST_TO_PICK_FROM:
+        ranked = np.sort(values.fillna(0))[::-1]
+        axes.stairs(ranked, fill=True, color=INK, orientation="horizontal")
+        axes.set(xlabel=unit, ylabel=f"all {len(values):,}, largest first", ylim=(len(values), 0))
+        name = listing(_short(list(dict.fromkeys(tables.components(values.index)))), 2)
+        axes.set_title(name, loc="left", fontsize="medium", parse_math=False, usetex=False)
+        plain_ticks(axes.xaxis)
+        return
+    if len(values) > most:
+        unit = f"{unit} (the largest {most} of {len(values):,})".strip()
+        values = values.iloc[np.sort(np.argsort(-values.abs().to_numpy(), kind="stable")[:most])]
+    _label_rows(axes, values.index, unit)
+    axes.barh(range(len(values)), values.fillna(0), color=INK, height=0.65)
+
+
+def _axes_for_rows(count: int) -> tuple[Figure, Any]:
+    return new_axes(0.9 + 0.27 * count)
+
+
+def _label_rows(axes: Any, names: pd.Index, unit: str) -> None:
     axes.set_yticks(range(len(names)), _short(list(names)), parse_math=False, usetex=False)
     axes.set_ylim(len(names) - 0.4, -0.6)
     axes.set_xlabel(unit)
     plain_ticks(axes.xaxis)
-    return figure, axes
 
 
 def _shares(shares: pd.Series, unit: str) -> Figure:
-    figure = _bars(shares, unit)
-    figure.axes[0].xaxis.set_major_formatter(PercentFormatter(1))
+    figure, axes = _axes_for_rows(min(len(shares), MOST_BARS))
+    _draw_bars(axes, shares, unit)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
     return figure
 
 
-def _prices(prices: pd.DataFrame) -> Figure:
-    figure, axes = _rows(prices.index, "price")
+def _prices(prices: pd.DataFrame, count: int) -> Figure:
+    some = f" ({len(prices)} of the {count:,} that vary)" if len(prices) < count else ""
+    figure, axes = _axes_for_rows(len(prices))
+    _label_rows(axes, prices.index, f"price{some}")
     rows = range(len(prices))
     axes.hlines(rows, prices["5%"], prices["95%"], INK, linewidth=1, label="5% to 95%")
     axes.hlines(rows, prices["25%"], prices["75%"], INK, linewidth=7, label="25% to 75%")
@@ -229,7 +261,7 @@ def _costs(costed: Any) -> Figure:
     ):
         axes.set(yscale="log", ylabel="probability (log scale)")
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:g}%"))
-    axes.legend(edgecolor="none", framealpha=0.9)
+    figure.legend(loc="outside upper right", ncols=2, frameon=False, fontsize="small")
     plain_ticks(axes.xaxis)
     return figure
 

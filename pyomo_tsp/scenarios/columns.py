@@ -12,6 +12,26 @@ from pyomo_tsp.scenarios.layout import Layout
 LABEL, PROBABILITY = "scenario", "probability"
 _LONG_NAMES = ("name", "variable", "parameter", "param")
 _LEFTOVER_INDEX = re.compile(r"|index|level_0|unnamed: \d+")
+# Words in the name of a column that says how often each scenario happens.
+_HOW_OFTEN = re.compile(
+    r"\b(weight(s|ings?)?|wt|counts?|freq(uency)?|occurrences|likelihood|chance|prob|probability"
+    r"|days|hours|weeks|duration)\b"
+)
+AS_PROBABILITIES = (
+    f"To weight the scenarios by it, divide it by its sum and name it {PROBABILITY!r}."
+)
+
+
+def note_on_weights(where: str, noun: str, name: str) -> str:
+    return (
+        f"{where}: the {noun} {name!r} looks like probabilities, but it was ignored, so all "
+        f"scenarios are equally likely. {AS_PROBABILITIES}"
+    )
+
+
+def is_named_as_weights(name: str) -> bool:
+    """An entry such as weight[apple] is one of several, and so is no scenario's weight."""
+    return "[" not in name and bool(_HOW_OFTEN.search(name.casefold().replace("_", " ")))
 
 
 def tidy(name: Any) -> str:
@@ -120,9 +140,11 @@ class Names:
                 raise DataError(
                     f"{where}: {name[:-2]} is given twice, the second time as {name!r}."
                 )
-        if not extra:
-            return []
-        return [f"{where}: ignored the extra {noun}s {listing(map(repr, extra))}."]
+        weights = [] if PROBABILITY in used else list(filter(is_named_as_weights, extra))
+        notes = [note_on_weights(where, noun, name) for name in weights]
+        if extra := [name for name in extra if name not in weights]:
+            notes.append(f"{where}: ignored the extra {noun}s {listing(map(repr, extra))}.")
+        return notes
 
     def _require_all(self, found: dict[str, int], extra: list[str], where: str, noun: str) -> None:
         missing = [column for column in self.columns if column not in found]

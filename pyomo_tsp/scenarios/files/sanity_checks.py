@@ -5,12 +5,14 @@ import pandas as pd
 
 from pyomo_tsp.errors import DataError
 from pyomo_tsp.runtime.arrays import Array
-from pyomo_tsp.scenarios.columns import PROBABILITY, tidy
+from pyomo_tsp.scenarios.columns import PROBABILITY, is_named_as_weights, note_on_weights, tidy
 from pyomo_tsp.scenarios.files.grid import Grid
 
 _TOTALS = {"total", "totals", "grand total", "sum"}
 # In a shorter table, one row may be the sum of the others by chance.
 _BEYOND_CHANCE = 12
+# What weights add up to: percentages, and the weeks, days and hours of a year.
+_WHOLES = (100, 52, 365, 366, 8760, 8784)
 
 
 def refuse_totals(grid: Grid, numbers: Array) -> None:
@@ -38,6 +40,17 @@ def refuse_stray_probabilities(grid: Grid, used: set[int]) -> None:
                 f"{grid.where}: column {tidy(grid.header[k])!r} is not known, and sums to 1. "
                 f"Rename it {PROBABILITY!r}, or remove it to make all scenarios equally likely."
             )
+
+
+def notes_on_stray_weights(grid: Grid, used: set[int]) -> list[str]:
+    """Unknown columns that share out a whole unequally, though their names do not say so."""
+    notes = []
+    for k in range(len(grid.header) if len(grid.cells) < max(_WHOLES) else 0):
+        if k not in used and not is_named_as_weights(name := tidy(grid.header[k])):
+            shares = _shares(grid.cells.iloc[:, k])
+            if 0 <= shares.min() < shares.max() and np.isclose(shares.sum(), _WHOLES).any():
+                notes.append(note_on_weights(grid.where, "column", name))
+    return notes
 
 
 def _shares(column: pd.Series) -> Array:

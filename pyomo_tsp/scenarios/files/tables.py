@@ -8,10 +8,14 @@ import pandas as pd
 
 from pyomo_tsp.errors import DataError
 from pyomo_tsp.runtime.arrays import Array
-from pyomo_tsp.scenarios.columns import LABEL, PROBABILITY, Names, tidy
+from pyomo_tsp.scenarios.columns import AS_PROBABILITIES, LABEL, PROBABILITY, Names, tidy
 from pyomo_tsp.scenarios.files.grid import Grid
 from pyomo_tsp.scenarios.files.numbers import is_blank
-from pyomo_tsp.scenarios.files.sanity_checks import refuse_stray_probabilities, refuse_totals
+from pyomo_tsp.scenarios.files.sanity_checks import (
+    notes_on_stray_weights,
+    refuse_stray_probabilities,
+    refuse_totals,
+)
 from pyomo_tsp.scenarios.files.unit_row import drop_unit_row
 from pyomo_tsp.scenarios.layout import LIFTED, Layout
 from pyomo_tsp.scenarios.source import Table
@@ -35,6 +39,7 @@ def to_table(grid: Grid, layout: Layout, decimal: str | None = None) -> Table:
         refuse_totals(grid, numbers)
         if PROBABILITY not in positions:
             refuse_stray_probabilities(grid, set(positions.values()))
+            notes += notes_on_stray_weights(grid, set(positions.values()))
         labels = grid.labels
         if LABEL in positions:
             labels = _labels(grid.cells.iloc[:, positions[LABEL]])
@@ -166,7 +171,10 @@ def _probabilities(given: Array, grid: Grid, rows: Array, column: int, notes: li
     if abs(total / 100 - 1) <= TABLE_SUM_TOLERANCE:
         notes.append(f"{where} {total:.6g}, and were read as percentages.")
     elif abs(total - 1) > TABLE_SUM_TOLERANCE:
-        raise DataError(f"{where} {total:.6g}. They must sum to 1, or to 100 as percentages.")
+        advice = f" The column looks like counts or weights. {AS_PROBABILITIES}" if total else ""
+        raise DataError(
+            f"{where} {total:.6g}. They must sum to 1, or to 100 as percentages.{advice}"
+        )
     elif abs(total - 1) > 1e-9:
         notes.append(f"{where} {total:.10g}, and were scaled to sum to 1.")
     return given / total
