@@ -164,7 +164,10 @@ def _add_claims(result: Result, reading: Reading, task: Task, outcome: Outcome) 
         multipliers, standards = outcome.multipliers[: len(rows)], task.problem.standards
         if standards and outcome.prices is not None:
             rows = rows + standards.names[: standards.shown]
-            multipliers = np.append(multipliers, outcome.prices @ standards.sides)[: len(rows)]
+            # On a sample the objective moves in steps with a probability's limit, and has no slope.
+            stepped = standards.chance_weights.any(axis=1)
+            prices = np.where(stepped, np.nan, outcome.prices @ standards.sides)
+            multipliers = np.append(multipliers, prices)[: len(rows)]
         result.duals = pd.Series(-sense * multipliers + 0.0, rows, name="dual")
     if outcome.prices is not None and result.interval and len(table := result.measures):
         # The plan meets each standard only within its interval, and so much of it has a price.

@@ -124,6 +124,8 @@ def _within(clock: Clock) -> Iterator[None]:
 
 def _check_outputs(arguments: Namespace) -> None:
     """Refuse before the work is done, and never write over an input."""
+    if getattr(arguments, "prices", False) and not arguments.csv:
+        raise OptionError("--prices adds columns to the CSV file. Name one with --csv.")
     inputs = [*input_files(arguments), arguments.data, arguments.scenarios]
     if arguments.command != "solve":
         inputs.append(getattr(arguments, "plan", None))

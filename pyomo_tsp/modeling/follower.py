@@ -18,7 +18,7 @@ class FollowerData(BlockData):
 
 
 class Follower(Block):
-    """A second stage that is an LP or a convex QP, filled by hand or by ``rule=``.
+    """A second stage that is an LP, a convex QP or smooth, filled by hand or by ``rule=``.
 
     In each scenario its Vars optimise its own Objective, subject to its Constraints and their
     bounds, with everything outside it taken as given. Several Followers play a Nash game. Among

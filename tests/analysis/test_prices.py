@@ -148,7 +148,8 @@ def test_conditions_have_values_and_no_prices():
 
 def test_errors_name_the_component():
     m, b, r = capacity()
-    result, other = tsp.solve(m, scenarios=DEMANDS), m.clone().plan
+    result, twin = tsp.solve(m, scenarios=DEMANDS), m.clone()
+    other = twin.plan
     b.late = pyo.Var()
     for ask, component, text in (
         (result.prices, b.most, r"plan.most.*result.duals"),

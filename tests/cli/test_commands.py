@@ -102,3 +102,15 @@ def test_a_mistake_gets_a_message_and_no_traceback(source, arguments, words, cap
     said = capfd.readouterr().err
     assert words in said and "Traceback" not in said and "site-packages" not in said
     assert Path("m.py").read_text() == source
+
+
+def test_prices_go_into_the_csv_file(capsys):
+    command = ["solve", str(MODELS / "farmer.py"), "--scenarios", "3", "--prices"]
+    assert main(command) == 2 and "--csv" in capsys.readouterr().err
+    assert (
+        main([*command, "--csv", "priced.csv"]) == main([*command[:-1], "--csv", "plain.csv"]) == 0
+    )
+    priced, plain = (
+        Path(f"{name}.csv").read_text().splitlines()[0] for name in ("priced", "plain")
+    )
+    assert priced.startswith(plain) and len(priced) > len(plain)

@@ -145,6 +145,7 @@ def check(seed):
         assert result.bound <= expected + 1e-6 * (1 + abs(expected))
 
 
+@pytest.mark.long
 @settings(max_examples=12)
 @given(st.integers(0, 10_000))
 def test_drawn_models_agree_with_enumeration_of_the_misses(seed):

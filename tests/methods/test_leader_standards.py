@@ -148,6 +148,7 @@ def test_ties_that_could_meet_a_standard_bar_a_claim_of_infeasibility(method):
     assert result.status != "optimal" or result.objective == pytest.approx(4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", CASES)
 def test_scip_agrees_with_the_sweep(case, monkeypatch):
     swept = tsp.solve(stated(case), "search", hours(10))

@@ -54,7 +54,7 @@ def test_several_faults_are_named_at_once():
     m = farmer.create_model()
     b, r = m.plan, m.plan.market
     b.early = pyo.Constraint(expr=b.acres["corn"] <= 100 * b.weather)
-    r.bent = pyo.Constraint(m.trades, rule=lambda r, t: r.tons[t] ** 3 <= 5)
+    r.bent = pyo.Constraint(m.trades, rule=lambda r, t: tsp.expectation(r.tons[t]) <= 5)
     r.tons["buy corn"].domain = pyo.RangeSet(0, 10, 5)
     with pytest.raises(tsp.ModelError, match="(?s)buy corn.*plan.market.bent.*plan.early"):
         tsp.solve(m, scenarios=pd.DataFrame({"weather": [1]}))
