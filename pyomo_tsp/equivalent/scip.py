@@ -161,13 +161,13 @@ class Ending(NamedTuple):
 class Equivalent:
     """The scaled program: its convex form, or with its pairs in place of its row of overlaps."""
 
-    def __init__(self, task: Task, start: Start, paired: bool) -> None:
+    def __init__(self, task: Task, start: Start, paired: bool, costless: bool = False) -> None:
         # Loading SCIP takes longer than many a solve that does not need it.
         import pyscipopt as scip
 
         table, problem, self._scip = task.source.subsample(task.source.count), task.problem, scip
         units = units_at(task, table, start, convex=False, proving=True)
-        cost = cost_for_scip(problem) if paired else None
+        cost = ca.SX(0) if costless else cost_for_scip(problem) if paired else None
         measured = (
             measured_for_scip(problem) if paired and problem.measured.numel() else problem.measured
         )

@@ -114,6 +114,12 @@ def _attempt(task: Task, paired: bool, share: float, work: float) -> tuple[Evide
     if incumbent.best:
         equivalent.start_from(incumbent.best.z)
     ending = equivalent.solve(share * task.clock.remaining, work)
+    if paired and ending.status == "infeasible" and ending.bound is None:
+        # The numbers that were too large to trust may all lie in the cost.
+        again = Equivalent(task, start, paired, costless=True).solve(
+            share * task.clock.remaining, work
+        )
+        ending = again if again.bound == np.inf else ending
     task.clock.interrupted |= ending.status == "userinterrupt"
     if ending.bound == np.inf:
         if incumbent.best:
