@@ -59,6 +59,12 @@ class Method(ABC):
             )
         if (standards := problem.standards) and not self.takes_standards:
             return f"it takes no constraint on a measure, such as {standards.names[0]}"
+        if standards.conditions and standards.steered and problem.nonlinear:
+            name = standards.names[standards.chance_weights.any(axis=1).argmax()]
+            return (
+                f"{name} has a probability, which no method takes where a nonlinear Recourse can "
+                f"change a measure. State it by tsp.cvar, or the curves by Piecewise"
+            )
         if standards.conditions and not self.takes_chances:
             name = standards.names[standards.chance_weights.any(axis=1).argmax()]
             return (

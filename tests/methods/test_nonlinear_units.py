@@ -50,3 +50,10 @@ def test_tolls_on_every_link_reach_the_cost_of_drivers_who_obey():
     model, table = roads(1, 24, side=3)
     ideal = by_ipopt(roads(1, 24, side=3, obedient=True))[1]
     assert tsp.solve(model, scenarios=table).objective == pytest.approx(ideal, rel=1e-6)
+
+
+def test_a_probability_of_a_nonlinear_recourse_is_refused_by_name():
+    model, table = plant(1, 1)
+    model.plan.served = pyo.Constraint(expr=tsp.probability(model.plan.r.sold[0] >= 1) >= 0.9)
+    with pytest.raises(tsp.ModelError, match=r"plan.served has a probability.*tsp.cvar"):
+        tsp.solve(model, scenarios=table)
