@@ -24,4 +24,6 @@ def abandonable(work: Callable[[], Output]) -> Output:
         if not clock.remaining and wait([future], POLL).not_done:
             _abandoned.append((future, work))  # type: ignore[arg-type]
             raise Stopped(clock.reason)
+    # Its thread must not outlive a solve that has ended.
+    pool.shutdown()
     return future.result()

@@ -68,7 +68,7 @@ def test_the_users_own_pool_is_left_as_it_was(integer):
 
 
 FORK = """
-import os, signal, clarabel, numpy as np
+import os, signal, time, clarabel, numpy as np
 from scipy import sparse
 from test_process import End, Highs, packing, users_run_works
 from pyomo_tsp.equivalent.clarabel import solve_quadratic
@@ -96,6 +96,8 @@ def users_own():
 
 before = len(os.listdir("/proc/self/task"))
 solve()
+# A thread that Python has joined takes a moment to leave /proc.
+time.sleep(0.5)
 assert len(os.listdir("/proc/self/task")) == before
 in_child(solve)
 in_child(users_own)
