@@ -37,6 +37,7 @@ class Counting(Clock):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.long
 def test_no_stop_loses_a_plan(name):
     build, method, risk = CASES[name]
     model, scenarios = build()

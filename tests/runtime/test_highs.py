@@ -64,6 +64,7 @@ def knapsack(n=30):
 
 @pytest.mark.parametrize("rest", [np.nan, 0.4, 0, 1, 7])
 @pytest.mark.parametrize("share", [1.0, 1e-4, 0.0])
+@pytest.mark.long
 def test_a_start_leaves_every_bound_true(rest, share):
     lp, bounds = knapsack(), []
     start = np.append(1, np.full(len(lp.costs) - 1, rest))
