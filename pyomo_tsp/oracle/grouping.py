@@ -18,6 +18,8 @@ from pyomo_tsp.scenarios.source import Chunk, Source
 # More parts save passes, and make the master slower. This many for each variable, and at least so
 # many. A block gets at most so many groups.
 PARTS_A_VARIABLE, FEWEST_PARTS, MOST_GROUPS = 4, 32, 250
+# A CVaR's tail lies in few scenarios, which need so many groups to be told apart.
+TAIL_GROUPS = 32
 # From this many variables on, even one block's cuts are sparser without the first stage's cost.
 SPARSE_CUTS = 32
 # In so few variables plain cutting planes converge fast, and a trust region only holds them back.
@@ -70,7 +72,8 @@ class Grouping:
         seen = np.flatnonzero(marks)[np.argsort(marks[marks > 0], kind="stable")]
         parts = np.zeros(len(marks), int)
         parts[seen] = 1 + np.arange(len(seen)) * min(self._most, len(seen)) // len(seen)
-        self._most = int(np.clip(self._most // parts.max(), 1, MOST_GROUPS))
+        least = TAIL_GROUPS if problem.measure.levels else 1
+        self._most = int(np.clip(self._most // parts.max(), least, MOST_GROUPS))
 
         (x, y, omega), adjoint = problem.symbols, oracle.adjoint_symbol
         parts, shape = parts[problem.stage.blocks], (parts.max() + 1, problem.m)
