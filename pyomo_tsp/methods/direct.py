@@ -49,7 +49,7 @@ CONE_PROBE = 3
 class Direct(Method):
     name = "direct"
     takes_integer_recourse = True
-    takes_standards = takes_chances = True
+    takes_chances = True
     default_scenarios = 1000
 
     def objection(self, problem: Problem) -> str:

@@ -33,7 +33,6 @@ FEW_PAIRS = 400
 
 class Extensive(Method):
     name = "extensive"
-    takes_standards = True
     default_scenarios = 1000
 
     def objection(self, problem: Problem) -> str:

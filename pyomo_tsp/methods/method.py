@@ -23,8 +23,8 @@ class Method(ABC):
     # Whether it finds its way across a cost that jumps.
     sees_jumps = False
     takes_integer_recourse = False
-    # Whether it takes constraints on an expectation or a CVaR, and on a probability.
-    takes_standards = takes_chances = False
+    # Whether it takes constraints on a probability.
+    takes_chances = False
     # `run(task, *, ...)`, whose keywords are the method's options.
     run: Callable[..., Evidence]
 
@@ -57,8 +57,7 @@ class Method(ABC):
                 f'{names} must be whole, and only the methods "reduced" and "direct" take integers '
                 f"in the second stage"
             )
-        if (standards := problem.standards) and not self.takes_standards:
-            return f"it takes no constraint on a measure, such as {standards.names[0]}"
+        standards = problem.standards
         if standards.conditions and standards.steered and problem.nonlinear:
             name = standards.names[standards.chance_weights.any(axis=1).argmax()]
             return (

@@ -21,7 +21,7 @@ from pyomo_tsp.tolerances import PROOF_GAP
 
 class Reduced(Method):
     name = "reduced"
-    takes_integer_recourse = takes_standards = takes_chances = True
+    takes_integer_recourse = takes_chances = True
 
     def objection(self, problem: Problem) -> str:
         if reason := objection_to_chances(problem):

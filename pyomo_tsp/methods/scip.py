@@ -37,7 +37,7 @@ NO_PRICES = "SCIP chose the second stages and has no prices, so their duals are 
 
 class Global(Method):
     name = "global"
-    sees_jumps = takes_standards = takes_chances = True
+    sees_jumps = takes_chances = True
 
     def default_count(self, problem: Problem) -> int:
         return int(np.clip(DEFAULT_PAIRS // problem.m, *DEFAULT_SCENARIOS))

@@ -14,7 +14,7 @@ from pyomo_tsp.task.task import Task
 
 class Search(Method):
     name = "search"
-    sees_jumps = takes_standards = takes_chances = True
+    sees_jumps = takes_chances = True
 
     def objection(self, problem: Problem) -> str:
         return objection_to_steering(problem) if problem.standards else ""

@@ -42,7 +42,7 @@ SEARCHED_SHARE = 10
 
 class Sqg(Method):
     name = "sqg"
-    stochastic = sees_jumps = takes_standards = True
+    stochastic = sees_jumps = True
 
     def objection(self, problem: Problem) -> str:
         return (
