@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_tsp.problem.problem import Problem
-from pyomo_tsp.problem.symbols import rows_using, stack
+from pyomo_tsp.problem.symbols import rows_using, stack, weighted_terms
 from pyomo_tsp.problem.tape import Tape
 from pyomo_tsp.scenarios.source import Source
 
@@ -94,27 +94,8 @@ def _instructions(tape: Tape) -> tuple[Any, ...]:
 def _split(problem: Problem, total: ca.SX) -> tuple[ca.SX, ca.SX, Any]:
     """The sum of its terms in the plan alone; its other terms; and the factors of those."""
     _, y, omega = problem.symbols
-    found = list(_terms(total, MOST_TERMS * problem.function.n_instructions()))
-    terms, factors = stack([term for term, _ in found]), np.array([each for _, each in found])
+    found = list(weighted_terms(total, MOST_TERMS * problem.function.n_instructions()))
+    terms, factors = stack([term for _, term in found]), np.array([each for each, _ in found])
     shared = rows_using(terms, ca.vertcat(y, omega))
     own, others = (np.flatnonzero(each).tolist() for each in (~shared, shared))
     return ca.dot(ca.SX(factors[own]), terms[own, 0]), terms[others, 0], factors[others]
-
-
-def _terms(total: ca.SX, most: int) -> Iterator[tuple[ca.SX, float]]:
-    waiting = [(total, 1.0)]
-    while waiting:
-        node, factor = waiting.pop()
-        most -= 1
-        operation = node.op() if most > 0 else None
-        if operation in (ca.OP_ADD, ca.OP_SUB):
-            sign = 1 if operation == ca.OP_ADD else -1
-            waiting += [(node.dep(0), factor), (node.dep(1), sign * factor)]
-        elif operation in (ca.OP_NEG, ca.OP_TWICE):
-            waiting.append((node.dep(0), factor * (-1 if operation == ca.OP_NEG else 2)))
-        elif operation == ca.OP_MUL and node.dep(0).is_constant():
-            waiting.append((node.dep(1), factor * float(node.dep(0))))
-        elif operation == ca.OP_MUL and node.dep(1).is_constant():
-            waiting.append((node.dep(0), factor * float(node.dep(1))))
-        else:
-            yield node, factor
